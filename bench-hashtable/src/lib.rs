@@ -1,0 +1,1 @@
+//! The hashtable benchmark of Hybrid Transactional Replication.

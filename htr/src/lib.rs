@@ -1,0 +1,1 @@
+//! Replicated transactional memory: Hybrid Transactional Replication.

@@ -1,0 +1,1 @@
+//! Oracles that choose between deferred update and state machine runs in HTR.

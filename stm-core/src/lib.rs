@@ -1,0 +1,1 @@
+//! A lock-free multiversion object store with exact certification.
