@@ -1,0 +1,421 @@
+//! A disk in memory that fails like a real one, for tests and the simulator.
+//!
+//! It keeps what the system's cache shows apart from what is on the medium. All of its choices
+//! follow from its seed.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::fs::{File, Fs, Layout, Lock, LockKind};
+
+/// What happens to a step that changes the disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Failure {
+    /// The process dies before it.
+    Crash,
+    /// It and all later writes and syncs find the disk full, until the next mount.
+    Full,
+    /// It is the first of them that is a sync, and fails. The cache forgets that it was dirty.
+    Sync,
+}
+
+/// The disk itself, which outlives the processes that mount it.
+#[derive(Clone)]
+pub struct FaultyDisk(Arc<Mutex<State>>);
+
+type Inode = Arc<Mutex<Data>>;
+
+struct State {
+    rng: Rng,
+    layout: Layout,
+    /// Handles of earlier processes are dead.
+    process: u64,
+    locked: bool,
+    cached: BTreeMap<String, Inode>,
+    durable: BTreeMap<String, Inode>,
+    unsynced: Vec<Relink>,
+    steps: u64,
+    failure: Option<(u64, Failure)>,
+}
+
+/// An atomic change to the list of names.
+struct Relink {
+    remove: Option<String>,
+    insert: Option<(String, Inode)>,
+}
+
+impl Relink {
+    fn apply(&self, names: &mut BTreeMap<String, Inode>) {
+        if let Some(name) = &self.remove {
+            names.remove(name);
+        }
+        names.extend(self.insert.clone());
+    }
+}
+
+#[derive(Default)]
+struct Data {
+    cached: Vec<u8>,
+    durable: Vec<u8>,
+    unsynced: Vec<Change>,
+}
+
+enum Change {
+    Write(usize, Vec<u8>),
+    Truncate(usize),
+}
+
+impl Change {
+    fn apply(&self, file: &mut Vec<u8>) {
+        match self {
+            Self::Write(offset, bytes) => {
+                file.resize(file.len().max(offset + bytes.len()), 0);
+                file[*offset..][..bytes.len()].copy_from_slice(bytes);
+            }
+            Self::Truncate(len) => file.resize(*len, 0),
+        }
+    }
+
+    /// Applies none, all, a prefix, a suffix or scattered bytes.
+    fn tear(&self, file: &mut Vec<u8>, rng: &mut Rng) {
+        match (self, rng.u8(..6)) {
+            (_, 0 | 1) => {}
+            (Self::Write(offset, bytes), kind @ 2..=4) => {
+                let cut = rng.usize(..=bytes.len());
+                for (index, byte) in bytes.iter().enumerate() {
+                    if [index < cut, index >= cut, rng.u8(..8) > 0][usize::from(kind - 2)] {
+                        file.resize(file.len().max(offset + index + 1), 0);
+                        file[offset + index] = *byte;
+                    }
+                }
+            }
+            _ => self.apply(file),
+        }
+    }
+}
+
+impl Data {
+    fn sync(&mut self) {
+        for change in self.unsynced.drain(..) {
+            change.apply(&mut self.durable);
+        }
+    }
+
+    fn tear(&mut self, rng: &mut Rng) {
+        for change in self.unsynced.drain(..) {
+            change.tear(&mut self.durable, rng);
+        }
+    }
+}
+
+impl State {
+    fn end_process(&mut self) {
+        self.process += 1;
+        self.locked = false;
+    }
+
+    fn relink(&mut self, remove: Option<&str>, insert: Option<(&str, Inode)>) {
+        let change = Relink {
+            remove: remove.map(str::to_owned),
+            insert: insert.map(|(name, inode)| (name.to_owned(), inode)),
+        };
+        change.apply(&mut self.cached);
+        self.unsynced.push(change);
+    }
+
+    fn sync_dir(&mut self) {
+        for change in self.unsynced.drain(..) {
+            change.apply(&mut self.durable);
+        }
+    }
+
+    fn inode(&self, name: &str) -> io::Result<Inode> {
+        let inode = self.cached.get(name).cloned();
+        inode.ok_or(io::ErrorKind::NotFound.into())
+    }
+}
+
+impl FaultyDisk {
+    /// An empty disk with tiny segments and blocks.
+    pub fn new(seed: u64) -> Self {
+        let layout = Layout {
+            segment_bytes: 300,
+            growth_bytes: 32,
+            block_bytes: 64,
+            snapshot_sync_bytes: 200,
+        };
+        Self::with_layout(seed, layout)
+    }
+
+    /// An empty disk.
+    pub fn with_layout(seed: u64, layout: Layout) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            rng: Rng::with_seed(seed),
+            layout,
+            process: 0,
+            locked: false,
+            cached: BTreeMap::new(),
+            durable: BTreeMap::new(),
+            unsynced: Vec::new(),
+            steps: 0,
+            failure: None,
+        })))
+    }
+
+    /// The folder as a new process sees it. The previous process is killed, and failures end.
+    pub fn mount(&self) -> Arc<dyn Fs> {
+        self.kill();
+        let process = self.0.lock().process;
+        let disk = self.clone();
+        Arc::new(Mount { disk, process })
+    }
+
+    /// Kills the process. The cache survives.
+    pub fn kill(&self) {
+        let mut state = self.0.lock();
+        state.end_process();
+        state.failure = None;
+    }
+
+    /// Kills the process and tears everything that was not synced. Returns whether anything was.
+    pub fn lose_power(&self) -> bool {
+        self.kill();
+        let state = &mut *self.0.lock();
+        let mut torn = !state.unsynced.is_empty();
+        state.unsynced.retain(|_| state.rng.bool());
+        state.sync_dir();
+        state.cached = state.durable.clone();
+        for inode in state.cached.values() {
+            let data = &mut *inode.lock();
+            torn |= !data.unsynced.is_empty();
+            data.tear(&mut state.rng);
+            data.cached.clone_from(&data.durable);
+        }
+        torn
+    }
+
+    /// Kills the process and removes every file.
+    pub fn wipe(&self) {
+        self.kill();
+        let mut state = self.0.lock();
+        state.cached.clear();
+        state.durable.clear();
+        state.unsynced.clear();
+    }
+
+    /// Writes the cache to the medium, as the system does after a while.
+    pub fn write_back(&self) {
+        let mut state = self.0.lock();
+        state.sync_dir();
+        state.cached.values().for_each(|inode| inode.lock().sync());
+    }
+
+    /// Lets `steps` more changes succeed, and then fails.
+    pub fn fail_after(&self, steps: u64, failure: Failure) {
+        let mut state = self.0.lock();
+        state.failure = Some((state.steps + steps, failure));
+    }
+
+    /// Calls off a failure that has not killed the process.
+    pub fn repair(&self) {
+        self.0.lock().failure = None;
+    }
+
+    /// Whether [`Failure::Crash`] has struck since the last mount.
+    pub fn crashed(&self) -> bool {
+        let state = self.0.lock();
+        matches!(state.failure, Some((step, Failure::Crash)) if state.steps > step)
+    }
+
+    /// How many changes have been tried.
+    pub fn steps(&self) -> u64 {
+        self.0.lock().steps
+    }
+
+    /// Every file as the cache shows it.
+    pub fn files(&self) -> BTreeMap<String, Vec<u8>> {
+        let state = self.0.lock();
+        let files = state.cached.iter();
+        let copies = files.map(|(name, inode)| (name.clone(), inode.lock().cached.clone()));
+        copies.collect()
+    }
+
+    /// Replaces or removes a file behind the back of the process, after a write-back.
+    pub fn overwrite(&self, name: &str, contents: Option<Vec<u8>>) {
+        self.write_back();
+        let mut state = self.0.lock();
+        let inode = contents.map(|contents| {
+            let inode = state.inode(name).unwrap_or_default();
+            let mut data = inode.lock();
+            data.durable.clone_from(&contents);
+            data.cached = contents;
+            (name, inode.clone())
+        });
+        state.relink(Some(name), inode);
+        state.sync_dir();
+    }
+}
+
+#[derive(Clone)]
+struct Mount {
+    disk: FaultyDisk,
+    process: u64,
+}
+
+#[derive(PartialEq)]
+enum Step {
+    Grow,
+    Shrink,
+    Sync,
+}
+
+impl Mount {
+    fn alive(&self) -> io::Result<MutexGuard<'_, State>> {
+        let state = self.disk.0.lock();
+        if state.process != self.process {
+            return Err(io::Error::other("the process has crashed"));
+        }
+        Ok(state)
+    }
+
+    fn step(&self, step: Step) -> io::Result<MutexGuard<'_, State>> {
+        let mut state = self.alive()?;
+        state.steps += 1;
+        match state.failure.filter(|(after, _)| state.steps > *after) {
+            Some((_, Failure::Crash)) => {
+                state.end_process();
+                Err(io::Error::other("the process has crashed"))
+            }
+            Some((_, Failure::Full)) if step != Step::Shrink => {
+                Err(io::ErrorKind::StorageFull.into())
+            }
+            Some((_, Failure::Sync)) if step == Step::Sync => {
+                state.failure = None;
+                Err(io::Error::other("input/output error"))
+            }
+            _ => Ok(state),
+        }
+    }
+
+    fn file(&self, inode: Inode) -> Arc<dyn File> {
+        let mount = self.clone();
+        Arc::new(Handle { mount, inode })
+    }
+}
+
+struct MountLock(Mount);
+
+impl Drop for MountLock {
+    fn drop(&mut self) {
+        if let Ok(mut state) = self.0.alive() {
+            state.locked = false;
+        }
+    }
+}
+
+impl Fs for Mount {
+    fn location(&self) -> String {
+        "(simulated)".to_owned()
+    }
+
+    fn layout(&self) -> Layout {
+        self.disk.0.lock().layout
+    }
+
+    fn lock(&self, _: LockKind) -> io::Result<Lock> {
+        if std::mem::replace(&mut self.alive()?.locked, true) {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        Ok(Box::new(MountLock(self.clone())))
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.alive()?.cached.keys().cloned().collect())
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let mut state = self.step(Step::Grow)?;
+        if state.cached.contains_key(name) {
+            return Err(io::ErrorKind::AlreadyExists.into());
+        }
+        let inode = Inode::default();
+        state.relink(None, Some((name, inode.clone())));
+        Ok(self.file(inode))
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        Ok(self.file(self.alive()?.inode(name)?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut state = self.step(Step::Shrink)?;
+        let inode = state.inode(from)?;
+        state.relink(Some(from), Some((to, inode)));
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let mut state = self.step(Step::Shrink)?;
+        state.inode(name)?;
+        state.relink(Some(name), None);
+        Ok(())
+    }
+
+    fn sync_dir(&self) -> io::Result<()> {
+        self.step(Step::Sync)?.sync_dir();
+        Ok(())
+    }
+}
+
+struct Handle {
+    mount: Mount,
+    inode: Inode,
+}
+
+impl Handle {
+    fn change(&self, step: Step, change: Change) -> io::Result<()> {
+        let _state = self.mount.step(step)?;
+        let mut data = self.inode.lock();
+        change.apply(&mut data.cached);
+        data.unsynced.push(change);
+        Ok(())
+    }
+}
+
+impl File for Handle {
+    fn len_bytes(&self) -> io::Result<u64> {
+        let _state = self.mount.alive()?;
+        Ok(self.inode.lock().cached.len() as u64)
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let _state = self.mount.alive()?;
+        let data = self.inode.lock();
+        let rest = data.cached.get(offset as usize..).unwrap_or_default();
+        let bytes = rest.get(..buffer.len());
+        buffer.copy_from_slice(bytes.ok_or(io::ErrorKind::UnexpectedEof)?);
+        Ok(())
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.change(Step::Grow, Change::Write(offset as usize, bytes.to_vec()))
+    }
+
+    fn truncate(&self, len_bytes: u64) -> io::Result<()> {
+        self.change(Step::Shrink, Change::Truncate(len_bytes as usize))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let result = self.mount.step(Step::Sync).map(drop);
+        match (&result, self.mount.alive()) {
+            (Ok(()), _) => self.inode.lock().sync(),
+            (Err(_), Ok(mut state)) => self.inode.lock().tear(&mut state.rng),
+            (Err(_), Err(_)) => {}
+        }
+        result
+    }
+}

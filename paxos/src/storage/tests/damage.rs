@@ -1,0 +1,159 @@
+use proptest::prelude::*;
+
+use super::super::faulty::Failure;
+use super::*;
+
+/// Opens a copy of the disk with one file changed. Returns whether that counted as damage.
+fn is_set_aside(disk: &FaultyDisk, sound: &Recovered, name: &str, to: Option<Vec<u8>>) -> bool {
+    let disk = copy(disk);
+    disk.overwrite(name, to);
+    let inspection = inspect(&*disk.mount()).unwrap();
+    let mut recovered = open(&disk).1;
+    let reason = recovered.set_aside.take();
+    assert_eq!(inspection.damage, reason);
+    match &reason {
+        Some(reason) => assert!(reason.contains(name) && recovered == Recovered::default()),
+        None => assert_eq!(&recovered, sound),
+    }
+    reason.is_some()
+}
+
+#[test]
+fn a_flip_of_any_synced_byte_is_noticed_or_loses_nothing() {
+    let (disk, sound) = used_disk(0);
+    for (name, bytes) in disk.files() {
+        let mut harmless = 0;
+        for index in 0..bytes.len() {
+            let mut flipped = bytes.clone();
+            flipped[index] ^= 1 << (index % 8);
+            harmless += usize::from(!is_set_aside(&disk, &sound, &name, Some(flipped)));
+        }
+        // Only a segment has bytes to spare: its marks, and the zeros that it grew by.
+        let spare = if name.starts_with("log") { 24 + 32 } else { 0 };
+        assert!(harmless <= spare, "{name}: {harmless}");
+    }
+}
+
+#[test]
+fn a_file_that_is_cut_anywhere_or_missing_is_noticed() {
+    let (disk, sound) = used_disk(0);
+    for (name, bytes) in disk.files() {
+        assert!(is_set_aside(&disk, &sound, &name, None));
+        for len in 0..bytes.len() {
+            let noticed = is_set_aside(&disk, &sound, &name, Some(bytes[..len].to_vec()));
+            assert!(noticed || bytes[len..].iter().all(|byte| *byte == 0));
+        }
+    }
+}
+
+#[test]
+fn damage_to_the_very_last_synced_group_is_not_taken_for_a_torn_tail() {
+    let disk = FaultyDisk::new(0);
+    let (mut folder, _) = open(&disk);
+    folder.append(Slot(1), &[b"the last vote"]);
+    folder.sync().unwrap();
+    let name = "log-000000000001.htr";
+    let mut bytes = disk.files()[name].clone();
+    let start = bytes.windows(4).position(|w| w == b"last").unwrap();
+    bytes[start..].fill(0);
+    disk.overwrite(name, Some(bytes));
+    assert!(open(&disk).1.set_aside.is_some());
+}
+
+#[test]
+fn a_trimmed_log_without_its_snapshot_is_damage() {
+    let (disk, _) = used_disk(0);
+    open(&disk).0.snapshots().remove(Slot(6)).unwrap();
+    assert!(open(&disk).1.set_aside.unwrap().contains("no snapshot"));
+}
+
+#[test]
+fn a_crash_while_setting_aside_leaves_all_or_nothing_and_keeps_the_files() {
+    for (step, seed) in (0..24).flat_map(|step| (0..10).map(move |seed| (step, seed))) {
+        let (disk, sound) = used_disk(seed);
+        let files = disk.files();
+        let (mut folder, _) = open(&disk);
+        disk.fail_after(step, Failure::Crash);
+        let finished = folder.set_aside("a test").is_ok();
+        disk.lose_power();
+        let mut recovered = open(&disk).1;
+        if !finished && recovered == sound {
+            continue;
+        }
+        recovered.set_aside = None;
+        assert_eq!(recovered, Recovered::default());
+        let now = disk.files();
+        assert!(
+            files
+                .keys()
+                .all(|n| now.contains_key(&format!("{n}.aside")))
+        );
+    }
+}
+
+#[test]
+fn only_the_latest_files_are_kept_aside() {
+    let (disk, _) = used_disk(0);
+    let (mut folder, _) = open(&disk);
+    let writer = folder.snapshots().create(Slot(20), "");
+    folder.set_aside("once").unwrap();
+    assert!(writer.finish().is_err());
+    folder.set_aside("twice").unwrap();
+    assert_eq!(disk.files().len(), 4);
+}
+
+#[test]
+fn a_foreign_folder_is_refused_untouched_naming_both_sides() {
+    let (disk, _) = used_disk(0);
+    for (cluster, id) in [("other", 1), ("demo", 2)] {
+        let stranger = Identity::new(cluster, ReplicaId(id));
+        let steps = disk.steps();
+        let error = Folder::open(disk.mount(), stranger.clone()).err().unwrap();
+        let message = error.to_string();
+        assert!(message.contains(&me().to_string()) && message.contains(&stranger.to_string()));
+        assert_eq!(disk.steps(), steps);
+        // The other files tell the owner just as well.
+        disk.overwrite("manifest.htr", None);
+    }
+}
+
+#[test]
+fn a_newer_format_is_refused_untouched_naming_both_versions() {
+    let (disk, _) = used_disk(0);
+    let mut bytes = disk.files()["manifest.htr"].clone();
+    bytes[8] = 2;
+    let end = bytes.len() - 4;
+    let checksum = crc32fast::hash(&bytes[..end]);
+    bytes[end..].copy_from_slice(&checksum.to_le_bytes());
+    disk.overwrite("manifest.htr", Some(bytes));
+    let steps = disk.steps();
+    let message = Folder::open(disk.mount(), me()).err().unwrap().to_string();
+    assert!(message.contains("version 2") && message.contains("version 1"));
+    assert_eq!(disk.steps(), steps);
+}
+
+proptest! {
+    #[test]
+    fn garbage_anywhere_in_a_file_is_noticed_or_loses_nothing(
+        file: prop::sample::Index,
+        start: prop::sample::Index,
+        garbage in prop::collection::vec(prop_oneof![Just(0xff), any::<u8>()], 1..300),
+    ) {
+        let (disk, sound) = used_disk(0);
+        let (name, mut bytes) = file.get(&Vec::from_iter(disk.files())).clone();
+        let start = start.index(bytes.len());
+        bytes.splice(start..bytes.len().min(start + garbage.len()), garbage);
+        is_set_aside(&disk, &sound, &name, Some(bytes));
+    }
+
+    #[test]
+    fn nonsense_under_a_right_header_checksum_is_damage(
+        file in 1..4usize,
+        fields in prop::collection::vec(any::<u64>(), 0..6),
+    ) {
+        let (disk, _) = used_disk(0);
+        let name = disk.files().into_keys().filter(|n| n != "manifest.htr").nth(file - 1).unwrap();
+        disk.overwrite(&name, Some(header::encode(&me(), &fields).unwrap()));
+        prop_assert!(open(&disk).1.set_aside.is_some());
+    }
+}
