@@ -1,1 +1,80 @@
 //! A lock-free multiversion object store with exact certification.
+//!
+//! One [`Writer`] commits, and any number of threads run transactions on snapshots without waiting
+//! for it. The crate knows nothing of networks, but it is made to be replicated: a run can be
+//! turned into bytes, and writers that are given the same bytes in the same order stay equal.
+//!
+//! | Run | Where | Writes | Can conflict |
+//! |---|---|---|---|
+//! | [`View`] | any thread | no | no |
+//! | [`Tx`] | any thread | once its descriptor is certified | yes |
+//! | [`Exclusive`] | on the writer | when it commits | no |
+//!
+//! A [`Schema`] declares the collections: [`Var`], [`Array`], [`Map`], [`Queue`] and [`Heap`].
+//!
+//! ```
+//! use htr_stm_core::{Conflict, RunId, Schema, Scratch};
+//!
+//! let mut schema = Schema::new();
+//! let accounts = schema.array("accounts", 3, |_| 100_i64);
+//! let mut writer = schema.build()?;
+//! let store = writer.store();
+//! let before = store.view();
+//!
+//! // Two optimistic runs take money from the same account.
+//! let mut scratch = Scratch::default();
+//! let mut descriptors = [Vec::new(), Vec::new()];
+//! for (to, descriptor) in (1..).zip(&mut descriptors) {
+//!     let mut tx = store.begin(&mut scratch, RunId(to as u128));
+//!     accounts.update(&mut tx, 0, |balance| balance - 70)?;
+//!     accounts.update(&mut tx, to, |balance| balance + 70)?;
+//!     tx.encode(descriptor)?;
+//! }
+//!
+//! // The first commits, so the second has read a balance that is out of date.
+//! writer.certify(&descriptors[0])??.apply()?;
+//! assert_eq!(writer.certify(&descriptors[1])?.err(), Some(Conflict));
+//!
+//! assert!(accounts.iter(&store.view()).eq([30, 170, 100]));
+//! assert!(accounts.iter(&before).eq([100, 100, 100]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![allow(unsafe_code)]
+
+mod applier;
+mod checkpoint;
+mod collections;
+mod descriptor;
+mod engine;
+mod error;
+mod exclusive;
+mod hash;
+mod id;
+mod platform;
+mod run;
+mod schema;
+mod scratch;
+mod store;
+mod value;
+mod wire;
+mod writer;
+
+pub use checkpoint::write::Checkpoint;
+pub use collections::array::Array;
+pub use collections::heap::{Heap, Link};
+pub use collections::map::Map;
+pub use collections::queue::Queue;
+pub use collections::var::Var;
+pub use error::{Conflict, DescriptorError, EncodeError, RestoreError, SchemaError};
+pub use exclusive::Exclusive;
+pub use id::{Clock, ObjectId, RunId};
+pub use run::source::{Outcome, Read, Sink, Source, Write};
+pub use run::tx::Tx;
+pub use run::view::View;
+pub use schema::Schema;
+pub use scratch::Scratch;
+pub use store::{Stats, Store};
+pub use value::encoding::Value;
+pub use value::reference::Ref;
+pub use writer::{Certified, Writer};

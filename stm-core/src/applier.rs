@@ -1,0 +1,192 @@
+//! The writer's private state, and the steps of a commit.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use crate::descriptor::certify::{Section, certify};
+use crate::descriptor::stage::{Next, Staged, stage};
+use crate::engine::collection::Collection;
+use crate::engine::history::{History, Limits};
+use crate::engine::shared::Shared;
+use crate::error::{Conflict, DescriptorError};
+use crate::hash::roll;
+use crate::id::{Clock, ObjectId, Space};
+use crate::platform::Arc;
+use crate::scratch::KEPT_ENTRIES_MAX;
+
+/// Looking at the readers costs a cache miss for each, so commits do it once in this many updates.
+const SURVEY_UPDATES: usize = 128;
+/// Or sooner, when old values have piled up by this much.
+const SURVEY_BYTES: u64 = 1 << 20;
+/// A commit frees twice what it adds, and this much more, so a backlog always drains.
+const COMMIT_WORK: usize = 32;
+/// The freeing that one idle step does, in records.
+const COLLECT_WORK: usize = 1024;
+
+/// There is exactly one for each [`Shared`]: having it mutably is what makes a caller the writer.
+pub(crate) struct Applier {
+    shared: Arc<Shared>,
+    pub(crate) history: History,
+    /// How many of the latest updates certification remembers, at least. Never zero.
+    pub(crate) horizon_updates: u64,
+    pub(crate) digest: u64,
+    pub(crate) last_updates: Vec<ObjectId>,
+    limits: Limits,
+    updates_since_survey: usize,
+    old_bytes_at_survey: u64,
+    sections: Vec<Section>,
+    staged: Vec<Staged>,
+}
+
+impl Applier {
+    pub(crate) fn new(shared: Shared, history: History, horizon_updates: u64, digest: u64) -> Self {
+        shared.publish_sizes(&history);
+        Self {
+            shared: Arc::new(shared),
+            history,
+            horizon_updates,
+            digest,
+            last_updates: Vec::new(),
+            limits: Limits::default(),
+            updates_since_survey: 0,
+            old_bytes_at_survey: 0,
+            sections: Vec::new(),
+            staged: Vec::new(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    #[inline]
+    pub(crate) fn certify(
+        &mut self,
+        descriptor: &[u8],
+    ) -> Result<Result<(), Conflict>, DescriptorError> {
+        // SAFETY: we are the writer.
+        unsafe { certify(&self.shared, descriptor, &mut self.sections) }
+    }
+
+    /// Commits the descriptor that was last certified.
+    pub(crate) fn apply(&mut self, descriptor: &[u8]) -> Result<Clock, DescriptorError> {
+        let digest = self
+            .stage(descriptor)
+            .inspect_err(|_| self.staged.clear())?;
+        self.last_updates.clear();
+        self.last_updates
+            .shrink_to(KEPT_ENTRIES_MAX.max(self.staged.len()));
+        if self.staged.is_empty() {
+            return Ok(self.shared.clock());
+        }
+        let clock = Clock(self.shared.clock().0 + 1);
+        for staged in self.staged.drain(..) {
+            self.last_updates.push(staged.id);
+            // SAFETY: we are the writer, and have staged this for these collections.
+            unsafe { install(&self.shared.collections, &mut self.history, clock, staged) };
+        }
+        self.shared.publish(clock, self.next_horizon());
+        self.digest = roll(digest, clock.0);
+        self.staged.shrink_to(KEPT_ENTRIES_MAX);
+        self.free_share(self.last_updates.len());
+        Ok(clock)
+    }
+
+    fn stage(&mut self, descriptor: &[u8]) -> Result<u64, DescriptorError> {
+        // A value's decoder may have panicked the last time.
+        self.staged.clear();
+        self.sections
+            .iter()
+            .try_fold(self.digest, |digest, section| {
+                // SAFETY: we are the writer.
+                unsafe {
+                    stage(
+                        &self.shared.collections,
+                        descriptor,
+                        section,
+                        &mut self.staged,
+                        digest,
+                    )
+                }
+            })
+    }
+
+    /// Just before the oldest commit that has one of the remembered updates.
+    fn next_horizon(&self) -> Clock {
+        let records = self.history.log().records();
+        match records.positions().end.checked_sub(self.horizon_updates) {
+            Some(oldest) => Clock(records.get(oldest).clock.0 - 1),
+            None => self.shared.horizon(),
+        }
+    }
+
+    fn free_share(&mut self, updates: usize) {
+        self.updates_since_survey += updates;
+        if self.updates_since_survey >= SURVEY_UPDATES
+            || self.history.old_bytes() >= self.old_bytes_at_survey + SURVEY_BYTES
+        {
+            self.survey();
+        }
+        self.free(2 * updates + COMMIT_WORK);
+    }
+
+    pub(crate) fn collect(&mut self) -> bool {
+        self.survey();
+        self.free(COLLECT_WORK)
+    }
+
+    fn survey(&mut self) {
+        self.limits = self.shared.limits();
+        self.updates_since_survey = 0;
+        self.old_bytes_at_survey = self.history.old_bytes();
+    }
+
+    fn free(&mut self, work: usize) -> bool {
+        // SAFETY: the limits are from a survey, and no later reader can go behind that.
+        let more = unsafe {
+            self.history
+                .free(&self.shared.collections, self.limits, work)
+        };
+        self.old_bytes_at_survey = self.old_bytes_at_survey.min(self.history.old_bytes());
+        self.shared.publish_sizes(&self.history);
+        more
+    }
+}
+
+impl Drop for Applier {
+    fn drop(&mut self) {
+        self.shared.bequeath(std::mem::take(&mut self.history));
+    }
+}
+
+/// Logs the old word of an object, then stores the new one.
+///
+/// # Safety
+/// The caller is the writer, and a staged value has the type of its collection.
+#[inline]
+unsafe fn install(collections: &[Collection], history: &mut History, clock: Clock, staged: Staged) {
+    let Staged { id, next } = staged;
+    let collection = &collections[id.collection as usize];
+    let word = match next {
+        Next::Value(value) => Some(value.into_word()),
+        Next::Counter(count) => Some(count),
+        Next::Absent => None,
+    };
+    match id.space {
+        Space::Dense => {
+            let place = &collection.dense[id.key as usize];
+            // SAFETY: that is the word which we replace next.
+            unsafe { history.record(collection, id, clock, Some(place.load(Relaxed))) };
+            // Release: whoever sees the word sees its value and the undo record.
+            place.store(word.expect("a dense object is never absent"), Release);
+        }
+        // SAFETY: we are the writer, record the word that we replace, and retire the old shard.
+        Space::Sparse => unsafe {
+            let table = &collection.sparse().table;
+            history.record(collection, id, clock, table.get(id.key));
+            if let Some(shard) = table.set(id.key, word) {
+                history.retire(clock, shard);
+            }
+        },
+    }
+}

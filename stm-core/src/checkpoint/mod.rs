@@ -1,0 +1,10 @@
+//! A store as a stream of bytes: its contents, and what certification needs to go on.
+//!
+//! `docs/objects.md` gives the format.
+
+mod list;
+pub(crate) mod restore;
+pub(crate) mod write;
+
+const MAGIC: [u8; 4] = *b"HTRO";
+const FORMAT: u8 = 1;

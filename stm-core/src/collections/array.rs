@@ -1,0 +1,134 @@
+//! Arrays.
+
+use crate::error::Conflict;
+use crate::run::source::{Outcome, Read, Sink, Source, Write, outcome};
+use crate::schema::{Elements, Handle, Schema};
+use crate::value::encoding::Value;
+use crate::value::reference::Ref;
+
+/// How many reads ahead a batch prefetches: about as many misses as a core can have in flight.
+const PREFETCH_DISTANCE: usize = 32;
+
+/// A fixed number of values, each an object of its own.
+///
+/// Every method that takes an index panics if it is out of range.
+pub struct Array<T> {
+    pub(super) handle: Handle<T, Elements>,
+    pub(super) len: usize,
+}
+
+handle_traits!(Array<T>);
+
+impl Schema {
+    /// Declares an array whose element `i` begins as `initial(i)`.
+    pub fn array<T: Value>(
+        &mut self,
+        name: &str,
+        len: usize,
+        initial: impl Fn(usize) -> T + Send + 'static,
+    ) -> Array<T> {
+        Array {
+            handle: self.declare_elements(name, len, move |index| Ok(initial(index))),
+            len,
+        }
+    }
+}
+
+impl<T: Value> Array<T> {
+    /// The number of elements. It never changes, so asking is not a read.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether there are no elements.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Reads a copy of an element.
+    #[inline(always)]
+    #[track_caller]
+    pub fn get<R: Read>(&self, run: &R, index: usize) -> Outcome<R, T>
+    where
+        T: Clone,
+    {
+        outcome::<R, _>(self.read(run, index).map(Ref::cloned))
+    }
+
+    /// Reads an element without copying it.
+    #[inline]
+    #[track_caller]
+    pub fn get_ref<'r, R: Read>(&self, run: &'r R, index: usize) -> Outcome<R, Ref<'r, T>> {
+        outcome::<R, _>(self.read(run, index))
+    }
+
+    /// Reads the elements at `indexes` in turn, and prefetches those to come.
+    #[inline]
+    pub fn get_many<'r, R: Read>(
+        &self,
+        run: &'r R,
+        indexes: &'r [usize],
+    ) -> impl ExactSizeIterator<Item = Outcome<R, T>> + use<'r, R, T>
+    where
+        T: Clone,
+    {
+        let reader = run.source().reading().open(self.handle);
+        indexes
+            .iter()
+            .take(PREFETCH_DISTANCE)
+            .for_each(|&index| reader.prefetch(index));
+        indexes.iter().enumerate().map(move |(position, &index)| {
+            if let Some(&ahead) = indexes.get(position + PREFETCH_DISTANCE) {
+                reader.prefetch(ahead);
+            }
+            outcome::<R, _>(reader.element(index).map(Ref::cloned))
+        })
+    }
+
+    /// Reads copies of the elements in order. Those that it does not reach are not read.
+    #[inline]
+    pub fn iter<'r, R: Read>(
+        &self,
+        run: &'r R,
+    ) -> impl ExactSizeIterator<Item = Outcome<R, T>> + use<'r, R, T>
+    where
+        T: Clone,
+    {
+        let reader = run.source().reading().open(self.handle);
+        (0..self.len).map(move |index| outcome::<R, _>(reader.element(index).map(Ref::cloned)))
+    }
+
+    /// Writes an element without reading it.
+    #[inline]
+    #[track_caller]
+    pub fn set<W: Write>(&self, run: &mut W, index: usize, value: T) {
+        run.source_mut()
+            .writing()
+            .open(self.handle)
+            .set(index, value);
+    }
+
+    /// Reads an element and writes what `change` makes of it.
+    #[inline]
+    #[track_caller]
+    pub fn update<W: Write>(
+        &self,
+        run: &mut W,
+        index: usize,
+        change: impl FnOnce(T) -> T,
+    ) -> Outcome<W, ()>
+    where
+        T: Clone,
+    {
+        let old = self.read(run, index).map(Ref::cloned);
+        outcome::<W, _>(old.map(|old| self.set(run, index, change(old))))
+    }
+
+    #[inline(always)]
+    #[track_caller]
+    fn read<'r, R: Read>(&self, run: &'r R, index: usize) -> Result<Ref<'r, T>, Conflict> {
+        run.source().reading().open(self.handle).element(index)
+    }
+}

@@ -1,0 +1,249 @@
+//! Maps.
+
+use std::borrow::Borrow;
+
+use serde::Serialize;
+
+use crate::engine::collection::{Kind, MAP_CONTENTS};
+use crate::error::Conflict;
+use crate::run::source::{Outcome, Read, Sink, Source, Write, outcome};
+use crate::schema::{Handle, Keyed, Schema};
+use crate::value::bucket::{Bucket, buckets_of};
+use crate::value::encoding::Value;
+use crate::value::fingerprint::fingerprint;
+use crate::value::inline::{is_inline, pack_borrowed};
+use crate::value::reference::Ref;
+
+/// A growable hash map in which each key, present or absent, is an object of its own.
+///
+/// Keys are hashed by what they serialise, so two keys that are equal must serialise alike, and so
+/// must a key and a borrowed form of it. `String` and `str` do, as do `Vec<T>` and `[T]`.
+pub struct Map<K, V>(Layout<K, V>);
+
+handle_traits!(Map<K, V>);
+
+enum Layout<K, V> {
+    /// A key fits a word, and is its own object key.
+    Direct(Handle<V, Keyed>),
+    /// The object key is a fingerprint, and the real key is stored beside its value.
+    Hashed(Handle<Bucket<K, V>, Keyed>),
+}
+
+handle_traits!(Layout<K, V>);
+
+impl Schema {
+    /// Declares an empty map.
+    pub fn map<K: Value + Eq, V: Value>(&mut self, name: &str) -> Map<K, V> {
+        self.map_with(name, std::iter::empty)
+    }
+
+    /// Declares a map that begins with the entries from `initial`. Of equal keys the last wins.
+    pub fn map_with<K: Value + Eq, V: Value, I: IntoIterator<Item = (K, V)>>(
+        &mut self,
+        name: &str,
+        initial: impl Fn() -> I + Send + 'static,
+    ) -> Map<K, V> {
+        Map(if is_inline::<K>() {
+            let entry = |(key, value)| (direct_key::<K, K>(&key), value);
+            let kind = Kind::Map { buckets: None };
+            Layout::Direct(self.declare_keyed(name, kind, move || initial().into_iter().map(entry)))
+        } else {
+            let entry = |(key, value)| (fingerprint(&key), Bucket::single(key, value));
+            let kind = Kind::Map {
+                buckets: Some(buckets_of::<K, V>()),
+            };
+            Layout::Hashed(self.declare_keyed(name, kind, move || initial().into_iter().map(entry)))
+        })
+    }
+}
+
+#[inline(always)]
+fn direct_key<K: 'static, Q: ?Sized + 'static>(key: &Q) -> u64 {
+    pack_borrowed::<K, Q>(key).expect("a key that fits a word is looked up by its own type")
+}
+
+impl<K: Value + Eq, V: Value> Map<K, V> {
+    /// Reads a copy of the value under `key`.
+    #[inline]
+    pub fn get<R: Read, Q>(&self, run: &R, key: &Q) -> Outcome<R, Option<V>>
+    where
+        K: Borrow<Q>,
+        Q: Serialize + Eq + ?Sized + 'static,
+        V: Clone,
+    {
+        outcome::<R, _>(self.read(run, key).map(|value| value.map(Ref::cloned)))
+    }
+
+    /// Reads the value under `key` without copying it.
+    #[inline]
+    pub fn get_ref<'r, R: Read, Q>(&self, run: &'r R, key: &Q) -> Outcome<R, Option<Ref<'r, V>>>
+    where
+        K: Borrow<Q>,
+        Q: Serialize + Eq + ?Sized + 'static,
+    {
+        outcome::<R, _>(self.read(run, key))
+    }
+
+    /// Reads whether `key` is present.
+    #[inline]
+    pub fn contains_key<R: Read, Q>(&self, run: &R, key: &Q) -> Outcome<R, bool>
+    where
+        K: Borrow<Q>,
+        Q: Serialize + Eq + ?Sized + 'static,
+    {
+        outcome::<R, _>(self.read(run, key).map(|value| value.is_some()))
+    }
+
+    /// Reads the number of entries. This conflicts with any commit that changes that number.
+    pub fn len<R: Read>(&self, run: &R) -> Outcome<R, usize> {
+        outcome::<R, _>(self.read_len(run))
+    }
+
+    /// Reads whether there are no entries. It conflicts as [`Map::len`] does.
+    pub fn is_empty<R: Read>(&self, run: &R) -> Outcome<R, bool> {
+        outcome::<R, _>(self.read_len(run).map(|len| len == 0))
+    }
+
+    /// Reads all entries, in an order that looks random and is the same on every replica.
+    ///
+    /// This conflicts with any commit that writes to the map.
+    pub fn iter<'r, R: Read>(
+        &self,
+        run: &'r R,
+    ) -> Outcome<R, impl Iterator<Item = (Ref<'r, K>, Ref<'r, V>)> + use<'r, R, K, V>> {
+        let reading = run.source().reading();
+        let (certified, direct, hashed) = match self.0 {
+            Layout::Direct(handle) => {
+                let reader = reading.open(handle);
+                (reader.counter(MAP_CONTENTS), Some(reader.peek_all()), None)
+            }
+            Layout::Hashed(handle) => {
+                let reader = reading.open(handle);
+                (reader.counter(MAP_CONTENTS), None, Some(reader.peek_all()))
+            }
+        };
+        let direct = direct.into_iter().flatten();
+        let direct = direct.filter_map(|(key, value)| Some((Ref::inline(key)?, value)));
+        let buckets = hashed
+            .into_iter()
+            .flatten()
+            .filter_map(|(_, bucket)| bucket.into_borrowed());
+        let hashed = buckets.flat_map(Bucket::entries);
+        let hashed = hashed.map(|(key, value)| (Ref::borrowed(key), Ref::borrowed(value)));
+        outcome::<R, _>(certified.map(|_| direct.chain(hashed)))
+    }
+
+    /// Writes `value` under `key` without reading it, so inserts never conflict with each other.
+    #[inline]
+    pub fn insert<W: Write>(&self, run: &mut W, key: K, value: V) {
+        match self.0 {
+            Layout::Direct(handle) => {
+                let key = direct_key::<K, K>(&key);
+                let is_new = run.source().reading().open(handle).peek(key).is_none();
+                run.source_mut()
+                    .writing()
+                    .open(handle)
+                    .put(key, Some(value), is_new.into());
+            }
+            Layout::Hashed(handle) => insert_hashed(handle, run, key, value),
+        }
+    }
+
+    /// Reads whether `key` is present, and removes it if so.
+    pub fn remove<W: Write, Q>(&self, run: &mut W, key: &Q) -> Outcome<W, bool>
+    where
+        K: Borrow<Q>,
+        Q: Serialize + Eq + ?Sized + 'static,
+    {
+        let present = self.read(run, key).map(|value| value.is_some());
+        match (present, self.0) {
+            (Ok(true), Layout::Direct(handle)) => {
+                run.source_mut()
+                    .writing()
+                    .open(handle)
+                    .put(direct_key::<K, Q>(key), None, -1);
+            }
+            (Ok(true), Layout::Hashed(handle)) => remove_hashed(handle, run, key),
+            _ => {}
+        }
+        outcome::<W, _>(present)
+    }
+
+    #[inline(always)]
+    pub(super) fn read<'r, R: Read, Q>(
+        &self,
+        run: &'r R,
+        key: &Q,
+    ) -> Result<Option<Ref<'r, V>>, Conflict>
+    where
+        K: Borrow<Q>,
+        Q: Serialize + Eq + ?Sized + 'static,
+    {
+        let reading = run.source().reading();
+        match self.0 {
+            Layout::Direct(handle) => reading.open(handle).entry(direct_key::<K, Q>(key)),
+            Layout::Hashed(handle) => {
+                let bucket = reading.open(handle).entry(fingerprint(key))?;
+                Ok(bucket
+                    .and_then(|bucket| bucket.into_borrowed()?.get(key))
+                    .map(Ref::borrowed))
+            }
+        }
+    }
+
+    fn read_len<R: Read>(&self, run: &R) -> Result<usize, Conflict> {
+        let reading = run.source().reading();
+        let len = match self.0 {
+            Layout::Direct(handle) => reading.open(handle).map_len(),
+            Layout::Hashed(handle) => reading.open(handle).map_len(),
+        };
+        len.map(|len| len as usize)
+    }
+}
+
+fn insert_hashed<K: Value + Eq, V: Value>(
+    handle: Handle<Bucket<K, V>, Keyed>,
+    run: &mut impl Write,
+    key: K,
+    value: V,
+) {
+    let hash = fingerprint(&key);
+    let reader = run.source().reading().open(handle);
+    let old = reader.peek(hash).and_then(Ref::into_borrowed);
+    let growth = old.is_none_or(|old| old.get(&key).is_none()).into();
+    let shared = old.filter(|old| old.entries().any(|entry| entry.0 != key));
+    let bucket = Bucket::single(key, value);
+    let Some(shared) = shared else {
+        return run
+            .source_mut()
+            .writing()
+            .open(handle)
+            .merge(hash, bucket, growth);
+    };
+    // Two keys have one fingerprint. The run carries the others along, so it has to read them; if
+    // that conflicts, the run is doomed and what it writes no longer matters.
+    let _ = reader.entry(hash);
+    let bucket = bucket.over(shared);
+    let editor = run.source_mut().writing().open(handle);
+    match bucket {
+        Ok(bucket) => editor.put(hash, Some(bucket), growth),
+        Err(unfit) => editor.fail(unfit),
+    }
+}
+
+/// The key has been read and found present.
+fn remove_hashed<K, V, Q>(handle: Handle<Bucket<K, V>, Keyed>, run: &mut impl Write, key: &Q)
+where
+    K: Value + Eq + Borrow<Q>,
+    V: Value,
+    Q: Serialize + Eq + ?Sized,
+{
+    let hash = fingerprint(key);
+    let bucket = run.source().reading().open(handle).peek(hash);
+    let rest = bucket.map_or(Ok(None), |bucket| bucket.without(key));
+    let editor = run.source_mut().writing().open(handle);
+    match rest {
+        Ok(rest) => editor.put(hash, rest, -1),
+        Err(unfit) => editor.fail(unfit),
+    }
+}

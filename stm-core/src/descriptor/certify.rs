@@ -1,0 +1,93 @@
+//! The paper's `certify`, straight off a descriptor's bytes.
+
+use std::ops::Range;
+
+use super::FORMAT;
+use super::keys::Keys;
+use crate::engine::collection::Collection;
+use crate::engine::shared::Shared;
+use crate::error::{Conflict, DescriptorError, Malformed};
+use crate::id::Clock;
+use crate::wire::Input;
+
+/// Where a descriptor has the updates of one collection.
+pub(crate) struct Section {
+    pub(super) collection: u32,
+    pub(super) updates: Range<usize>,
+}
+
+/// Decides whether anything that the run read was updated after its start, and lists its sections.
+///
+/// The whole frame is checked whatever the verdict, so an unknown collection never slips by.
+///
+/// # Safety
+/// The caller is the writer.
+pub(crate) unsafe fn certify(
+    shared: &Shared,
+    descriptor: &[u8],
+    sections: &mut Vec<Section>,
+) -> Result<Result<(), Conflict>, DescriptorError> {
+    sections.clear();
+    let mut input = Input(descriptor);
+    let start = take_start(shared, &mut input)?;
+    let mut conflict = start < shared.horizon();
+    let mut last_name = None;
+    for _ in 0..input.varint()? {
+        let name = input.name()?;
+        if last_name.replace(name) >= Some(name) {
+            return Err(Malformed("its collections are out of order").into());
+        }
+        let (index, collection) = find(shared, name, input.byte()?)?;
+        for &space in collection.spaces() {
+            let keys = Keys::take(&mut input, collection.dense.len() as u64)?;
+            let stripes = collection.stripes(space);
+            // SAFETY: we are the writer, and come this far only if `start` is within the horizon.
+            let changed = |key| unsafe { stripes.changed(key, start) };
+            conflict = conflict || stripes.any_after(start) && keys.any(changed);
+        }
+        let len = u32::from_le_bytes(input.array()?);
+        let from = descriptor.len() - input.0.len();
+        if !input.bytes(len.into())?.is_empty() {
+            sections.push(Section {
+                collection: index,
+                updates: from..from + len as usize,
+            });
+        }
+    }
+    if !input.is_empty() {
+        return Err(Malformed("bytes follow its last collection").into());
+    }
+    Ok(if conflict { Err(Conflict) } else { Ok(()) })
+}
+
+fn take_start(shared: &Shared, input: &mut Input<'_>) -> Result<Clock, DescriptorError> {
+    let format = input.byte()?;
+    if format != FORMAT {
+        return Err(DescriptorError::UnknownFormat(format));
+    }
+    let start = Clock(input.varint()?);
+    if start > shared.clock() {
+        return Err(Malformed("it began after this store's last commit").into());
+    }
+    Ok(start)
+}
+
+fn find<'a>(
+    shared: &'a Shared,
+    name: &[u8],
+    kind: u8,
+) -> Result<(u32, &'a Collection), DescriptorError> {
+    let owned_name = || String::from_utf8_lossy(name).into_owned();
+    let index = shared
+        .find(name)
+        .ok_or_else(|| DescriptorError::UnknownCollection(owned_name()))?;
+    let collection = &shared.collections[index as usize];
+    if collection.declared.kind.code() != kind {
+        let reason = "it takes it for another kind of collection";
+        return Err(DescriptorError::Mismatch {
+            collection: owned_name(),
+            reason,
+        });
+    }
+    Ok((index, collection))
+}

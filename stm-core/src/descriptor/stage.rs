@@ -1,0 +1,181 @@
+//! Turning a descriptor's updates into new words, without touching the store.
+//!
+//! All that can fail, and all of the user's code, runs here. So a commit is all or nothing.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::certify::Section;
+use super::{MERGE, POP, PUSH, REMOVE, SET};
+use crate::engine::collection::{Collection, Kind, MAP_CONTENTS, MAP_LEN, QUEUE_HEAD, QUEUE_TAIL};
+use crate::error::{DescriptorError, Malformed};
+use crate::hash::roll;
+use crate::id::{ObjectId, Space};
+use crate::platform::prefetch;
+use crate::value::codec::Owned;
+use crate::wire::Input;
+
+const UNKNOWN_UPDATE: Malformed = Malformed("it holds an unknown kind of update");
+
+/// An object and its next word. A value has the type of its collection.
+pub(crate) struct Staged {
+    pub(crate) id: ObjectId,
+    pub(crate) next: Next,
+}
+
+pub(crate) enum Next {
+    Value(Owned),
+    Counter(u64),
+    Absent,
+}
+
+/// Adds a section's updates to `staged`, and returns `digest` rolled over them.
+///
+/// # Safety
+/// The caller is the writer of `collections`.
+#[inline]
+pub(crate) unsafe fn stage(
+    collections: &[Collection],
+    descriptor: &[u8],
+    section: &Section,
+    staged: &mut Vec<Staged>,
+    digest: u64,
+) -> Result<u64, DescriptorError> {
+    let collection = &collections[section.collection as usize];
+    let mut stager = Stager {
+        index: section.collection,
+        collection,
+        input: Input(&descriptor[section.updates.clone()]),
+        staged,
+        digest: roll(digest, collection.name_digest),
+    };
+    match collection.declared.kind {
+        Kind::Array { .. } => stager.array()?,
+        Kind::Map { .. } => stager.map()?,
+        Kind::Queue => stager.queue()?,
+    }
+    Ok(stager.digest)
+}
+
+/// Exists only on the writer's thread, so the newest words are alive and still.
+struct Stager<'a> {
+    index: u32,
+    collection: &'a Collection,
+    input: Input<'a>,
+    staged: &'a mut Vec<Staged>,
+    digest: u64,
+}
+
+impl Stager<'_> {
+    fn array(&mut self) -> Result<(), DescriptorError> {
+        while !self.input.is_empty() {
+            let index = self.input.varint()?;
+            let word = usize::try_from(index)
+                .ok()
+                .and_then(|index| self.collection.dense.get(index));
+            prefetch(word.ok_or_else(|| self.mismatch("it writes past the end of the array"))?);
+            let value = self.value()?;
+            self.push(Space::Dense, index, Next::Value(value));
+        }
+        Ok(())
+    }
+
+    fn map(&mut self) -> Result<(), DescriptorError> {
+        let mut len = self.counter(MAP_LEN);
+        while !self.input.is_empty() {
+            let (operation, key) = (self.input.byte()?, self.input.varint()?);
+            // SAFETY: we are the writer.
+            let old = unsafe { self.collection.sparse().table.get(key) };
+            let value = match operation {
+                SET => Some(self.value()?),
+                MERGE => Some(self.merged_value(old)?),
+                REMOVE => None,
+                _ => return Err(UNKNOWN_UPDATE.into()),
+            };
+            let new = value.as_ref().map(Owned::word);
+            // SAFETY: one word is in the store, and the other has just come from its codec.
+            let [removed, added] = [old, new].map(|w| unsafe { self.collection.entries_in(w) });
+            len = len.wrapping_add(added).wrapping_sub(removed);
+            self.push(Space::Sparse, key, value.map_or(Next::Absent, Next::Value));
+        }
+        self.set_counter(MAP_LEN, len);
+        self.set_counter(MAP_CONTENTS, self.counter(MAP_CONTENTS).wrapping_add(1));
+        Ok(())
+    }
+
+    /// Items get their positions only here, which is why pushes do not conflict.
+    fn queue(&mut self) -> Result<(), DescriptorError> {
+        let (mut head, mut tail) = (self.counter(QUEUE_HEAD), self.counter(QUEUE_TAIL));
+        while !self.input.is_empty() {
+            match self.input.byte()? {
+                POP => {
+                    for _ in 0..self.input.varint()? {
+                        // SAFETY: we are the writer.
+                        let item = unsafe { self.collection.sparse().table.get(head) };
+                        item.ok_or_else(|| self.mismatch("it pops more than the queue holds"))?;
+                        self.push(Space::Sparse, head, Next::Absent);
+                        head = head.wrapping_add(1);
+                    }
+                }
+                PUSH => {
+                    let value = self.value()?;
+                    self.push(Space::Sparse, tail, Next::Value(value));
+                    tail = tail.wrapping_add(1);
+                }
+                _ => return Err(UNKNOWN_UPDATE.into()),
+            }
+        }
+        self.set_counter(QUEUE_HEAD, head);
+        self.set_counter(QUEUE_TAIL, tail);
+        Ok(())
+    }
+
+    #[inline]
+    fn value(&mut self) -> Result<Owned, DescriptorError> {
+        let value = self.collection.declared.codec.decode(&mut self.input);
+        value.ok_or_else(|| self.mismatch("a value does not decode as its type"))
+    }
+
+    fn merged_value(&mut self, old: Option<u64>) -> Result<Owned, DescriptorError> {
+        let value = self.value()?;
+        // SAFETY: one word is in the store, and the other has just come from its codec.
+        let merged = unsafe { self.collection.merged(value, old) };
+        merged.map_err(|_| self.mismatch("an entry does not survive its encoding"))
+    }
+
+    fn counter(&self, index: usize) -> u64 {
+        self.collection.dense[index].load(Relaxed)
+    }
+
+    /// A counter that keeps its value is not an update, and conflicts with nothing.
+    fn set_counter(&mut self, index: usize, value: u64) {
+        if value != self.counter(index) {
+            self.push(Space::Dense, index as u64, Next::Counter(value));
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, space: Space, key: u64, next: Next) {
+        let (tag, content) = match &next {
+            Next::Value(value) => (0, value.digest()),
+            Next::Counter(count) => (1, *count),
+            Next::Absent => (2, 0),
+        };
+        self.digest = roll(roll(self.digest.wrapping_add(tag), key), content);
+        self.staged.push(Staged {
+            id: ObjectId {
+                collection: self.index,
+                space,
+                key,
+            },
+            next,
+        });
+    }
+
+    #[cold]
+    fn mismatch(&self, reason: &'static str) -> DescriptorError {
+        DescriptorError::Mismatch {
+            collection: self.collection.name().to_owned(),
+            reason,
+        }
+    }
+}

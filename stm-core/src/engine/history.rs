@@ -1,0 +1,133 @@
+//! What the past still holds, and freeing it in small steps.
+//!
+//! Two things age at different speeds. An old *value* is needed only by readers, and goes as soon
+//! as they have. The *record* that named it is also needed by certification, and stays until it is
+//! behind the horizon too.
+
+use std::collections::VecDeque;
+
+use super::collection::Collection;
+use super::log::Log;
+use super::table::Retired;
+use crate::id::{Clock, ObjectId};
+use crate::value::codec::boxed_size_bytes;
+
+/// What freeing a chunk or a shard counts for, in records.
+const BLOCK_WORK: usize = 32;
+
+#[derive(Default)]
+pub(crate) struct History {
+    log: Log,
+    /// The old values of the records before this position have been freed.
+    released: u64,
+    /// Replaced shards, with the clock of the commit that replaced them.
+    shards: VecDeque<(Clock, Retired)>,
+    old_bytes: u64,
+}
+
+/// The commits up to which things may be freed.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Limits {
+    pub(crate) values: Clock,
+    pub(crate) records: Clock,
+}
+
+impl History {
+    #[inline]
+    pub(crate) fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// The memory in old values and replaced shards.
+    pub(crate) fn old_bytes(&self) -> u64 {
+        self.old_bytes
+    }
+
+    /// Logs an update, and takes over the value that it replaces.
+    ///
+    /// # Safety
+    /// `old` is nothing, or the word that the object holds and is about to lose.
+    #[inline]
+    pub(crate) unsafe fn record(
+        &mut self,
+        collection: &Collection,
+        id: ObjectId,
+        clock: Clock,
+        old: Option<u64>,
+    ) {
+        if let Some(word) = old.filter(|_| collection.is_boxed(id.space)) {
+            // SAFETY: the word is boxed and still in the store.
+            self.old_bytes += unsafe { boxed_size_bytes(word) };
+        }
+        collection
+            .stripes(id.space)
+            .record(&mut self.log, id, clock, old);
+    }
+
+    pub(crate) fn retire(&mut self, clock: Clock, shard: Retired) {
+        self.old_bytes += shard.size_bytes();
+        self.shards.push_back((clock, shard));
+    }
+
+    /// Does about `work` records' worth of freeing of each kind. True if that was not enough.
+    ///
+    /// # Safety
+    /// No snapshot is or will be older than `limits.values`, and no protected clock older than
+    /// `limits.records`. The collections are those that were recorded.
+    #[inline]
+    pub(crate) unsafe fn free(
+        &mut self,
+        collections: &[Collection],
+        limits: Limits,
+        work: usize,
+    ) -> bool {
+        let blocks = work.div_ceil(BLOCK_WORK);
+        // SAFETY: the same contract.
+        let more_values = (0..work).all(|_| unsafe { self.free_value(collections, limits.values) });
+        let more_shards = (0..blocks).all(|_| self.free_shard(limits.values));
+        // SAFETY: the same contract.
+        let more_chunks = (0..blocks).all(|_| unsafe { self.free_chunk(limits.records) });
+        more_values || more_shards || more_chunks
+    }
+
+    #[inline]
+    unsafe fn free_value(&mut self, collections: &[Collection], limit: Clock) -> bool {
+        if self.released == self.log.records().positions().end {
+            return false;
+        }
+        let record = self.log.records().get(self.released);
+        if record.clock > limit {
+            return false;
+        }
+        // First, so that a value whose destructor panics is not freed twice.
+        self.released += 1;
+        let collection = &collections[record.collection as usize];
+        if let Some(word) = record.old().filter(|_| collection.is_boxed(record.space)) {
+            // SAFETY: the record owns the word, which only snapshots before its clock could see.
+            unsafe {
+                self.old_bytes -= boxed_size_bytes(word);
+                collection.declared.codec.free(word);
+            }
+        }
+        true
+    }
+
+    #[inline]
+    fn free_shard(&mut self, limit: Clock) -> bool {
+        let freed = self.shards.pop_front_if(|(clock, _)| *clock <= limit);
+        freed
+            .inspect(|(_, shard)| self.old_bytes -= shard.size_bytes())
+            .is_some()
+    }
+
+    #[inline]
+    unsafe fn free_chunk(&mut self, limit: Clock) -> bool {
+        let last = self.log.oldest_chunk_last();
+        let unneeded = last < self.released && self.log.records().get(last).clock <= limit;
+        if unneeded {
+            // SAFETY: it is full, and walks stop short of records as old as a protected clock.
+            unsafe { self.log.free_oldest_chunk() };
+        }
+        unneeded
+    }
+}

@@ -1,0 +1,135 @@
+//! Where readers announce their snapshots, so that the writer knows what it may free.
+//!
+//! A reader announces a clock, passes a fence, and only then loads the store's clock. The writer
+//! publishes its clock, passes a fence, and only then looks at the announcements. So either the
+//! writer sees the reader, or the reader sees a clock that needs nothing the writer will free.
+
+use std::ptr;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+use crossbeam_utils::CachePadded;
+
+use crate::id::Clock;
+use crate::platform::{AtomicPtr, AtomicU64, BLOCK_SEATS, SEAT_SLOTS, fence, seat};
+
+const VACANT: u64 = u64::MAX;
+
+/// A block of seats, one for each thread, and a chain of more that only ever grows.
+pub(crate) struct Readers {
+    seats: [CachePadded<[AtomicU64; SEAT_SLOTS]>; BLOCK_SEATS],
+    more: AtomicPtr<Readers>,
+}
+
+/// Protects a clock and all later ones until it is dropped.
+pub(crate) struct Pin<'a> {
+    slot: &'a AtomicU64,
+    number: usize,
+}
+
+/// A pin that borrows nothing. It holds until [`Readers::release`].
+pub(crate) struct Ticket(usize);
+
+impl Readers {
+    pub(crate) fn new() -> Self {
+        let seat = |_| CachePadded::new(std::array::from_fn(|_| AtomicU64::new(VACANT)));
+        Self {
+            seats: std::array::from_fn(seat),
+            more: AtomicPtr::new(ptr::null_mut()),
+        }
+    }
+
+    /// Announces `clock`. The caller must then check that the writer had not already passed it.
+    #[inline]
+    pub(crate) fn announce(&self, clock: Clock) -> Pin<'_> {
+        let mut number = seat() * SEAT_SLOTS;
+        loop {
+            let slot = self.slot(number);
+            // As a read-modify-write this passes on the last occupant's release to the writer.
+            if slot
+                .compare_exchange(VACANT, clock.0, Relaxed, Relaxed)
+                .is_ok()
+            {
+                fence(SeqCst); // The reader's half of the handshake.
+                return Pin { slot, number };
+            }
+            number += 1;
+        }
+    }
+
+    pub(crate) fn release(&self, ticket: &Ticket) {
+        drop(Pin {
+            slot: self.slot(ticket.0),
+            number: ticket.0,
+        });
+    }
+
+    /// The oldest announced clock. Readers that it misses will see what was published before it.
+    pub(crate) fn oldest(&self) -> Option<Clock> {
+        fence(SeqCst); // The writer's half of the handshake.
+        self.announced().min()
+    }
+
+    pub(crate) fn announced(&self) -> impl Iterator<Item = Clock> {
+        std::iter::successors(Some(self), |block| block.next())
+            .flat_map(|block| &block.seats)
+            .flat_map(|seat| seat.iter())
+            // Acquire: what a reader did before it left happens before the writer frees.
+            .map(|slot| slot.load(Acquire))
+            .filter(|&clock| clock != VACANT)
+            .map(Clock)
+    }
+
+    #[inline]
+    fn slot(&self, number: usize) -> &AtomicU64 {
+        let seat = number / SEAT_SLOTS;
+        let mut block = self;
+        for _ in 0..seat / BLOCK_SEATS {
+            block = block.next().unwrap_or_else(|| block.grow());
+        }
+        &block.seats[seat % BLOCK_SEATS][number % SEAT_SLOTS]
+    }
+
+    #[inline]
+    fn next(&self) -> Option<&Self> {
+        // SAFETY: a linked block lives as long as the first, and Acquire shows it initialised.
+        unsafe { self.more.load(Acquire).as_ref() }
+    }
+
+    #[cold]
+    fn grow(&self) -> &Self {
+        let block = Box::into_raw(Box::new(Self::new()));
+        if self
+            .more
+            .compare_exchange(ptr::null_mut(), block, AcqRel, Acquire)
+            .is_err()
+        {
+            // SAFETY: another thread linked its block first, so nobody else has seen ours.
+            drop(unsafe { Box::from_raw(block) });
+        }
+        self.next().expect("one block or the other was linked")
+    }
+}
+
+impl Drop for Readers {
+    fn drop(&mut self) {
+        let mut next = self.more.swap(ptr::null_mut(), Relaxed);
+        while !next.is_null() {
+            // SAFETY: the chain owns its blocks, and this one has just been unlinked.
+            let block = unsafe { Box::from_raw(next) };
+            next = block.more.swap(ptr::null_mut(), Relaxed);
+        }
+    }
+}
+
+impl Pin<'_> {
+    pub(crate) fn detach(self) -> Ticket {
+        Ticket(std::mem::ManuallyDrop::new(self).number)
+    }
+}
+
+impl Drop for Pin<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.slot.store(VACANT, Release); // Pairs with the load in `announced`.
+    }
+}

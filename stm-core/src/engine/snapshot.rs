@@ -1,0 +1,100 @@
+//! The words of a store as they were at one clock.
+
+use std::cell::RefCell;
+use std::sync::atomic::Ordering::Acquire;
+
+use super::collection::Collection;
+use super::rewind::Rewind;
+use super::scan::Scan;
+use super::shared::Shared;
+use super::stripes::Stripes;
+use crate::id::Clock;
+
+/// The words that it gives stay alive as long as it does.
+///
+/// Its methods take collections from [`Snapshot::collections`] only.
+pub(crate) struct Snapshot<'a> {
+    pub(crate) collections: &'a [Collection],
+    clock: Clock,
+    rewind: RefCell<Rewind>,
+}
+
+impl<'a> Snapshot<'a> {
+    /// # Safety
+    /// `clock` came from [`Shared::snapshot`], and its pin is held while the result is used.
+    #[inline]
+    pub(crate) unsafe fn new(shared: &'a Shared, clock: Clock) -> Self {
+        Self {
+            collections: &shared.collections,
+            clock,
+            rewind: RefCell::default(),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn clock(&self) -> Clock {
+        self.clock
+    }
+
+    /// The newest dense word. It may be used only if [`Snapshot::changed`] then says no.
+    #[inline(always)]
+    pub(crate) fn newest_dense(&self, collection: &Collection, index: usize) -> u64 {
+        collection.dense[index].load(Acquire) // Whoever sees an update sees its undo record.
+    }
+
+    /// The newest sparse word. It may be used only if [`Snapshot::changed`] then says no.
+    #[inline(always)]
+    pub(crate) fn newest_sparse(&self, collection: &Collection, key: u64) -> Option<u64> {
+        // SAFETY: we hold a snapshot.
+        unsafe { collection.sparse().table.get(key) }
+    }
+
+    /// Whether the object has been updated since the snapshot.
+    #[inline(always)]
+    pub(crate) fn changed(&self, stripes: &Stripes, key: u64) -> bool {
+        // SAFETY: our clock is protected.
+        stripes.any_after(self.clock) && unsafe { stripes.changed(key, self.clock) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn dense(&self, collection: &Collection, index: usize) -> u64 {
+        let word = self.newest_dense(collection, index);
+        self.correct(&collection.dense_stripes, index as u64, Some(word))
+            .unwrap_or(word)
+    }
+
+    #[inline(always)]
+    pub(crate) fn sparse(&self, collection: &Collection, key: u64) -> Option<u64> {
+        let word = self.newest_sparse(collection, key);
+        self.correct(&collection.sparse().stripes, key, word)
+    }
+
+    /// All the sparse keys and words, with `own` laid over them.
+    pub(crate) fn scan<'r>(
+        &'r self,
+        collection: &'r Collection,
+        own: impl Iterator<Item = (u64, Option<u64>)>,
+    ) -> Scan<'r> {
+        // SAFETY: the scan borrows our snapshot.
+        unsafe { Scan::new(collection.sparse(), self.clock, own) }
+    }
+
+    #[inline(always)]
+    fn correct(&self, stripes: &Stripes, key: u64, word: Option<u64>) -> Option<u64> {
+        if stripes.any_after(self.clock) && stripes.clashes(key, self.clock) {
+            return self.rewind(stripes, key, word);
+        }
+        word
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn rewind(&self, stripes: &Stripes, key: u64, word: Option<u64>) -> Option<u64> {
+        // SAFETY: our clock is protected, and never changes.
+        unsafe {
+            self.rewind
+                .borrow_mut()
+                .word_at(stripes, key, self.clock, word)
+        }
+    }
+}

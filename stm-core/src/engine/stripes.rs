@@ -1,0 +1,133 @@
+//! Finding the undo records of an object.
+//!
+//! Objects share a few thousand stripes, which stay in cache. A stripe holds the clock of its last
+//! update and heads a list of its records, newest first. A clean stripe answers at once; a clash
+//! sends the question to the list, which names objects, so every answer is exact.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crossbeam_utils::CachePadded;
+
+use super::log::{Log, Record, RecordLink};
+use crate::hash::GOLDEN;
+use crate::id::{Clock, ObjectId};
+use crate::platform::{ARRAY_STRIPE_BITS_MAX, AtomicU64, TABLE_STRIPE_BITS, Words};
+
+pub(crate) struct Stripes {
+    /// The newest of all the clocks. While nothing commits, a reader looks no further.
+    latest: CachePadded<AtomicU64>,
+    clocks: Words,
+    heads: Words,
+    multiplier: u64,
+    shift: u32,
+}
+
+impl Stripes {
+    /// Striped by the low bits of the index, so that neighbours never clash.
+    pub(crate) fn for_array(len: usize) -> Self {
+        let bits = len
+            .clamp(2, 1 << ARRAY_STRIPE_BITS_MAX)
+            .next_power_of_two()
+            .ilog2();
+        Self::new(bits, 1 << (64 - bits))
+    }
+
+    /// Striped by the top bits of the hash, so that each shard has stripes of its own.
+    pub(crate) fn for_table() -> Self {
+        Self::new(TABLE_STRIPE_BITS, GOLDEN)
+    }
+
+    fn new(bits: u32, multiplier: u64) -> Self {
+        Self {
+            latest: CachePadded::new(AtomicU64::new(0)),
+            clocks: Words::zeroed(1 << bits),
+            heads: Words::zeroed(1 << bits),
+            multiplier,
+            shift: 64 - bits,
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.clocks.len()
+    }
+
+    #[inline(always)]
+    pub(crate) fn stripe_of(&self, key: u64) -> usize {
+        (key.wrapping_mul(self.multiplier) >> self.shift) as usize
+    }
+
+    /// Logs an update. The writer calls it before it stores the new word, with Release.
+    #[inline]
+    pub(crate) fn record(&self, log: &mut Log, id: ObjectId, clock: Clock, old: Option<u64>) {
+        let stripe = self.stripe_of(id.key);
+        let (head, stripe_clock) = (&self.heads[stripe], &self.clocks[stripe]);
+        let previous = RecordLink {
+            address: head.load(Relaxed),
+            clock: Clock(stripe_clock.load(Relaxed)),
+        };
+        let address = log.push(Record::new(id, clock, old, previous));
+        head.store(address, Release); // Whoever sees the head sees its record.
+        stripe_clock.store(clock.0, Release); // Whoever sees the clock sees a head as new.
+        self.latest.store(clock.0, Relaxed); // The store of the word publishes it.
+    }
+
+    #[inline(always)]
+    pub(crate) fn any_after(&self, clock: Clock) -> bool {
+        self.latest.load(Relaxed) > clock.0
+    }
+
+    /// The address of the stripe's newest record, for comparing only.
+    #[inline]
+    pub(crate) fn head(&self, stripe: usize) -> u64 {
+        self.heads[stripe].load(Relaxed)
+    }
+
+    /// Whether anything in the stripe of `key` was updated after `clock`.
+    #[inline(always)]
+    pub(crate) fn clashes(&self, key: u64, clock: Clock) -> bool {
+        self.clocks[self.stripe_of(key)].load(Relaxed) > clock.0
+    }
+
+    /// Whether `key` was updated after `clock`.
+    ///
+    /// # Safety
+    /// `clock` is protected.
+    #[inline(always)]
+    pub(crate) unsafe fn changed(&self, key: u64, clock: Clock) -> bool {
+        // SAFETY: the same contract.
+        self.clashes(key, clock) && unsafe { self.is_listed(key, clock) }
+    }
+
+    /// # Safety
+    /// `clock` is protected.
+    #[cold]
+    unsafe fn is_listed(&self, key: u64, clock: Clock) -> bool {
+        // SAFETY: the same contract.
+        unsafe { self.walk(self.stripe_of(key), clock) }.any(|(_, record)| record.key == key)
+    }
+
+    /// The records of `stripe` that are newer than `clock`, newest first, with their addresses.
+    ///
+    /// # Safety
+    /// `clock` is protected for as long as the walk is used.
+    #[inline]
+    pub(crate) unsafe fn walk(
+        &self,
+        stripe: usize,
+        clock: Clock,
+    ) -> impl Iterator<Item = (u64, Record)> {
+        // The clock first: the head that follows it is at least as new, so it is not freed.
+        let newest = Clock(self.clocks[stripe].load(Acquire));
+        let mut next = RecordLink {
+            clock: newest,
+            address: self.heads[stripe].load(Acquire),
+        };
+        std::iter::from_fn(move || {
+            let address = (next.clock > clock).then_some(next.address)?;
+            // SAFETY: the record is newer than a protected clock, and Acquire has shown it.
+            let record = unsafe { Record::at(address) };
+            next = record.previous;
+            Some((address, record))
+        })
+    }
+}

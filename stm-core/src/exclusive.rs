@@ -1,0 +1,101 @@
+//! Runs on the writer: the paper's state machine mode.
+
+use std::fmt;
+
+use crate::applier::Applier;
+use crate::descriptor::encode::Reads;
+use crate::error::{Conflict, DescriptorError, EncodeError};
+use crate::id::Clock;
+use crate::run::access::{Reading, Writing};
+use crate::run::source::{Read, Sealed, Sink, Source, Write};
+use crate::run::tx::Tx;
+
+/// One huge commit does not leave a buffer longer than this behind.
+const KEPT_BYTES_MAX: usize = 1 << 20;
+
+/// A run that has the [`Writer`](crate::Writer) to itself, so that nothing can conflict with it.
+///
+/// Its writes show only when it commits. Dropping it, also by a panic, discards them.
+pub struct Exclusive<'a> {
+    pub(crate) tx: Tx<'a>,
+    pub(crate) applier: &'a mut Applier,
+    pub(crate) buffer: &'a mut Vec<u8>,
+}
+
+impl<'a> Exclusive<'a> {
+    /// The same run as a [`Tx`], for code that serves both modes. Its reads never fail.
+    #[inline]
+    pub fn as_tx(&mut self) -> &mut Tx<'a> {
+        &mut self.tx
+    }
+
+    /// Applies the writes and returns the new clock. With no writes the clock stays as it is.
+    pub fn commit(self) -> Result<Clock, EncodeError> {
+        let Self {
+            tx,
+            applier,
+            buffer,
+        } = self;
+        buffer.clear();
+        buffer.shrink_to(KEPT_BYTES_MAX);
+        // By way of a descriptor, so that both modes store exactly the same values.
+        tx.encode_with(Reads::Omitted, buffer)?;
+        drop(tx);
+        let verdict = applier.certify(buffer).map_err(blame)?;
+        verdict.expect("nothing has committed since the run began");
+        applier.apply(buffer).map_err(blame)
+    }
+}
+
+/// Our own descriptor is refused only if a value that decoded once does not decode twice.
+fn blame(error: DescriptorError) -> EncodeError {
+    match error {
+        DescriptorError::Mismatch { collection, reason } => EncodeError::new(&collection, reason),
+        other => EncodeError::new("?", other),
+    }
+}
+
+impl Sealed for Exclusive<'_> {}
+
+impl Source for Exclusive<'_> {
+    type Outcome<T> = T;
+
+    #[inline(always)]
+    fn outcome<T>(result: Result<T, Conflict>) -> T {
+        result.expect("nothing commits during an exclusive run")
+    }
+
+    #[inline(always)]
+    fn reading(&self) -> Reading<'_> {
+        self.tx.reading()
+    }
+}
+
+impl Sink for Exclusive<'_> {
+    #[inline(always)]
+    fn writing(&mut self) -> Writing<'_> {
+        self.tx.writing()
+    }
+}
+
+impl Read for Exclusive<'_> {
+    type Source = Self;
+
+    #[inline(always)]
+    fn source(&self) -> &Self {
+        self
+    }
+}
+
+impl Write for Exclusive<'_> {
+    #[inline(always)]
+    fn source_mut(&mut self) -> &mut Self {
+        self
+    }
+}
+
+impl fmt::Debug for Exclusive<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Exclusive").field(&self.tx).finish()
+    }
+}

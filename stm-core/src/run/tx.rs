@@ -1,0 +1,180 @@
+//! Optimistic runs: the paper's deferred update.
+
+use std::fmt;
+
+use super::access::{Reading, Writing};
+use super::source::{Read, Sealed, Sink, Source, Write};
+use super::view::View;
+use crate::descriptor::encode::{Reads, encode};
+use crate::engine::shared::Shared;
+use crate::error::{Conflict, EncodeError};
+use crate::id::{Clock, ObjectId, RunId};
+use crate::scratch::{Part, Scratch};
+
+/// An optimistic run on a snapshot, on any thread.
+///
+/// It records what it reads and keeps its writes to itself. A read of something that has changed
+/// since its start gives [`Conflict`]. To commit it, [`encode`](Tx::encode) it and give the bytes
+/// to [`Writer::certify`](crate::Writer::certify) on every replica. Dropping it discards it.
+///
+/// What it lends is valid until its next write:
+///
+/// ```compile_fail,E0502
+/// use htr_stm_core::{RunId, Schema, Scratch};
+/// let mut schema = Schema::new();
+/// let motto = schema.var("motto", String::from("onward"));
+/// let (store, mut scratch) = (schema.build().unwrap().store(), Scratch::default());
+/// let mut tx = store.begin(&mut scratch, RunId(1));
+/// let lent = motto.get_ref(&tx).unwrap();
+/// motto.set(&mut tx, String::from("upward"));
+/// println!("{lent}");
+/// ```
+pub struct Tx<'a> {
+    view: View<'a>,
+    shared: &'a Shared,
+    scratch: &'a mut Scratch,
+}
+
+impl<'a> Tx<'a> {
+    #[inline]
+    pub(crate) fn new(shared: &'a Shared, scratch: &'a mut Scratch, run: RunId) -> Self {
+        scratch.begin(shared.collections.len(), run);
+        Self {
+            view: View::new(shared),
+            shared,
+            scratch,
+        }
+    }
+
+    /// The last commit that the run sees.
+    #[inline]
+    pub fn start(&self) -> Clock {
+        self.view.clock()
+    }
+
+    /// Whether a read has given [`Conflict`]. If so the run cannot commit, whatever it did next.
+    #[inline]
+    pub fn conflicted(&self) -> bool {
+        self.scratch.conflicted.get()
+    }
+
+    /// The objects read so far, sorted and without repeats.
+    pub fn read_set(&mut self) -> &[ObjectId] {
+        self.scratch.read_set()
+    }
+
+    /// How many reads there are to certify. An object that was read twice may count twice.
+    #[inline]
+    pub fn read_count(&self) -> usize {
+        self.scratch.count(Part::read_count)
+    }
+
+    /// How many objects the run has written. With none there is nothing to commit.
+    #[inline]
+    pub fn update_count(&self) -> usize {
+        self.scratch.count(Part::update_count)
+    }
+
+    /// Local certification: fails if the commits seen here so far already doom the run.
+    pub fn certify(&self) -> Result<(), Conflict> {
+        let too_old = self.start() < self.shared.horizon() && self.update_count() > 0;
+        let stale = || {
+            self.scratch
+                .touched
+                .borrow()
+                .iter()
+                .any(|&index| self.is_stale(index))
+        };
+        if self.conflicted() || too_old || stale() {
+            Err(Conflict)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn is_stale(&self, index: u32) -> bool {
+        let snapshot = &self.view.snapshot;
+        let collection = &snapshot.collections[index as usize];
+        collection.spaces().iter().any(|&space| {
+            let stripes = collection.stripes(space);
+            let keys = self.scratch.parts[index as usize].reads[space as usize].borrow();
+            stripes.any_after(self.start())
+                && keys.iter().any(|&key| snapshot.changed(stripes, key))
+        })
+    }
+
+    /// Appends the run's descriptor to `out`, or nothing if a value cannot be replicated.
+    pub fn encode(&self, out: &mut Vec<u8>) -> Result<(), EncodeError> {
+        self.encode_with(Reads::Included, out)
+    }
+
+    pub(crate) fn encode_with(&self, reads: Reads, out: &mut Vec<u8>) -> Result<(), EncodeError> {
+        encode(
+            &self.shared.collections,
+            self.start(),
+            self.scratch,
+            reads,
+            out,
+        )
+    }
+}
+
+impl Drop for Tx<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.scratch.clear();
+    }
+}
+
+impl Sealed for Tx<'_> {}
+
+impl Source for Tx<'_> {
+    type Outcome<T> = Result<T, Conflict>;
+
+    #[inline(always)]
+    fn outcome<T>(result: Result<T, Conflict>) -> Result<T, Conflict> {
+        result
+    }
+
+    #[inline(always)]
+    fn reading(&self) -> Reading<'_> {
+        Reading {
+            snapshot: &self.view.snapshot,
+            scratch: Some(self.scratch),
+        }
+    }
+}
+
+impl Sink for Tx<'_> {
+    #[inline(always)]
+    fn writing(&mut self) -> Writing<'_> {
+        Writing {
+            snapshot: &self.view.snapshot,
+            scratch: self.scratch,
+        }
+    }
+}
+
+impl Read for Tx<'_> {
+    type Source = Self;
+
+    #[inline(always)]
+    fn source(&self) -> &Self {
+        self
+    }
+}
+
+impl Write for Tx<'_> {
+    #[inline(always)]
+    fn source_mut(&mut self) -> &mut Self {
+        self
+    }
+}
+
+impl fmt::Debug for Tx<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Tx")
+            .field("start", &self.start())
+            .finish_non_exhaustive()
+    }
+}

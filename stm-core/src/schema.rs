@@ -1,0 +1,167 @@
+//! Declaring the collections of a store.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::engine::collection::{Collection, Declaration, Kind, MAP_LEN};
+use crate::error::{EncodeError, SchemaError};
+use crate::value::codec::{Owned, codec_of};
+use crate::value::encoding::{Unfit, Value, settle};
+
+/// At 48 bytes a record, the log levels off at 24 MiB.
+const HORIZON_UPDATES: u64 = 1 << 19;
+
+static NEXT_TOKEN: AtomicU64 = AtomicU64::new(0);
+
+type Initialiser = Box<dyn Fn(&mut Collection) -> Result<(), Unfit> + Send>;
+
+/// The collections of a store, with their names and initial contents.
+///
+/// Each declaration returns a handle: a small `Copy` value through which runs reach the collection.
+/// It works with the store that this schema builds and with those restored into it, and panics with
+/// any other. Replicas know a collection by its name, so they may declare them in any order.
+///
+/// Initial contents must be the same on every replica.
+pub struct Schema {
+    pub(crate) declared: Vec<Declaration>,
+    initialisers: Vec<Initialiser>,
+    pub(crate) horizon_updates: u64,
+}
+
+/// Leads to a collection that stores `T`s in the space `S`.
+pub(crate) struct Handle<T, S> {
+    pub(crate) token: u64,
+    pub(crate) index: u32,
+    /// Invariant, so that no coercion changes the type that the token stands for.
+    types: PhantomData<fn(T, S) -> T>,
+}
+
+/// The values are the dense words.
+pub(crate) enum Elements {}
+/// The values are the sparse words, and the dense words are counters.
+pub(crate) enum Keyed {}
+
+impl Schema {
+    /// A schema with no collections.
+    pub fn new() -> Self {
+        Self {
+            declared: Vec::new(),
+            initialisers: Vec::new(),
+            horizon_updates: HORIZON_UPDATES,
+        }
+    }
+
+    /// Sets how many of the latest updates certification remembers. All replicas must agree on it.
+    #[doc(hidden)]
+    pub fn horizon(&mut self, updates: u64) -> &mut Self {
+        self.horizon_updates = updates.max(1);
+        self
+    }
+
+    pub(crate) fn declare_elements<T: Value>(
+        &mut self,
+        name: &str,
+        len: usize,
+        initial: impl Fn(usize) -> Result<T, Unfit> + Send + 'static,
+    ) -> Handle<T, Elements> {
+        let fill = move |collection: &mut Collection| {
+            for index in 0..len {
+                let value = Owned::new(settle(initial(index)?)?);
+                // SAFETY: the collection is declared below, with the codec of `T`.
+                unsafe { collection.fill_element(index, value) };
+            }
+            Ok(())
+        };
+        self.declare(name, Kind::Array { len }, Box::new(fill))
+    }
+
+    /// If `kind` has buckets, they are those of `T`. Only a map may have initial entries.
+    pub(crate) fn declare_keyed<T: Value, I: Iterator<Item = (u64, T)>>(
+        &mut self,
+        name: &str,
+        kind: Kind,
+        initial: impl Fn() -> I + Send + 'static,
+    ) -> Handle<T, Keyed> {
+        let fill = move |collection: &mut Collection| {
+            for (key, value) in initial() {
+                let value = Owned::new(settle(value)?);
+                // SAFETY: the collection is declared below, with the codec of `T`.
+                let added = unsafe {
+                    let value = collection.merged(value, collection.sparse().table.get(key))?;
+                    collection.fill_key(key, value)
+                };
+                let len = &collection.dense[MAP_LEN];
+                len.store(len.load(Relaxed) + added, Relaxed);
+            }
+            Ok(())
+        };
+        self.declare(name, kind, Box::new(fill))
+    }
+
+    fn declare<T: Value, S>(&mut self, name: &str, kind: Kind, fill: Initialiser) -> Handle<T, S> {
+        let token = NEXT_TOKEN.fetch_add(1, Relaxed);
+        let index = u32::try_from(self.declared.len()).expect("memory runs out before indexes do");
+        self.declared.push(Declaration {
+            token,
+            name: name.into(),
+            kind,
+            codec: codec_of::<T>(),
+        });
+        self.initialisers.push(fill);
+        Handle {
+            token,
+            index,
+            types: PhantomData,
+        }
+    }
+
+    /// All the collections, still without contents.
+    pub(crate) fn allocate(&self) -> Result<Vec<Collection>, SchemaError> {
+        let mut names: Vec<&str> = self
+            .declared
+            .iter()
+            .map(|declared| &*declared.name)
+            .collect();
+        names.sort_unstable();
+        if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
+            return Err(SchemaError::DuplicateName(pair[0].to_owned()));
+        }
+        self.declared.iter().map(Collection::new).collect()
+    }
+
+    /// Gives one of the collections from [`Schema::allocate`] its initial contents.
+    pub(crate) fn initialise(
+        &self,
+        collections: &mut [Collection],
+        index: usize,
+    ) -> Result<(), SchemaError> {
+        let collection = &mut collections[index];
+        assert_eq!(collection.declared.token, self.declared[index].token);
+        self.initialisers[index](collection)
+            .map_err(|unfit| EncodeError::new(collection.name(), unfit).into())
+    }
+}
+
+impl Default for Schema {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Schema {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set()
+            .entries(self.declared.iter().map(|declared| &declared.name))
+            .finish()
+    }
+}
+
+impl<T, S> Clone for Handle<T, S> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T, S> Copy for Handle<T, S> {}

@@ -1,0 +1,225 @@
+//! The read set and the updates of a run, kept by collection.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::fmt;
+
+use crate::hash::KeyMap;
+use crate::id::{ObjectId, RunId, Space};
+use crate::value::codec::Owned;
+use crate::value::encoding::Unfit;
+
+/// Up to this many updates of a collection are searched without an index.
+const UNINDEXED_MAX: usize = 8;
+/// A read set this long is cleared of repeats before it grows.
+const COMPACT_READS_MIN: usize = 1 << 16;
+/// One huge run does not leave buffers longer than this behind.
+pub(crate) const KEPT_ENTRIES_MAX: usize = 1 << 14;
+
+/// Buffers for one run at a time. Keep one for each thread, and runs stop allocating.
+#[derive(Default)]
+pub struct Scratch {
+    pub(crate) parts: Vec<Part>,
+    /// The collections whose parts are in use.
+    pub(crate) touched: RefCell<Vec<u32>>,
+    pub(crate) conflicted: Cell<bool>,
+    pub(crate) run: RunId,
+    /// How many links the run has drawn.
+    pub(crate) drawn: u64,
+    read_set: Vec<ObjectId>,
+}
+
+/// What a run has done to one collection.
+#[derive(Default)]
+pub(crate) struct Part {
+    touched: Cell<bool>,
+    /// The keys read, by [`Space`].
+    pub(crate) reads: [RefCell<Vec<u64>>; 2],
+    /// Of an array's elements or a map's keys, in the order first written.
+    pub(crate) updates: Vec<Update>,
+    positions: KeyMap<usize>,
+    /// What the updates add to the length that a map had at the snapshot.
+    pub(crate) growth: i64,
+    /// How many of the updates have had their keys read on behalf of that length.
+    pub(crate) counted: Cell<usize>,
+    pub(crate) pushed: VecDeque<Owned>,
+    pub(crate) popped: u64,
+    /// An update that could not be made. It fails the commit.
+    pub(crate) unfit: Option<Unfit>,
+}
+
+pub(crate) struct Update {
+    pub(crate) key: u64,
+    /// `None` removes the key.
+    pub(crate) value: Option<Owned>,
+    /// The run wrote one key of a bucket unseen, so whatever else is in it must stay.
+    pub(crate) merge: bool,
+}
+
+impl Scratch {
+    #[inline]
+    pub(crate) fn begin(&mut self, collections: usize, run: RunId) {
+        // The last run may have been leaked, or have panicked as it dropped its values.
+        self.clear();
+        if self.parts.len() < collections {
+            self.parts.resize_with(collections, Part::default);
+        }
+        self.conflicted.set(false);
+        self.run = run;
+        self.drawn = 0;
+    }
+
+    #[inline]
+    pub(crate) fn clear(&mut self) {
+        let touched = self.touched.get_mut();
+        while let Some(&collection) = touched.last() {
+            self.parts[collection as usize].clear();
+            touched.pop();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn part_mut(&mut self, collection: u32) -> &mut Part {
+        self.touch(collection);
+        &mut self.parts[collection as usize]
+    }
+
+    #[inline]
+    fn touch(&self, collection: u32) {
+        if !self.parts[collection as usize].touched.replace(true) {
+            self.touched.borrow_mut().push(collection);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn record_read(&self, collection: u32, space: Space, key: u64) {
+        let mut reads = self.parts[collection as usize].reads[space as usize].borrow_mut();
+        if reads.is_empty() || reads.len() == reads.capacity() {
+            self.prepare(collection, &mut reads);
+        }
+        reads.push(key);
+    }
+
+    #[inline(never)]
+    fn prepare(&self, collection: u32, reads: &mut Vec<u64>) {
+        self.touch(collection);
+        if reads.len() >= COMPACT_READS_MIN {
+            reads.sort_unstable();
+            reads.dedup();
+            reads.reserve(reads.len());
+        }
+    }
+
+    /// Sums something over the parts in use.
+    #[inline]
+    pub(crate) fn count(&self, of: impl Fn(&Part) -> usize) -> usize {
+        self.touched
+            .borrow()
+            .iter()
+            .map(|&collection| of(&self.parts[collection as usize]))
+            .sum()
+    }
+
+    pub(crate) fn read_set(&mut self) -> &[ObjectId] {
+        self.read_set.clear();
+        self.read_set.shrink_to(KEPT_ENTRIES_MAX);
+        for &collection in self.touched.get_mut().iter() {
+            for (space, keys) in Space::BOTH
+                .into_iter()
+                .zip(&mut self.parts[collection as usize].reads)
+            {
+                let ids = keys.get_mut().iter().map(|&key| ObjectId {
+                    collection,
+                    space,
+                    key,
+                });
+                self.read_set.extend(ids);
+            }
+        }
+        self.read_set.sort_unstable();
+        self.read_set.dedup();
+        &self.read_set
+    }
+}
+
+impl fmt::Debug for Scratch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scratch").finish_non_exhaustive()
+    }
+}
+
+impl Part {
+    #[inline]
+    pub(crate) fn read_count(&self) -> usize {
+        self.reads.iter().map(|keys| keys.borrow().len()).sum()
+    }
+
+    #[inline]
+    pub(crate) fn update_count(&self) -> usize {
+        let queued = self.pushed.len() + self.popped as usize;
+        self.updates.len() + queued + usize::from(self.unfit.is_some())
+    }
+
+    /// The run's own word for `key`, present or absent, if it has written one.
+    #[inline(always)]
+    pub(crate) fn own(&self, key: u64) -> Option<Option<u64>> {
+        if self.updates.is_empty() {
+            return None;
+        }
+        self.position(key)
+            .map(|position| self.updates[position].word())
+    }
+
+    #[inline]
+    pub(crate) fn write(&mut self, update: Update) {
+        if let Some(position) = self.position(update.key) {
+            let earlier = &mut self.updates[position];
+            earlier.merge &= update.merge;
+            earlier.value = update.value;
+            return;
+        }
+        self.updates.push(update);
+        if self.updates.len() > UNINDEXED_MAX {
+            for position in self.positions.len()..self.updates.len() {
+                self.positions.insert(self.updates[position].key, position);
+            }
+        }
+    }
+
+    #[inline]
+    fn position(&self, key: u64) -> Option<usize> {
+        if self.updates.len() <= UNINDEXED_MAX {
+            return self.updates.iter().position(|update| update.key == key);
+        }
+        self.positions.get(&key).copied()
+    }
+
+    fn clear(&mut self) {
+        for keys in &mut self.reads {
+            keys.get_mut().clear();
+            keys.get_mut().shrink_to(KEPT_ENTRIES_MAX);
+        }
+        if !self.positions.is_empty() {
+            // Clearing costs by capacity, so keep only what this run needed.
+            self.positions.shrink_to(4 * self.positions.len());
+            self.positions.clear();
+            if self.positions.capacity() > KEPT_ENTRIES_MAX {
+                self.positions = KeyMap::default();
+            }
+        }
+        self.updates.clear();
+        self.updates.shrink_to(KEPT_ENTRIES_MAX);
+        self.pushed.clear();
+        self.pushed.shrink_to(KEPT_ENTRIES_MAX);
+        (self.growth, self.popped, self.unfit) = (0, 0, None);
+        self.counted.set(0);
+        self.touched.set(false);
+    }
+}
+
+impl Update {
+    #[inline]
+    pub(crate) fn word(&self) -> Option<u64> {
+        self.value.as_ref().map(Owned::word)
+    }
+}

@@ -1,0 +1,108 @@
+//! The entries of a map whose keys have the same 64-bit fingerprint: nearly always one.
+
+use std::borrow::Borrow;
+use std::marker::PhantomData;
+
+use serde::{Deserialize, Serialize};
+
+use super::codec::Owned;
+use super::encoding::{Unfit, Value, round_trip};
+use super::reference::Ref;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Bucket<K, V> {
+    first: (K, V),
+    others: Box<[(K, V)]>,
+}
+
+impl<K: Value + Eq, V: Value> Bucket<K, V> {
+    pub(crate) fn single(key: K, value: V) -> Self {
+        Self {
+            first: (key, value),
+            others: Box::default(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &(K, V)> {
+        std::iter::once(&self.first).chain(&self.others)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        1 + self.others.len()
+    }
+
+    #[inline]
+    pub(crate) fn get<Q: Eq + ?Sized>(&self, key: &Q) -> Option<&V>
+    where
+        K: Borrow<Q>,
+    {
+        self.entries()
+            .find(|entry| entry.0.borrow() == key)
+            .map(|entry| &entry.1)
+    }
+
+    /// A copy without `key`; `None` if nothing would be left.
+    pub(crate) fn without<Q: Eq + ?Sized>(&self, key: &Q) -> Result<Option<Self>, Unfit>
+    where
+        K: Borrow<Q>,
+    {
+        let mut kept = self.copies(|other| other.borrow() != key);
+        let Some(first) = kept.next().transpose()? else {
+            return Ok(None);
+        };
+        Ok(Some(Self {
+            first,
+            others: kept.collect::<Result<_, _>>()?,
+        }))
+    }
+
+    /// Adds copies of the entries of `older` whose keys are not here.
+    pub(crate) fn over(self, older: &Self) -> Result<Self, Unfit> {
+        let kept: Vec<_> = older
+            .copies(|key| self.get(key).is_none())
+            .collect::<Result<_, _>>()?;
+        Ok(Self {
+            first: self.first,
+            others: self.others.into_iter().chain(kept).collect(),
+        })
+    }
+
+    fn copies(&self, keep: impl Fn(&K) -> bool) -> impl Iterator<Item = Result<(K, V), Unfit>> {
+        self.entries()
+            .filter(move |entry| keep(&entry.0))
+            .map(round_trip)
+    }
+}
+
+/// What the writer does with buckets, without knowing their types.
+///
+/// Each word must stand for a live bucket of those types.
+pub(crate) trait Buckets: Send + Sync {
+    unsafe fn len(&self, word: u64) -> u64;
+    /// `newer`, with whatever entries of `older` it does not replace.
+    unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unfit>;
+}
+
+pub(crate) fn buckets_of<K: Value + Eq, V: Value>() -> &'static dyn Buckets {
+    &Typed::<K, V>(PhantomData)
+}
+
+struct Typed<K, V>(PhantomData<fn(K) -> V>);
+
+impl<K: Value + Eq, V: Value> Buckets for Typed<K, V> {
+    unsafe fn len(&self, word: u64) -> u64 {
+        // SAFETY: the caller vouches for the word.
+        unsafe { Ref::<Bucket<K, V>>::from_word(word) }.len() as u64
+    }
+
+    unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unfit> {
+        // SAFETY: the caller vouches for both words.
+        let [new, old] =
+            [newer.word(), older].map(|w| unsafe { Ref::<Bucket<K, V>>::from_word(w) });
+        if old.entries().all(|(key, _)| new.get(key).is_some()) {
+            return Ok(newer);
+        }
+        Ok(Owned::new(round_trip(&*new)?.over(&old)?))
+    }
+}

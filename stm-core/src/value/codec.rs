@@ -1,0 +1,140 @@
+//! Handling a collection's words without knowing their type.
+
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+use std::ptr;
+
+use super::encoding::{self, Unfit, Value};
+use super::fingerprint::fingerprint_owned;
+use super::inline::{is_inline, pack};
+use super::reference::{Boxed, Ref};
+use crate::wire::Input;
+
+/// The operations on the words of one value type.
+///
+/// The unsafe ones need a word that stands for a live value of that type.
+pub(crate) trait Codec: Send + Sync {
+    fn is_boxed(&self) -> bool;
+    fn decode(&self, input: &mut Input<'_>) -> Option<Owned>;
+    unsafe fn encode(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unfit>;
+    /// Also checks that the value comes back from the encoding.
+    unsafe fn encode_checked(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unfit>;
+    unsafe fn digest(&self, word: u64) -> u64;
+    /// The word must not be used again.
+    unsafe fn free(&self, word: u64);
+}
+
+pub(crate) fn codec_of<T: Value>() -> &'static dyn Codec {
+    &Typed::<T>(PhantomData)
+}
+
+struct Typed<T>(PhantomData<fn() -> T>);
+
+impl<T: Value> Codec for Typed<T> {
+    fn is_boxed(&self) -> bool {
+        !is_inline::<T>()
+    }
+
+    fn decode(&self, input: &mut Input<'_>) -> Option<Owned> {
+        let before = input.0.len();
+        let value = encoding::decode::<T>(input)?;
+        Some(Owned::sized(value, before - input.0.len()))
+    }
+
+    unsafe fn encode(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unfit> {
+        // SAFETY: the caller vouches for the word.
+        encoding::encode::<T>(&*unsafe { Ref::from_word(word) }, out)
+    }
+
+    unsafe fn encode_checked(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unfit> {
+        // SAFETY: the caller vouches for the word.
+        let value = unsafe { Ref::<T>::from_word(word) };
+        let start = out.len();
+        encoding::encode::<T>(&value, out)?;
+        if !encoding::always_survives::<T>() {
+            encoding::survivor::<T>(&value, &out[start..])?;
+        }
+        Ok(())
+    }
+
+    unsafe fn digest(&self, word: u64) -> u64 {
+        // SAFETY: the caller vouches for the word.
+        unsafe { Ref::<T>::from_word(word) }
+            .into_borrowed()
+            .map_or(word, fingerprint_owned)
+    }
+
+    unsafe fn free(&self, word: u64) {
+        if !is_inline::<T>() {
+            let boxed = ptr::with_exposed_provenance_mut::<Boxed<T>>(word as usize);
+            // SAFETY: `Owned::sized` made the word from such a box, and the caller gives it up.
+            drop(unsafe { Box::from_raw(boxed) });
+        }
+    }
+}
+
+/// About how much memory a boxed value holds.
+///
+/// # Safety
+/// `word` stands for a live value of a boxed type.
+pub(crate) unsafe fn boxed_size_bytes(word: u64) -> u64 {
+    // SAFETY: every `Boxed<T>` begins with its size.
+    unsafe { *ptr::with_exposed_provenance::<usize>(word as usize) as u64 }
+}
+
+/// A value that is not in the store yet, as a word that frees it when dropped.
+pub(crate) struct Owned {
+    word: u64,
+    codec: &'static dyn Codec,
+}
+
+impl Owned {
+    #[inline]
+    pub(crate) fn new<T: Value>(value: T) -> Self {
+        Self::sized(value, 0)
+    }
+
+    /// The length of its encoding is the best guess there is at what a value owns on the heap.
+    #[inline]
+    fn sized<T: Value>(value: T, encoded_bytes: usize) -> Self {
+        let word = pack(&value).unwrap_or_else(|| {
+            let size_bytes = size_of::<Boxed<T>>() + encoded_bytes;
+            Box::into_raw(Box::new(Boxed { size_bytes, value })).expose_provenance() as u64
+        });
+        Self {
+            word,
+            codec: codec_of::<T>(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn word(&self) -> u64 {
+        self.word
+    }
+
+    /// The caller takes over the duty to free the word.
+    #[inline]
+    pub(crate) fn into_word(self) -> u64 {
+        ManuallyDrop::new(self).word
+    }
+
+    #[inline]
+    pub(crate) fn encode_checked(&self, out: &mut Vec<u8>) -> Result<(), Unfit> {
+        // SAFETY: we own the word, and this is its codec.
+        unsafe { self.codec.encode_checked(self.word, out) }
+    }
+
+    #[inline]
+    pub(crate) fn digest(&self) -> u64 {
+        // SAFETY: we own the word, and this is its codec.
+        unsafe { self.codec.digest(self.word) }
+    }
+}
+
+impl Drop for Owned {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: we own the word, and this is its codec.
+        unsafe { self.codec.free(self.word) }
+    }
+}

@@ -1,0 +1,116 @@
+//! Values as bytes.
+//!
+//! The store only ever holds values that came out of the decoder, so a replica that wrote a value,
+//! one that received it and one that restored it all hold the same thing.
+
+use std::any::{Any, TypeId};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::fingerprint::fingerprint;
+use super::inline::is_inline;
+use crate::wire::{Input, put_varint};
+
+/// What a collection can hold: any type that serde can write and read back.
+///
+/// Values travel as [postcard](https://docs.rs/postcard), which is not self-describing. A value
+/// that needs more (an untagged enum, a flattened struct) is refused with an
+/// [`EncodeError`](crate::EncodeError) when it is written. Skipped fields are reset on commit.
+pub trait Value: Serialize + DeserializeOwned + Send + Sync + 'static {}
+
+impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for T {}
+
+/// Why a value cannot be stored.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Unfit {
+    #[error("it does not encode ({0})")]
+    Encode(postcard::Error),
+    #[error("its encoding does not decode (untagged, flattened or conditionally skipped fields?)")]
+    Decode,
+    #[error("it comes back from its encoding as another value")]
+    Changed,
+}
+
+struct Append<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Append<'_> {
+    type Output = ();
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
+}
+
+#[inline]
+pub(crate) fn encode<T: Value>(value: &T, out: &mut Vec<u8>) -> Result<(), Unfit> {
+    // The same bytes as serde gives, without its call for each one.
+    if let Some(bytes) = (value as &dyn Any).downcast_ref::<Vec<u8>>() {
+        put_varint(out, bytes.len() as u64);
+        out.extend_from_slice(bytes);
+        return Ok(());
+    }
+    postcard::serialize_with_flavor(value, Append(out)).map_err(Unfit::Encode)
+}
+
+#[inline]
+pub(crate) fn decode<T: Value>(input: &mut Input<'_>) -> Option<T> {
+    if TypeId::of::<T>() == TypeId::of::<Vec<u8>>() {
+        let mut bytes = Some(input.name().ok()?.to_vec());
+        return (&mut bytes as &mut dyn Any)
+            .downcast_mut::<Option<T>>()?
+            .take();
+    }
+    let (value, rest) = postcard::take_from_bytes(input.0).ok()?;
+    input.0 = rest;
+    Some(value)
+}
+
+/// Whether every value of the type is known to survive, so that it needs no trial.
+#[inline]
+pub(crate) fn always_survives<T: Value>() -> bool {
+    is_inline::<T>()
+        || [TypeId::of::<String>(), TypeId::of::<Vec<u8>>()].contains(&TypeId::of::<T>())
+}
+
+/// Decodes `encoded`, the encoding of `value`, and checks that nothing was lost on the way.
+pub(crate) fn survivor<T: Value>(value: &T, encoded: &[u8]) -> Result<T, Unfit> {
+    let mut input = Input(encoded);
+    let decoded = decode::<T>(&mut input)
+        .filter(|_| input.is_empty())
+        .ok_or(Unfit::Decode)?;
+    if fingerprint(&decoded) == fingerprint(value) {
+        Ok(decoded)
+    } else {
+        Err(Unfit::Changed)
+    }
+}
+
+/// `value` as another replica would get it. It also serves as `Clone` for types that lack it.
+pub(crate) fn round_trip<T: Value>(value: &T) -> Result<T, Unfit> {
+    let mut encoded = Vec::new();
+    encode(value, &mut encoded)?;
+    survivor(value, &encoded)
+}
+
+/// An initial value as the store may hold it.
+#[inline]
+pub(crate) fn settle<T: Value>(value: T) -> Result<T, Unfit> {
+    if always_survives::<T>() {
+        Ok(value)
+    } else {
+        round_trip(&value)
+    }
+}

@@ -1,0 +1,8 @@
+//! How a typed value becomes one word, and how it becomes bytes.
+
+pub(crate) mod bucket;
+pub(crate) mod codec;
+pub(crate) mod encoding;
+pub(crate) mod fingerprint;
+pub(crate) mod inline;
+pub(crate) mod reference;

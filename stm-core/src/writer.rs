@@ -1,0 +1,162 @@
+//! The writer's side of a store.
+
+use std::{fmt, io};
+
+use crate::applier::Applier;
+use crate::checkpoint::restore::restore;
+use crate::checkpoint::write::Checkpoint;
+use crate::engine::history::History;
+use crate::engine::shared::Shared;
+use crate::error::{Conflict, DescriptorError, RestoreError, SchemaError};
+use crate::exclusive::Exclusive;
+use crate::id::{Clock, ObjectId, RunId};
+use crate::schema::Schema;
+use crate::scratch::Scratch;
+use crate::store::Store;
+
+/// The one thing that changes a store.
+///
+/// Writers that are given the same descriptors and exclusive runs in the same order reach the same
+/// verdicts and the same contents, whoever reads their stores and whenever they were restored.
+pub struct Writer {
+    schema: Schema,
+    store: Store,
+    applier: Applier,
+    buffer: Vec<u8>,
+}
+
+/// A descriptor that has passed certification. Dropping it leaves the store as it is.
+#[must_use = "a certified descriptor takes effect only when it is applied"]
+pub struct Certified<'a> {
+    applier: &'a mut Applier,
+    descriptor: &'a [u8],
+}
+
+impl Schema {
+    /// Builds the store, at clock zero and with its initial contents.
+    pub fn build(self) -> Result<Writer, SchemaError> {
+        let mut collections = self.allocate()?;
+        (0..collections.len()).try_for_each(|index| self.initialise(&mut collections, index))?;
+        let shared = Shared::new(collections);
+        let applier = Applier::new(shared, History::default(), self.horizon_updates, 0);
+        Ok(Writer::new(self, applier))
+    }
+
+    /// Builds the store straight from a checkpoint. See [`Writer::restore`].
+    pub fn restore(self, input: &mut (impl io::Read + ?Sized)) -> Result<Writer, RestoreError> {
+        let applier = restore(&self, &mut &mut *input)?;
+        Ok(Writer::new(self, applier))
+    }
+}
+
+impl Writer {
+    fn new(schema: Schema, applier: Applier) -> Self {
+        let store = Store {
+            shared: applier.shared().clone(),
+        };
+        Self {
+            schema,
+            store,
+            applier,
+            buffer: Vec::new(),
+        }
+    }
+
+    /// The readers' side.
+    pub fn store(&self) -> Store {
+        self.store.clone()
+    }
+
+    /// The last commit.
+    #[inline]
+    pub fn clock(&self) -> Clock {
+        self.store.clock()
+    }
+
+    /// Global certification of a descriptor from [`Tx::encode`](crate::Tx::encode).
+    ///
+    /// The verdict is [`Conflict`] if a commit after the run's start updated something that it read,
+    /// or if that start is behind the horizon. No value is decoded.
+    #[inline]
+    pub fn certify<'a>(
+        &'a mut self,
+        descriptor: &'a [u8],
+    ) -> Result<Result<Certified<'a>, Conflict>, DescriptorError> {
+        let verdict = self.applier.certify(descriptor)?;
+        Ok(verdict.map(|()| Certified {
+            applier: &mut self.applier,
+            descriptor,
+        }))
+    }
+
+    /// Begins a run that cannot conflict.
+    #[inline]
+    pub fn begin<'a>(&'a mut self, scratch: &'a mut Scratch, run: RunId) -> Exclusive<'a> {
+        let tx = self.store.begin(scratch, run);
+        Exclusive {
+            tx,
+            applier: &mut self.applier,
+            buffer: &mut self.buffer,
+        }
+    }
+
+    /// The objects that the last commit updated: none, if it wrote nothing.
+    #[inline]
+    pub fn last_updates(&self) -> &[ObjectId] {
+        &self.applier.last_updates
+    }
+
+    /// A rolling hash of all commits so far. It tells replicas apart that have drifted by accident.
+    #[inline]
+    pub fn digest(&self) -> u64 {
+        self.applier.digest
+    }
+
+    /// Does a short step of freeing, and says whether more could be freed now.
+    ///
+    /// Commits do their own share, so this is only for a writer that is idle.
+    pub fn collect(&mut self) -> bool {
+        self.applier.collect()
+    }
+
+    /// Captures the store as it is, in microseconds, to be written out on any thread.
+    pub fn checkpoint(&self) -> Checkpoint {
+        Checkpoint::new(&self.applier)
+    }
+
+    /// Replaces the store by a new one with the contents of a checkpoint.
+    ///
+    /// It reads no byte past the checkpoint. Handles stay valid. Runs on the old store finish there,
+    /// so call [`Writer::store`] again. Collections that the checkpoint lacks get their initial
+    /// contents. After an error nothing has changed.
+    pub fn restore(&mut self, input: &mut (impl io::Read + ?Sized)) -> Result<(), RestoreError> {
+        let applier = restore(&self.schema, &mut &mut *input)?;
+        self.store = Store {
+            shared: applier.shared().clone(),
+        };
+        self.applier = applier;
+        Ok(())
+    }
+}
+
+impl Certified<'_> {
+    /// Applies all the updates or none, and returns the new clock. With none the clock stays.
+    #[inline]
+    pub fn apply(self) -> Result<Clock, DescriptorError> {
+        self.applier.apply(self.descriptor)
+    }
+}
+
+impl fmt::Debug for Writer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Writer")
+            .field("clock", &self.clock())
+            .finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Certified<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Certified").finish_non_exhaustive()
+    }
+}
