@@ -5,9 +5,10 @@ use std::fmt;
 use crate::applier::Applier;
 use crate::descriptor::encode::Reads;
 use crate::error::{Conflict, DescriptorError, EncodeError};
-use crate::id::Clock;
+use crate::id::{Clock, ObjectId};
 use crate::run::access::{Reading, Writing};
-use crate::run::source::{Read, Sealed, Sink, Source, Write};
+use crate::run::borrowed::{ExclusiveMut, TxMut};
+use crate::run::source::{Sink, Source, own_source};
 use crate::run::tx::Tx;
 
 /// One huge commit does not leave a buffer longer than this behind.
@@ -22,11 +23,34 @@ pub struct Exclusive<'a> {
     pub(crate) buffer: &'a mut Vec<u8>,
 }
 
-impl<'a> Exclusive<'a> {
-    /// The same run as a [`Tx`], for code that serves both modes. Its reads never fail.
+impl Exclusive<'_> {
+    /// Lends the run out as if it were a [`Tx`], for code that serves both modes.
     #[inline]
-    pub fn as_tx(&mut self) -> &mut Tx<'a> {
-        &mut self.tx
+    pub fn as_tx(&mut self) -> TxMut<'_> {
+        self.tx.reborrow()
+    }
+
+    /// Lends the run out under a single lifetime.
+    #[inline]
+    pub fn reborrow(&mut self) -> ExclusiveMut<'_> {
+        ExclusiveMut(self.writing())
+    }
+
+    /// See [`Tx::read_set`].
+    pub fn read_set(&mut self) -> &[ObjectId] {
+        self.tx.read_set()
+    }
+
+    /// See [`Tx::read_count`].
+    #[inline]
+    pub fn read_count(&self) -> usize {
+        self.tx.read_count()
+    }
+
+    /// See [`Tx::update_count`].
+    #[inline]
+    pub fn update_count(&self) -> usize {
+        self.tx.update_count()
     }
 
     /// Applies the writes and returns the new clock. With no writes the clock stays as it is.
@@ -55,14 +79,14 @@ fn blame(error: DescriptorError) -> EncodeError {
     }
 }
 
-impl Sealed for Exclusive<'_> {}
+own_source!(Exclusive, Write);
 
 impl Source for Exclusive<'_> {
     type Outcome<T> = T;
 
     #[inline(always)]
     fn outcome<T>(result: Result<T, Conflict>) -> T {
-        result.expect("nothing commits during an exclusive run")
+        ExclusiveMut::outcome(result)
     }
 
     #[inline(always)]
@@ -75,22 +99,6 @@ impl Sink for Exclusive<'_> {
     #[inline(always)]
     fn writing(&mut self) -> Writing<'_> {
         self.tx.writing()
-    }
-}
-
-impl Read for Exclusive<'_> {
-    type Source = Self;
-
-    #[inline(always)]
-    fn source(&self) -> &Self {
-        self
-    }
-}
-
-impl Write for Exclusive<'_> {
-    #[inline(always)]
-    fn source_mut(&mut self) -> &mut Self {
-        self
     }
 }
 

@@ -18,7 +18,7 @@ pub struct Store {
 /// Who is reading a store, and how much memory its past holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Stats {
+pub struct StoreStats {
     /// The last commit.
     pub clock: Clock,
     /// The oldest start that can still be certified.
@@ -67,9 +67,9 @@ impl Store {
     }
 
     /// Takes the figures one by one, without stopping anybody.
-    pub fn stats(&self) -> Stats {
+    pub fn stats(&self) -> StoreStats {
         let shared = &*self.shared;
-        Stats {
+        StoreStats {
             readers: shared.readers.announced().count(),
             oldest_reader: shared.readers.announced().min(),
             horizon: shared.horizon(),
@@ -80,7 +80,7 @@ impl Store {
     }
 }
 
-impl Stats {
+impl StoreStats {
     /// All the memory that the past holds.
     pub fn held_bytes(&self) -> u64 {
         self.log_bytes + self.old_value_bytes

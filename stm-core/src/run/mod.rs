@@ -1,6 +1,7 @@
 //! Runs of transactions, and how collections reach into them.
 
 pub(crate) mod access;
+pub(crate) mod borrowed;
 pub(crate) mod source;
 pub(crate) mod tx;
 pub(crate) mod view;

@@ -3,7 +3,7 @@
 use super::access::{Reading, Writing};
 use crate::error::Conflict;
 
-/// A run that collections can read from: one of the three [`Source`]s, or a wrapper around one.
+/// A run that collections can read from: a [`Source`], or a wrapper around one.
 pub trait Read {
     /// The run underneath.
     type Source: Source;
@@ -22,7 +22,7 @@ pub trait Write: Read<Source: Sink> {
 /// plain `T` where it cannot fail.
 pub type Outcome<R, T> = <<R as Read>::Source as Source>::Outcome<T>;
 
-/// [`View`](crate::View), [`Tx`](crate::Tx) or [`Exclusive`](crate::Exclusive). Sealed.
+/// [`View`](crate::View), [`Tx`](crate::Tx) or [`Exclusive`](crate::Exclusive), owned or borrowed. Sealed.
 pub trait Source: Sealed {
     /// What a read of a `T` gives.
     type Outcome<T>;
@@ -34,7 +34,7 @@ pub trait Source: Sealed {
     fn reading(&self) -> Reading<'_>;
 }
 
-/// [`Tx`](crate::Tx) or [`Exclusive`](crate::Exclusive). Sealed.
+/// [`Tx`](crate::Tx) or [`Exclusive`](crate::Exclusive), owned or borrowed. Sealed.
 pub trait Sink: Source {
     #[doc(hidden)]
     fn writing(&mut self) -> Writing<'_>;
@@ -46,3 +46,31 @@ pub trait Sealed {}
 pub(crate) fn outcome<R: Read, T>(result: Result<T, Conflict>) -> Outcome<R, T> {
     R::Source::outcome(result)
 }
+
+/// Seals a run, and makes it its own source.
+macro_rules! own_source {
+    ($name:ident) => {
+        impl $crate::run::source::Sealed for $name<'_> {}
+
+        impl $crate::run::source::Read for $name<'_> {
+            type Source = Self;
+
+            #[inline(always)]
+            fn source(&self) -> &Self {
+                self
+            }
+        }
+    };
+    ($name:ident, Write) => {
+        own_source!($name);
+
+        impl $crate::run::source::Write for $name<'_> {
+            #[inline(always)]
+            fn source_mut(&mut self) -> &mut Self {
+                self
+            }
+        }
+    };
+}
+
+pub(crate) use own_source;

@@ -3,7 +3,8 @@
 use std::fmt;
 
 use super::access::{Reading, Writing};
-use super::source::{Read, Sealed, Sink, Source, Write};
+use super::borrowed::TxMut;
+use super::source::{Sink, Source, own_source};
 use super::view::View;
 use crate::descriptor::encode::{Reads, encode};
 use crate::engine::shared::Shared;
@@ -50,6 +51,12 @@ impl<'a> Tx<'a> {
     #[inline]
     pub fn start(&self) -> Clock {
         self.view.clock()
+    }
+
+    /// Lends the run out under a single lifetime.
+    #[inline]
+    pub fn reborrow(&mut self) -> TxMut<'_> {
+        TxMut(self.writing())
     }
 
     /// Whether a read has given [`Conflict`]. If so the run cannot commit, whatever it did next.
@@ -126,7 +133,7 @@ impl Drop for Tx<'_> {
     }
 }
 
-impl Sealed for Tx<'_> {}
+own_source!(Tx, Write);
 
 impl Source for Tx<'_> {
     type Outcome<T> = Result<T, Conflict>;
@@ -152,22 +159,6 @@ impl Sink for Tx<'_> {
             snapshot: &self.view.snapshot,
             scratch: self.scratch,
         }
-    }
-}
-
-impl Read for Tx<'_> {
-    type Source = Self;
-
-    #[inline(always)]
-    fn source(&self) -> &Self {
-        self
-    }
-}
-
-impl Write for Tx<'_> {
-    #[inline(always)]
-    fn source_mut(&mut self) -> &mut Self {
-        self
     }
 }
 

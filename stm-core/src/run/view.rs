@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::access::Reading;
-use super::source::{Read, Sealed, Source};
+use super::source::{Source, own_source};
 use crate::engine::readers::Pin;
 use crate::engine::shared::Shared;
 use crate::engine::snapshot::Snapshot;
@@ -58,7 +58,7 @@ impl<'a> View<'a> {
     }
 }
 
-impl Sealed for View<'_> {}
+own_source!(View);
 
 impl Source for View<'_> {
     type Outcome<T> = T;
@@ -74,15 +74,6 @@ impl Source for View<'_> {
             snapshot: &self.snapshot,
             scratch: None,
         }
-    }
-}
-
-impl Read for View<'_> {
-    type Source = Self;
-
-    #[inline(always)]
-    fn source(&self) -> &Self {
-        self
     }
 }
 
