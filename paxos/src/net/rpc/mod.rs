@@ -1,0 +1,14 @@
+//! Calls from clients and administrators to a replica. Requests and replies are opaque bytes.
+//!
+//! A replica serves them through its [`Handler`]; a caller makes them through a [`Dialer`].
+
+mod dialer;
+pub(super) mod handler;
+
+pub use dialer::{DialEvent, Dialer};
+pub use handler::{CallId, Caller, ConnectionId, Handler, Responder};
+
+pub use super::bell::Bell as Waker;
+pub use super::closed::CloseReason;
+pub use super::frame::FrameError;
+pub use super::handshake::{Party, Refusal, Role};

@@ -1,0 +1,184 @@
+//! Accepts connections, and finds out who they are.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mio::net::TcpStream;
+
+use super::Transport;
+use super::links::Stage;
+use crate::net::closed::CloseReason;
+use crate::net::connection::{Connection, decode};
+use crate::net::frame::{Frame, Kind};
+use crate::net::handshake::{Hello, Party, Refusal, Role};
+use crate::net::rpc::ConnectionId;
+use crate::net::stream::Stream;
+
+const ACCEPTS_PER_TURN_MAX: usize = 64;
+/// A handshake has this long before a newer connection may take its place.
+const GRACE: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub(super) struct Arrivals {
+    /// Unfinished handshakes, oldest first.
+    origins: BTreeMap<ConnectionId, SocketAddr>,
+    pending: bool,
+    /// Until the next tick, or until a handshake ends.
+    suspended: bool,
+    pub errors: u64,
+    last_complaint: String,
+}
+
+impl Arrivals {
+    pub fn len(&self) -> usize {
+        self.origins.len()
+    }
+
+    pub fn handle_event(&mut self) {
+        self.pending = true;
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.pending && !self.suspended
+    }
+
+    pub fn resume(&mut self) {
+        self.suspended = false;
+    }
+
+    fn finish(&mut self, id: ConnectionId) -> Option<SocketAddr> {
+        self.resume();
+        self.origins.remove(&id)
+    }
+
+    /// A caller that retries would otherwise fill the log with one line.
+    fn is_new_complaint(&mut self, complaint: &impl ToString) -> bool {
+        let complaint = complaint.to_string();
+        std::mem::replace(&mut self.last_complaint, complaint) != self.last_complaint
+    }
+}
+
+impl Transport {
+    pub(super) fn accept(&mut self) {
+        for _ in 0..ACCEPTS_PER_TURN_MAX {
+            if !self.arrivals.has_work() {
+                return;
+            }
+            let Ok(displaced) = self.find_place() else {
+                return self.arrivals.suspended = true;
+            };
+            match self.setup.listener.socket.accept() {
+                Ok((socket, origin)) => {
+                    if let Some(oldest) = displaced {
+                        self.close(oldest, CloseReason::Displaced);
+                    }
+                    if let Err(reason) = self.adopt(socket, origin) {
+                        tracing::debug!(%origin, %reason, "cannot adopt a connection");
+                    }
+                }
+                Err(error) => self.handle_accept_error(&error),
+            }
+        }
+    }
+
+    /// Finds a free place for a handshake, or one whose holder has had its chance.
+    fn find_place(&self) -> Result<Option<ConnectionId>, ()> {
+        if self.arrivals.len() < self.setup.settings.handshakes_max {
+            return Ok(None);
+        }
+        let oldest = *self.arrivals.origins.keys().next().ok_or(())?;
+        let is_stale = self
+            .links
+            .get(oldest)
+            .is_some_and(|l| self.now - l.opened_at >= GRACE);
+        if is_stale { Ok(Some(oldest)) } else { Err(()) }
+    }
+
+    fn handle_accept_error(&mut self, error: &io::Error) {
+        match error.kind() {
+            io::ErrorKind::WouldBlock => self.arrivals.pending = false,
+            io::ErrorKind::Interrupted | io::ErrorKind::ConnectionAborted => {}
+            // Such as a lack of descriptors. The connection waits in the system's backlog.
+            _ => {
+                self.arrivals.errors += 1;
+                self.arrivals.suspended = true;
+                if self.arrivals.is_new_complaint(error) {
+                    tracing::warn!(%error, "cannot accept connections at present");
+                }
+            }
+        }
+    }
+
+    fn adopt(&mut self, socket: TcpStream, origin: SocketAddr) -> Result<(), CloseReason> {
+        let tls = self
+            .setup
+            .tls
+            .as_ref()
+            .map(|tls| tls.accept())
+            .transpose()?;
+        let (id, _) = self
+            .links
+            .open(self.now, Stream::new(socket, tls)?, Stage::Arriving)?;
+        self.arrivals.origins.insert(id, origin);
+        Ok(())
+    }
+
+    pub(super) fn handle_hello(
+        &mut self,
+        id: ConnectionId,
+        frame: &Frame,
+    ) -> Result<(), CloseReason> {
+        let hello: Hello = decode(frame, Kind::Hello)?;
+        if !self
+            .links
+            .get(id)
+            .is_some_and(|link| link.connection.may_act_as(hello.from))
+        {
+            return Err(Refusal::NotEntitled(hello.from).into());
+        }
+        self.setup.identity.check(&hello)?;
+        let stage = match hello.from {
+            Party::Replica(peer) => self.admit_peer(id, peer, hello.process)?,
+            Party::Client => self.admit_caller(Role::Client)?,
+            Party::Admin => self.admit_caller(Role::Admin)?,
+        };
+        let timeout = match stage {
+            Stage::Peer(_) => self.setup.settings.peer_timeout,
+            _ => self.setup.settings.client_timeout,
+        };
+        let welcome = self
+            .setup
+            .identity
+            .welcome(timeout, self.setup.frame_bytes_max);
+        self.arrivals.finish(id);
+        self.links.update(id, |link| {
+            link.stage = stage;
+            link.connection.introduce(Kind::Welcome, &welcome);
+            link.connection.start_pinging(hello.ping);
+        });
+        Ok(())
+    }
+
+    /// Says why, as far as the other side can understand it. A new socket has room for that.
+    pub(super) fn turn_away(
+        &mut self,
+        id: ConnectionId,
+        connection: &mut Connection,
+        reason: &CloseReason,
+    ) {
+        match reason {
+            CloseReason::Refused(refusal) => connection.introduce(Kind::Refusal, refusal),
+            CloseReason::Frame(_) => connection.outbox.push_preamble(),
+            _ => {}
+        }
+        let _ = connection.flush(self.now);
+        let origin = self.arrivals.finish(id).map(tracing::field::display);
+        if reason.is_misconfiguration() && self.arrivals.is_new_complaint(reason) {
+            tracing::warn!(origin, %reason, "turned a connection away");
+        } else {
+            tracing::debug!(origin, %reason, "a handshake failed");
+        }
+    }
+}
