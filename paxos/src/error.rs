@@ -1,0 +1,110 @@
+//! Why a replica stops, and why it refuses a request.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::types::{ClusterId, ReplicaId};
+
+/// Why a replica stopped for good.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Fatal {
+    /// A write or a sync failed, and nothing that depended on it was acknowledged.
+    #[error("cannot {action}: {cause}; repair the disk or free space, then restart the replica")]
+    Disk {
+        /// What the replica was doing.
+        action: &'static str,
+        /// What the system said.
+        cause: Arc<io::Error>,
+    },
+    /// Stored or decided bytes passed their checksum and still make no sense.
+    #[error("cannot decode {0}; was it written by a newer version?")]
+    Undecodable(&'static str),
+    /// The cluster decided to go on without this replica.
+    #[error("replica {0} was removed from the cluster; add the machine again under a new id")]
+    Removed(ReplicaId),
+    /// A thread of the replica panicked, or the system failed it.
+    #[error("{0}")]
+    Runtime(String),
+}
+
+/// A frame that no correct peer of this cluster sends. Its connection should be closed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BadMessage {
+    /// The frame does not decode, or contradicts itself.
+    #[error("malformed message: {0}")]
+    Malformed(&'static str),
+    /// The frame comes from a cluster that was founded separately.
+    #[error("the peer belongs to cluster {theirs}, this replica to cluster {ours}")]
+    ForeignCluster {
+        /// This replica's cluster.
+        ours: ClusterId,
+        /// The peer's cluster.
+        theirs: ClusterId,
+    },
+}
+
+/// Why a value was not proposed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ProposeError {
+    /// Only the leader proposes.
+    #[error("this replica does not lead; propose at the leader")]
+    NotLeader {
+        /// Who leads, if that is known.
+        leader: Option<ReplicaId>,
+    },
+    /// The pipeline is full, a replica is behind, or the membership is changing.
+    #[error("the leader has no room at present; try again")]
+    Busy,
+    /// The value is past `Settings::message_bytes_max`.
+    #[error("a value of {len_bytes} bytes is past the limit of {max_bytes}")]
+    TooLarge {
+        /// The value's size.
+        len_bytes: usize,
+        /// The limit.
+        max_bytes: usize,
+    },
+}
+
+/// Why a change of membership or leadership was refused. Nothing has changed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub enum AdminError {
+    /// Only the leader makes changes.
+    #[error("this replica does not lead; ask the leader")]
+    NotLeader {
+        /// Who leads, if that is known.
+        leader: Option<ReplicaId>,
+    },
+    /// Another change or a take-over is under way.
+    #[error("another change is under way; try again")]
+    Busy,
+    /// The id belongs to a member, or once did.
+    #[error("id {0} is or was in use; choose a new one")]
+    IdInUse(ReplicaId),
+    /// The address belongs to this member.
+    #[error("the address is in use by replica {0}")]
+    AddressInUse(ReplicaId),
+    /// The address is empty or longer than any host name and port.
+    #[error("the address is empty or too long")]
+    BadAddress,
+    /// There is no such member.
+    #[error("replica {0} is not a member")]
+    NotMember(ReplicaId),
+    /// The replica is a learner, is recovering, or does not answer.
+    #[error("replica {0} is not a reachable voter, so it cannot lead")]
+    CannotLead(ReplicaId),
+    /// Too few of the voters that would remain are reachable.
+    #[error("only {reachable} of the {voters} remaining voters answer, which is no majority")]
+    WouldLoseQuorum {
+        /// Remaining voters that answer.
+        reachable: usize,
+        /// Voters after the change.
+        voters: usize,
+    },
+    /// The cluster has as many members as it can have.
+    #[error("a cluster has at most {0} members")]
+    TooManyMembers(usize),
+}

@@ -1,0 +1,102 @@
+//! What a driver sees of a pure core.
+
+use std::io;
+
+use bytes::Bytes;
+
+use crate::disk::{DiskDone, DiskOp};
+use crate::error::{AdminError, BadMessage};
+use crate::storage::SnapshotInfo;
+use crate::types::{ClusterId, Member, ReplicaId, Status, Time};
+
+/// A frame to send: `head` followed by `body`.
+#[derive(Clone, Debug)]
+pub struct Transmit {
+    /// The peer. If it is not connected, drop the frame.
+    pub to: ReplicaId,
+    /// The first part of the frame, usually a few dozen bytes.
+    pub head: Bytes,
+    /// The rest, shared with the log. Often empty.
+    pub body: Bytes,
+}
+
+/// A change that an operator asks of the leader.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub enum Admin {
+    /// Adds a learner. If the member is a voter, it is promoted once it has caught up.
+    Add(Member),
+    /// Removes a member, which may be the leader. Its id is never used again.
+    Remove(ReplicaId),
+    /// Passes the leadership to this voter.
+    Transfer(ReplicaId),
+    /// Passes the leadership to the voter that is furthest along, as before a clean stop.
+    HandOver,
+}
+
+/// A replica's logic, with no socket, file, thread or clock.
+///
+/// A driver works in turns:
+///
+/// 1. Feed it what has happened, through any number of `handle_*` calls.
+/// 2. Call [`flush`](Protocol::flush).
+/// 3. Drain [`poll_event`](Protocol::poll_event) while the application has room.
+/// 4. Drain [`poll_transmit`](Protocol::poll_transmit), [`poll_disk`](Protocol::poll_disk) and
+///    [`poll_peers`](Protocol::poll_peers).
+/// 5. Sleep until there is input, or until [`poll_timeout`](Protocol::poll_timeout).
+///
+/// Taking events can make room for more work. The timeout is then already due.
+pub trait Protocol {
+    /// What the application receives.
+    type Event;
+
+    /// A frame has arrived. Frames may be lost, duplicated and reordered.
+    fn handle_message(
+        &mut self,
+        now: Time,
+        from: ReplicaId,
+        frame: Bytes,
+    ) -> Result<(), BadMessage>;
+
+    /// A hint that a peer is newly connected, so that earlier frames may have been lost.
+    fn handle_connected(&mut self, now: Time, peer: ReplicaId);
+
+    /// A hint that the connection to a peer has closed.
+    fn handle_disconnected(&mut self, now: Time, peer: ReplicaId);
+
+    /// Runs the timers that are due. An early call does no harm.
+    fn handle_timeout(&mut self, now: Time);
+
+    /// The disk has finished something. Results must arrive in the order they were produced.
+    fn handle_disk(&mut self, now: Time, done: DiskDone);
+
+    /// The application has finished the snapshot that it was asked for, or has failed to.
+    fn handle_snapshot_written(&mut self, now: Time, result: io::Result<SnapshotInfo>);
+
+    /// Starts a change. `Ok` means that it is under way; the status shows when it has happened.
+    fn administer(&mut self, now: Time, change: Admin) -> Result<(), AdminError>;
+
+    /// Ends a turn: forms batches, acknowledgements and decisions.
+    fn flush(&mut self, now: Time);
+
+    /// The next frame to send.
+    fn poll_transmit(&mut self) -> Option<Transmit>;
+
+    /// The next job for the disk. Jobs must be executed in this order, in either durability mode.
+    fn poll_disk(&mut self) -> Option<DiskOp>;
+
+    /// The next event. Leaving events here slows the cluster's senders, in bounded memory.
+    fn poll_event(&mut self) -> Option<Self::Event>;
+
+    /// When [`handle_timeout`](Protocol::handle_timeout) is next due.
+    fn poll_timeout(&self) -> Time;
+
+    /// The other replicas to keep connections to, if they changed since the last call.
+    fn poll_peers(&mut self) -> Option<Vec<Member>>;
+
+    /// The cluster's identity, once it is known here.
+    fn cluster_id(&self) -> Option<ClusterId>;
+
+    /// This replica's view of itself and its cluster. It allocates.
+    fn status(&self) -> Status;
+}

@@ -1,0 +1,62 @@
+//! Timeouts and byte limits of the protocol.
+
+use std::time::Duration;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// Timeouts and byte limits. Start from `Settings::default()` and assign fields.
+///
+/// Safety depends on none of them. A limit that is smaller than one entry lets one entry through.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// How often a leader shows that it is alive, and the grain of all other timers.
+    pub heartbeat: Duration,
+    /// The silence after which a leader is given up. At least four heartbeats are used.
+    pub election_timeout: Duration,
+    /// How long a leader waits for its own disk before it steps down.
+    pub disk_timeout: Duration,
+    /// The largest value or broadcast message. Give all replicas the same.
+    pub message_bytes_max: usize,
+    /// Messages are packed into one log entry up to this size.
+    pub batch_bytes_max: usize,
+    /// Bytes proposed and not yet decided, and bytes on their way to one follower.
+    pub pipeline_bytes_max: usize,
+    /// Bytes that a replica has broadcast and not yet delivered to itself.
+    pub send_bytes_max: usize,
+    /// Bytes that a live replica may have left to deliver before the senders are slowed.
+    pub backlog_bytes_max: usize,
+    /// Delivered log kept in memory for peers that lag. One further behind gets a snapshot.
+    pub retained_bytes_max: usize,
+    /// In `disk` mode, the least growth of the log between two snapshots.
+    pub snapshot_interval_bytes: usize,
+    /// Snapshots travel in pieces of this size.
+    pub chunk_bytes_max: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Settings {
+        Settings {
+            heartbeat: Duration::from_millis(50),
+            election_timeout: Duration::from_millis(600),
+            disk_timeout: Duration::from_secs(3),
+            message_bytes_max: 16 * MIB,
+            batch_bytes_max: 256 * KIB,
+            pipeline_bytes_max: 4 * MIB,
+            send_bytes_max: 4 * MIB,
+            backlog_bytes_max: 16 * MIB,
+            retained_bytes_max: 32 * MIB,
+            snapshot_interval_bytes: 64 * MIB,
+            chunk_bytes_max: MIB,
+        }
+    }
+}
+
+impl Settings {
+    /// No frame between replicas with these settings is longer.
+    pub fn frame_bytes_max(&self) -> usize {
+        let payload = self.message_bytes_max.saturating_add(self.batch_bytes_max);
+        payload.max(self.chunk_bytes_max).saturating_add(MIB)
+    }
+}
