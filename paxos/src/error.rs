@@ -28,6 +28,15 @@ pub enum Fatal {
     Runtime(String),
 }
 
+impl Fatal {
+    pub(crate) fn disk(action: &'static str) -> impl FnOnce(io::Error) -> Fatal {
+        move |cause| Fatal::Disk {
+            action,
+            cause: Arc::new(cause),
+        }
+    }
+}
+
 /// A frame that no correct peer of this cluster sends. Its connection should be closed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -96,6 +105,9 @@ pub enum AdminError {
     /// The replica is a learner, is recovering, or does not answer.
     #[error("replica {0} is not a reachable voter, so it cannot lead")]
     CannotLead(ReplicaId),
+    /// No other voter answers and has room.
+    #[error("no other voter is ready to lead")]
+    NoSuccessor,
     /// Too few of the voters that would remain are reachable.
     #[error("only {reachable} of the {voters} remaining voters answer, which is no majority")]
     WouldLoseQuorum {

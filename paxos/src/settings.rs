@@ -17,6 +17,11 @@ pub struct Settings {
     pub election_timeout: Duration,
     /// How long a leader waits for its own disk before it steps down.
     pub disk_timeout: Duration,
+    /// How long the senders are held up for a live replica that is getting nowhere.
+    pub laggard_timeout: Duration,
+    /// How long a decision waits for an entry to ride on. The replica that sent the value, or
+    /// waits at a barrier, is told at once.
+    pub decision_delay: Duration,
     /// The largest value or broadcast message. Give all replicas the same.
     pub message_bytes_max: usize,
     /// Messages are packed into one log entry up to this size.
@@ -25,7 +30,7 @@ pub struct Settings {
     pub pipeline_bytes_max: usize,
     /// Bytes that a replica has broadcast and not yet delivered to itself.
     pub send_bytes_max: usize,
-    /// Bytes that a live replica may have left to deliver before the senders are slowed.
+    /// Bytes that a replica may have left to deliver, or to sync, before it takes no more.
     pub backlog_bytes_max: usize,
     /// Delivered log kept in memory for peers that lag. One further behind gets a snapshot.
     pub retained_bytes_max: usize,
@@ -41,11 +46,13 @@ impl Default for Settings {
             heartbeat: Duration::from_millis(50),
             election_timeout: Duration::from_millis(600),
             disk_timeout: Duration::from_secs(3),
+            laggard_timeout: Duration::from_secs(3),
+            decision_delay: Duration::from_millis(1),
             message_bytes_max: 16 * MIB,
             batch_bytes_max: 256 * KIB,
             pipeline_bytes_max: 4 * MIB,
             send_bytes_max: 4 * MIB,
-            backlog_bytes_max: 16 * MIB,
+            backlog_bytes_max: 8 * MIB,
             retained_bytes_max: 32 * MIB,
             snapshot_interval_bytes: 64 * MIB,
             chunk_bytes_max: MIB,

@@ -210,6 +210,8 @@ pub struct Status {
     pub cluster: Option<ClusterId>,
     /// The members as of `decided`; before the founding, those of the cluster file.
     pub members: Vec<Member>,
+    /// The members that have been silent for an election timeout, or whose connection closed.
+    pub unreachable: Vec<ReplicaId>,
     /// Every slot up to this one is decided and known here.
     pub decided: Slot,
     /// Every slot up to this one has been handed to the application.

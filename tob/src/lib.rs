@@ -4,7 +4,9 @@ mod broadcast;
 mod error;
 mod event;
 mod local;
+mod node;
 mod packed;
+pub mod protocol;
 
 pub use broadcast::Broadcast;
 pub use error::{Error, SendError};
@@ -17,6 +19,9 @@ pub use htr_paxos::{
 pub use htr_paxos::config::{self, Cluster, Config, FileError, read_toml};
 pub use htr_paxos::{NetworkSettings, NetworkStatus, PeerStatus, rpc};
 pub use local::{LocalSender, local};
+pub use htr_paxos::protocol::Admin;
+pub use htr_paxos::{ChangeError, Control, StartError};
+pub use node::{Inline, Sender, start};
 pub use packed::{Messages, Packed, Packer};
 
 /// A replica's events, in order. They end when the replica has stopped.

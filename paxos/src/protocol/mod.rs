@@ -1,7 +1,50 @@
-//! Multi-Paxos as a pure state machine.
+//! Multi-Paxos as a pure state machine. `docs/consensus.md` explains it, and why it is safe.
+//!
+//! [`Paxos`] has no socket, file, thread or clock. A driver feeds it through [`Protocol`].
 
+// What a replica knows.
+mod entry;
+mod journal;
+mod leadership;
+mod log;
+mod marks;
+mod membership;
+mod message;
+mod outbox;
+mod peer;
+mod record;
+mod state;
+mod tick;
+
+// What it does, by role.
+mod acceptor;
+mod admin;
+mod barrier;
+mod boot;
+mod catch_up;
+mod delivery;
+mod dispatch;
+mod election;
+mod founding;
+mod gossip;
+mod leader;
+mod reconfigure;
+mod relay;
+mod replication;
+mod retention;
+mod serve;
+mod snapshot;
+
+// What a driver and an application see.
+mod event;
 mod interface;
 
-pub use crate::disk::{DiskDone, DiskOp};
+pub use crate::disk::{Boot, Disk, DiskDone, DiskOp};
 pub use crate::error::BadMessage;
+pub use event::{Event, SnapshotRequest};
 pub use interface::{Admin, Protocol, Transmit};
+#[doc(hidden)]
+pub use marks::Marks;
+#[doc(hidden)]
+pub use peer::{Forwarded, Route};
+pub use state::Paxos;

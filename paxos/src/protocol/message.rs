@@ -1,0 +1,266 @@
+//! What replicas say to each other. A frame is a postcard [`Envelope`], a postcard [`Message`]
+//! and then a body of raw bytes. Postcard is positional: only append variants.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::entry::{Entry, Kind};
+use super::membership::{Change, Membership};
+use crate::error::BadMessage;
+use crate::types::{Ballot, ClusterId, Incarnation, ReplicaId, Slot};
+
+/// No log gets this long, so that sums of slots cannot overflow.
+pub(super) const SLOT_MAX: Slot = Slot(1 << 62);
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Envelope {
+    /// `None` until the sender has joined a cluster.
+    pub cluster: Option<ClusterId>,
+    pub incarnation: Incarnation,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Message {
+    /// "I have no state."
+    Hello(Hello),
+    /// The answer of a replica that has.
+    Welcome {
+        nonce: u64,
+        membership: Membership,
+    },
+    Gossip(Gossip),
+    /// "Would you follow me?" It binds nobody.
+    Canvass {
+        nonce: u64,
+        decided: Slot,
+    },
+    Support {
+        nonce: u64,
+        promised: Ballot,
+    },
+    /// Phase 1a, for all slots above `after`.
+    Prepare {
+        ballot: Ballot,
+        after: Slot,
+    },
+    /// Phase 1b. The body holds the values.
+    Promise(Promise),
+    /// Phase 2a, or a heartbeat. The body is the value.
+    Accept(Accept),
+    /// Phase 2b, for a whole prefix of the log.
+    Ack(Ack),
+    Reject {
+        promised: Ballot,
+    },
+    /// The leader asks the receiver to succeed it.
+    TakeOver {
+        ballot: Ballot,
+        decided: Slot,
+    },
+    Fetch(Fetch),
+    /// Decided entries in answer to a fetch. The body holds the values.
+    Learn {
+        request: u64,
+        entries: Vec<Listed>,
+    },
+    /// Part of a snapshot in answer to a fetch. The body holds it.
+    Chunk(Chunk),
+    /// "I have answered that fetch before", so the answer was lost.
+    Answered {
+        request: u64,
+    },
+    /// The note and the body are for the layer above, at the leader.
+    Forward {
+        origin: ReplicaId,
+        note: u64,
+    },
+    Read {
+        origin: ReplicaId,
+        token: u64,
+    },
+    ReadIndex {
+        origin: ReplicaId,
+        token: u64,
+        index: Slot,
+    },
+    /// To a removed replica: "I will remember this membership without you."
+    Dismiss(Membership),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Hello {
+    /// A checksum of the ids in the sender's cluster file.
+    pub roster: u32,
+    /// A welcome must repeat it.
+    pub nonce: u64,
+    /// The founder's attempt, or the last one that the sender has heard of.
+    pub attempt: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Gossip {
+    pub promised: Ballot,
+    pub decided: Slot,
+    /// The leader with which the sender is in step, both ways.
+    pub leader: Option<Ballot>,
+    /// The sender leads or is trying to.
+    pub contending: bool,
+    /// The sender hears the receiver, and would answer its fetches.
+    pub serves: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Promise {
+    pub ballot: Ballot,
+    /// Repeats the prepare.
+    pub after: Slot,
+    /// Entries up to here are not reported. The candidate must learn them.
+    pub decided: Slot,
+    pub entries: Vec<Listed>,
+    /// The frame is full. The candidate asks again from the last entry.
+    pub more: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Accept {
+    pub ballot: Ballot,
+    /// The entry's slot. In a heartbeat, the slot that will be sent next, which reveals losses.
+    pub slot: Slot,
+    /// `None` in a heartbeat.
+    pub kind: Option<Kind>,
+    pub decided: Slot,
+    /// A follower that lacks a slot up to here must fetch it elsewhere.
+    pub trimmed: Slot,
+    /// How often the leader has gone back to resend to this follower.
+    pub rewinds: u64,
+    /// The latest round of confirmations for read barriers.
+    pub round: u64,
+    /// The leader hears this follower.
+    pub hears: bool,
+    pub wants_ack: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Ack {
+    pub ballot: Ballot,
+    /// Every slot up to here is decided, or accepted under `ballot`.
+    pub received: Slot,
+    /// The same, and synced. This is the vote.
+    pub durable: Slot,
+    pub decided: Slot,
+    pub delivered: Slot,
+    pub round: u64,
+    /// Something was lost after the leader's rewind of this number.
+    pub gap: Option<u64>,
+    /// The follower wants no more entries for now.
+    pub full: bool,
+}
+
+/// Asks for what follows `decided`. Repeated every tick, which keeps the log behind it pinned.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Fetch {
+    pub request: u64,
+    pub decided: Slot,
+    pub delivered: Slot,
+    pub resume: Option<Resume>,
+    /// False while the sender has no room for an answer.
+    pub wanted: bool,
+}
+
+/// How far a snapshot has arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Resume {
+    /// Tells apart two snapshots of one slot, whose bytes may differ.
+    pub edition: u64,
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Chunk {
+    pub request: u64,
+    pub slot: Slot,
+    pub len_bytes: u64,
+    pub at: Resume,
+}
+
+/// Describes one of several values in a body.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Listed {
+    slot: Slot,
+    ballot: Ballot,
+    kind: Kind,
+    len_bytes: usize,
+}
+
+pub(super) fn decode(frame: Bytes) -> Result<(Envelope, Message, Bytes), BadMessage> {
+    let ((envelope, message), rest) = postcard::take_from_bytes::<(Envelope, Message)>(&frame)
+        .map_err(|_| BadMessage::Malformed("it does not decode"))?;
+    let body = frame.slice(frame.len() - rest.len()..);
+    let sound = match &message {
+        Message::Hello(_) => envelope.cluster.is_none(),
+        Message::Welcome { membership, .. } | Message::Dismiss(membership) => {
+            membership.is_sound() && envelope.cluster == Some(membership.cluster)
+        }
+        Message::Accept(Accept {
+            kind: Some(kind), ..
+        }) if !is_sound(*kind, &body) => false,
+        _ => envelope.cluster.is_some(),
+    };
+    if !sound {
+        return Err(BadMessage::Malformed("it contradicts itself"));
+    }
+    Ok((envelope, message, body))
+}
+
+fn is_sound(kind: Kind, value: &[u8]) -> bool {
+    kind != Kind::Membership || Change::decode(value).is_some()
+}
+
+/// Entries for one frame.
+#[derive(Debug, Default)]
+pub(super) struct Page {
+    pub entries: Vec<Listed>,
+    pub body: Bytes,
+    pub more: bool,
+}
+
+/// Takes at least one entry, and then as many as fit.
+pub(super) fn pack<'a>(entries: impl Iterator<Item = (Slot, &'a Entry)>, bytes_max: usize) -> Page {
+    let mut page = Page::default();
+    let mut body = Vec::new();
+    let mut cost_bytes = 0;
+    for (slot, entry) in entries {
+        cost_bytes += entry.cost_bytes();
+        if cost_bytes > bytes_max && !page.entries.is_empty() {
+            page.more = true;
+            break;
+        }
+        let len_bytes = entry.value.len();
+        page.entries.push(Listed {
+            slot,
+            ballot: entry.ballot,
+            kind: entry.kind,
+            len_bytes,
+        });
+        body.extend_from_slice(&entry.value);
+    }
+    page.body = body.into();
+    page
+}
+
+pub(super) fn unpack(list: &[Listed], mut body: Bytes) -> Result<Vec<(Slot, Entry)>, BadMessage> {
+    let unpack_one = |listed: &Listed| {
+        let value = (listed.len_bytes <= body.len()).then(|| body.split_to(listed.len_bytes));
+        let value = value.filter(|value| is_sound(listed.kind, value));
+        let value = value.ok_or(BadMessage::Malformed("an entry is cut or does not decode"))?;
+        Ok((
+            listed.slot,
+            Entry {
+                ballot: listed.ballot,
+                kind: listed.kind,
+                value,
+            },
+        ))
+    };
+    list.iter().map(unpack_one).collect()
+}

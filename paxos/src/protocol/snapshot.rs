@@ -1,0 +1,140 @@
+//! Taking, keeping and installing snapshots. A replica holds one at most.
+
+use std::io;
+
+use super::event::{Event, SnapshotRequest};
+use super::leadership::Duty;
+use super::marks::Mark;
+use super::record::{self, SnapshotHead};
+use super::state::{Held, Paxos};
+use crate::disk::Job;
+use crate::error::Fatal;
+use crate::storage::{SnapshotInfo, SnapshotReader};
+
+impl Paxos {
+    /// Waiting for the log to grow by the last snapshot's size keeps the total cost linear.
+    fn is_snapshot_due(&self) -> bool {
+        let interval_bytes = self.settings.snapshot_interval_bytes.max(1) as u64;
+        self.journal.is_durable()
+            && self.snapshot.grown_bytes >= interval_bytes.max(self.snapshot.last_len_bytes)
+            && !self.is_serving_snapshot()
+    }
+
+    /// Asks the application for its state as of the delivered slot, if it is time to.
+    pub(super) fn request_snapshot(&mut self) -> Option<SnapshotRequest> {
+        let snapshot = &self.snapshot;
+        if snapshot.writing.is_some()
+            || self.tick < snapshot.not_before
+            || !(snapshot.wanted || self.is_snapshot_due())
+        {
+            return None;
+        }
+        self.marks.hit(if snapshot.wanted {
+            Mark::SnapshotOnDemand
+        } else {
+            Mark::SnapshotTaken
+        });
+        let slot = self.log.delivered();
+        self.snapshot.writing = Some(slot);
+        self.snapshot.wanted = false;
+        self.snapshot.grown_bytes = 0;
+        let head = record::encode(&SnapshotHead {
+            decided_ballot: self.log.decided_ballot(),
+            membership: self.membership.clone(),
+        });
+        Some(SnapshotRequest {
+            snapshots: self.snapshot.store.clone(),
+            slot,
+            head,
+        })
+    }
+
+    pub(super) fn on_snapshot_written(&mut self, result: io::Result<SnapshotInfo>) {
+        let Some(slot) = self.snapshot.writing.take() else {
+            return;
+        };
+        match result {
+            Ok(info) if info.slot == slot => self.keep(&info),
+            Ok(_) => self.snapshot.writing = Some(slot),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+                self.snapshot.wanted = true;
+                self.snapshot.not_before = self.tick + 1;
+            }
+            Err(error) => self.stop(Fatal::disk("write a snapshot")(error)),
+        }
+    }
+
+    /// Keeps the newer of this snapshot and the one held, and drops what that makes needless.
+    fn keep(&mut self, info: &SnapshotInfo) {
+        let before = self.snapshot.held.map(|held| held.slot);
+        if before > Some(info.slot) {
+            return self.journal.push(Job::RemoveSnapshot(info.slot));
+        }
+        self.snapshot.last_len_bytes = info.len_bytes;
+        self.snapshot.held = Some(Held {
+            slot: info.slot,
+            len_bytes: info.len_bytes,
+            edition: self.random.u64(..),
+            damaged: false,
+            used: self.tick,
+        });
+        if self.journal.is_durable() {
+            self.journal.push(Job::DropLog(info.slot));
+        }
+        if let Some(older) = before.filter(|slot| *slot < info.slot) {
+            self.journal.push(Job::RemoveSnapshot(older));
+        }
+    }
+
+    /// A peer's snapshot has arrived and is durable.
+    pub(super) fn install(&mut self, reader: SnapshotReader) {
+        if reader.info().slot <= self.log.delivered() {
+            return self.keep(reader.info());
+        }
+        if reader.info().slot > self.log.decided() && matches!(self.duty, Duty::Lead(_)) {
+            self.step_down();
+        }
+        self.marks.hit(Mark::SnapshotInstalled);
+        if let Err(fatal) = self.restore(reader) {
+            return self.stop(fatal);
+        }
+        // As with a learned entry: no leader below the ballot that chose these may count us.
+        self.promise(self.log.decided_ballot());
+        self.extend_received();
+        self.membership_write = self.persist();
+    }
+
+    /// Lets a snapshot stand in for the log up to its slot, and hands it to the application.
+    pub(super) fn restore(&mut self, reader: SnapshotReader) -> Result<(), Fatal> {
+        let info = reader.info();
+        let (head, meta) = record::decode::<SnapshotHead>(&info.meta, "a snapshot's meta data")?;
+        if !head.membership.is_sound() || head.membership.cluster != self.membership.cluster {
+            return Err(Fatal::Undecodable("a snapshot's membership"));
+        }
+        tracing::info!(id = %self.me.id, slot = %info.slot, "restoring a snapshot");
+        self.log.skip_to(info.slot, head.decided_ballot);
+        self.adopt(head.membership);
+        self.keep(info);
+        self.snapshot.grown_bytes = 0;
+        self.delivery.urgent = Some(Event::Restore {
+            slot: info.slot,
+            meta,
+            reader,
+        });
+        Ok(())
+    }
+
+    /// In `memory` mode a snapshot exists only for peers, and goes when they are done.
+    pub(super) fn tick_snapshot(&mut self) {
+        let in_use = self.is_serving_snapshot() || self.snapshot.writing.is_some();
+        let Some(held) = &mut self.snapshot.held else {
+            return;
+        };
+        if in_use {
+            held.used = self.tick;
+        } else if !self.journal.is_durable() && !self.timing.is_recent(Some(held.used), self.tick) {
+            self.journal.push(Job::RemoveSnapshot(held.slot));
+            self.snapshot.held = None;
+        }
+    }
+}

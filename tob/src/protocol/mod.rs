@@ -1,0 +1,16 @@
+//! Total order broadcast as a pure state machine, on top of [`htr_paxos::protocol::Paxos`].
+//!
+//! A sender packs messages into batches and sends each to the leader until it has delivered it
+//! itself. One batch is one log entry. So the log may hold a batch twice or out of turn, and a
+//! table that follows from the log alone picks those to deliver.
+
+mod header;
+mod intake;
+mod pending;
+mod replica;
+mod table;
+
+pub use htr_paxos::protocol::{
+    Admin, BadMessage, Boot, Disk, DiskDone, DiskOp, Protocol, Transmit,
+};
+pub use replica::Tob;
