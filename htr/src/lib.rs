@@ -1,5 +1,79 @@
 //! Replicated transactional memory: Hybrid Transactional Replication.
+//!
+//! Write transactions over typed shared objects, and get a service that is consistent on all its
+//! replicas and survives crashes. Each run of an [`Update`] is either optimistic on one replica
+//! and then certified by all ([`Mode::Du`]), or ordered first and run on all ([`Mode::Sm`]). An
+//! [`Oracle`] picks the mode.
+//!
+//! ```
+//! use htr::{Never, Replica, Service, Tx, TxResult, Update, Var};
+//!
+//! #[derive(serde::Serialize, serde::Deserialize)]
+//! struct Add(u64);
+//!
+//! impl Update<Var<u64>> for Add {
+//!     const NAME: &str = "add";
+//!     type Output = u64;
+//!     type Error = Never;
+//!
+//!     fn run(&self, total: &Var<u64>, tx: &mut Tx) -> TxResult<u64> {
+//!         let sum = total.get(tx)? + self.0;
+//!         total.set(tx, sum);
+//!         Ok(sum)
+//!     }
+//! }
+//!
+//! let service = Service::new(|schema| schema.var("total", 0_u64)).update::<Add>();
+//! // `Replica::start(service, config)` makes it one replica of a cluster instead.
+//! let replica = Replica::local(service)?;
+//! assert_eq!(replica.execute(Add(2))?, 2);
+//! assert_eq!(replica.read(|total, view| total.get(view)), 2);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
+pub mod admin;
+mod api;
+mod audit;
+mod backup;
+mod builder;
+mod core;
+mod error;
+#[doc(hidden)]
+pub mod manual;
+mod message;
+mod metrics;
+mod node;
 mod oracle;
+mod panic;
+mod port;
+mod random;
+mod remote;
+mod replica;
+mod runtime;
+mod service;
+mod sessions;
+mod stats;
 
-pub use oracle::{Class, Load, Mode, Oracle, Outcome, Preference, Question, RunStats, Setup, Stage};
+pub use api::limits::Limits;
+pub use api::options::Options;
+pub use api::pending::Pending;
+pub use api::transaction::{Data, Irrevocable, Portable, Query, Transaction, Update};
+pub use api::tx::{Abort, IrrevocableTx, Tx, TxResult};
+pub use builder::Builder;
+pub use error::{Cause, Error, Failure, Never, StartError};
+pub use htr_stm_core::{
+    Array, Clock, Conflict, Heap, Link, Map, Queue, Read, Ref, RunId, Schema, SchemaError,
+    StoreStats, Value, Var, View, Write,
+};
+pub use htr_tob::config::{self, FileError, read_toml};
+pub use htr_tob::{
+    Cluster, Config, Durability, Member, NetworkSettings, NetworkStatus, ReplicaId, Role, Settings,
+    Slot, Status,
+};
+pub use oracle::{
+    Class, Load, Mode, Oracle, Outcome, Preference, Question, RunStats, Setup, Stage,
+};
+pub use remote::client::{Client, ClientBuilder};
+pub use replica::Replica;
+pub use service::Service;
+pub use stats::{ClassStats, Delivered, Stats};

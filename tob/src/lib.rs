@@ -27,3 +27,5 @@ pub use packed::{Messages, Packed, Packer};
 /// A replica's events, in order. They end when the replica has stopped.
 pub type Events = htr_paxos::Events<Event>;
 pub use htr_paxos::Time;
+#[doc(hidden)]
+pub use htr_paxos::storage;

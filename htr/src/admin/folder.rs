@@ -1,0 +1,54 @@
+//! Operations on files: backups, and the data folder of a replica that is not running.
+
+use std::path::Path;
+
+use htr_tob::storage::{self, OsFs};
+use htr_tob::{ReplicaId, Slot};
+
+use super::error::AdminError;
+use crate::backup::{self, BackupInfo};
+
+/// What a data folder holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FolderInfo {
+    /// The cluster's name and the replica's id, if any file is sound enough to say.
+    pub owner: Option<(String, ReplicaId)>,
+    /// What is damaged. A replica would set the files aside and recover from its peers.
+    pub damage: Option<String>,
+    /// The slot and the size in bytes of the snapshot.
+    pub snapshot: Option<(Slot, u64)>,
+    /// The first and the last slot in the log.
+    pub slots: Option<(Slot, Slot)>,
+    /// Records in the log.
+    pub records: usize,
+}
+
+/// Verifies every checksum in the folder of a stopped replica, and changes nothing.
+pub fn inspect(dir: impl AsRef<Path>) -> Result<FolderInfo, AdminError> {
+    let dir = dir.as_ref();
+    let found = storage::inspect(&OsFs::new(dir));
+    let found = found.map_err(|error| AdminError::bad_input(dir, error))?;
+    if found.identity.is_none() && found.damage.is_none() {
+        return Err(AdminError::bad_input(dir, "it holds no replica's data"));
+    }
+    Ok(FolderInfo {
+        owner: found
+            .identity
+            .map(|identity| (identity.cluster, identity.replica)),
+        damage: found.damage,
+        snapshot: found
+            .snapshot
+            .map(|snapshot| (snapshot.slot, snapshot.len_bytes)),
+        slots: found.slots,
+        records: found.records,
+    })
+}
+
+/// Reads a whole backup, and checks that it is sound.
+pub fn verify_backup(path: impl AsRef<Path>) -> Result<BackupInfo, AdminError> {
+    let opened = backup::open(path.as_ref());
+    opened
+        .map(|(info, _)| info)
+        .map_err(|error| AdminError::bad_input(path.as_ref(), error))
+}

@@ -1,0 +1,15 @@
+//! Operating a cluster: everything that `htrctl` does, as library calls.
+//!
+//! None of it needs the service's types, so it works for any service.
+
+mod error;
+mod folder;
+mod line;
+mod operator;
+pub(crate) mod serve;
+mod wire;
+
+pub use crate::backup::BackupInfo;
+pub use error::AdminError;
+pub use folder::{FolderInfo, inspect, verify_backup};
+pub use operator::{Admin, MemberStatus};

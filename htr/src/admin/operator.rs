@@ -1,0 +1,271 @@
+//! The administrator's side: asks the replicas, and finds the one that can act.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use htr_stm_core::Clock;
+use htr_tob::{Cluster, Member, ReplicaId, Role};
+
+use super::error::AdminError;
+use super::line::{ANOTHER_VERSION, Line};
+use super::wire::{Call, Refusal, Report};
+use crate::backup::{self, BackupInfo};
+
+const POLL_GAP: Duration = Duration::from_millis(50);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// One member, as it describes itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MemberStatus {
+    /// Who and where it is.
+    pub member: Member,
+    /// What it does, or `None` if it does not answer.
+    pub role: Option<Role>,
+    /// The commits that it has applied.
+    pub clock: Option<Clock>,
+    /// Log entries that it knows of and has not applied.
+    pub lag: Option<u64>,
+    /// Why it does not answer, or what is wrong with it.
+    pub problem: Option<String>,
+}
+
+/// Operates a running cluster from outside. The cluster file may be stale, as long as it names
+/// one present member.
+#[derive(Clone, Debug)]
+pub struct Admin {
+    cluster: Cluster,
+    timeout: Duration,
+}
+
+/// The present members and their answers.
+struct Survey(Vec<(Member, Result<Report, String>)>);
+
+impl Survey {
+    /// A deposed leader may not know it yet; the one that has decided most is the newest.
+    fn leader(&self) -> Option<(&Member, &Report)> {
+        let reports = self
+            .0
+            .iter()
+            .filter_map(|(member, it)| Some((member, it.as_ref().ok()?)));
+        reports
+            .filter(|(_, it)| it.role == Role::Leader)
+            .max_by_key(|(_, it)| it.decided)
+    }
+
+    fn has(&self, id: ReplicaId) -> bool {
+        self.0.iter().any(|(member, _)| member.id == id)
+    }
+}
+
+impl Admin {
+    /// Uses the cluster's addresses, and its administrator's certificate if it has TLS.
+    pub fn new(cluster: Cluster) -> Self {
+        Admin {
+            cluster,
+            timeout: Duration::from_secs(15),
+        }
+    }
+
+    /// Sets how long a change, or one step of a backup, may take. The default is 15 s.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// The present members, by id. It fails only if none answers.
+    pub fn status(&self) -> Result<Vec<MemberStatus>, AdminError> {
+        let describe = |(member, report): (Member, Result<Report, String>)| MemberStatus {
+            member,
+            role: report.as_ref().ok().map(|it| it.role),
+            clock: report.as_ref().ok().map(|it| it.clock),
+            lag: report.as_ref().ok().map(|it| it.lag),
+            problem: report.map_or_else(Some, |it| it.problem),
+        };
+        Ok(self.survey()?.0.into_iter().map(describe).collect())
+    }
+
+    /// Adds a member. It starts as a learner, and unless it was made by [`Member::learner`] it is
+    /// promoted once it has caught up.
+    pub fn add_member(&self, member: Member) -> Result<(), AdminError> {
+        let checked = self.cluster.check_member(&member);
+        checked.map_err(|error| AdminError::Refused(error.to_string()))?;
+        let id = member.id;
+        self.change(&Call::Add(member), |survey| survey.has(id))
+    }
+
+    /// Removes a member, which may be the leader. It stops by itself.
+    pub fn remove_member(&self, id: ReplicaId) -> Result<(), AdminError> {
+        self.change(&Call::Remove(id), |survey| !survey.has(id))
+    }
+
+    /// Makes `id` the leader.
+    pub fn transfer_leadership(&self, id: ReplicaId) -> Result<(), AdminError> {
+        self.change(&Call::Transfer(id), |survey| {
+            survey.leader().is_some_and(|it| it.0.id == id)
+        })
+    }
+
+    /// Writes a backup that holds every commit acknowledged before the call, while commits go
+    /// on. The file must not exist, and appears only once it is whole and durable.
+    pub fn backup(&self, path: impl AsRef<Path>) -> Result<BackupInfo, AdminError> {
+        let began = Instant::now();
+        loop {
+            if let Some((leader, _)) = self.survey()?.leader() {
+                return self.fetch_backup(leader, true, path.as_ref());
+            }
+            if began.elapsed() >= self.timeout {
+                let advice = "no replica leads; name a replica to back up what that one has";
+                return Err(AdminError::Unreachable(advice.into()));
+            }
+            thread::sleep(POLL_GAP);
+        }
+    }
+
+    /// Writes a backup of whatever replica `id` has applied. It needs no majority, and so may
+    /// lack the latest commits.
+    pub fn backup_from(
+        &self,
+        id: ReplicaId,
+        path: impl AsRef<Path>,
+    ) -> Result<BackupInfo, AdminError> {
+        let survey = self.survey()?;
+        let member = survey
+            .0
+            .iter()
+            .map(|(member, _)| member)
+            .find(|member| member.id == id);
+        let unknown = || AdminError::Refused(format!("replica {id} is not a member"));
+        self.fetch_backup(member.ok_or_else(unknown)?, false, path.as_ref())
+    }
+
+    fn fetch_backup(
+        &self,
+        from: &Member,
+        fresh: bool,
+        path: &Path,
+    ) -> Result<BackupInfo, AdminError> {
+        if path.symlink_metadata().is_ok() {
+            return Err(AdminError::bad_input(
+                path,
+                "it exists already; choose a new name",
+            ));
+        }
+        let failed = |cause| AdminError::Write {
+            path: path.to_owned(),
+            cause,
+        };
+        let lost = |reason| AdminError::Unreachable(format!("replica {}: {reason}", from.id));
+        let folder = path
+            .parent()
+            .filter(|it| *it != Path::new(""))
+            .unwrap_or(Path::new("."));
+        let mut file = tempfile::NamedTempFile::new_in(folder).map_err(failed)?;
+        let mut line = Line::open(&self.cluster, from, self.timeout).map_err(lost)?;
+        let mut call = Call::Backup { fresh };
+        loop {
+            match line.call(&call).map_err(lost)? {
+                Ok(chunk) if chunk.is_empty() => break,
+                Ok(chunk) => file.write_all(&chunk).map_err(failed)?,
+                Err(Refusal::NotNow(why) | Refusal::Final(why)) => {
+                    return Err(AdminError::Refused(why));
+                }
+            }
+            call = Call::NextChunk;
+        }
+        file.as_file().sync_all().map_err(failed)?;
+        let info = backup::verify(file.as_file_mut()).map_err(failed)?;
+        file.persist_noclobber(path)
+            .map_err(|error| failed(error.error))?;
+        #[cfg(unix)]
+        std::fs::File::open(folder)
+            .and_then(|it| it.sync_all())
+            .map_err(failed)?;
+        Ok(info)
+    }
+
+    fn change(&self, call: &Call, is_done: impl Fn(&Survey) -> bool) -> Result<(), AdminError> {
+        let began = Instant::now();
+        while let Some(obstacle) = self.ask_leader(call)? {
+            if began.elapsed() >= self.timeout {
+                return Err(AdminError::Unreachable(obstacle));
+            }
+            thread::sleep(POLL_GAP);
+        }
+        while !self.survey().is_ok_and(|survey| is_done(&survey)) {
+            if began.elapsed() >= self.timeout {
+                return Err(AdminError::Unconfirmed);
+            }
+            thread::sleep(POLL_GAP);
+        }
+        Ok(())
+    }
+
+    /// Gives the passing obstacle, if the change has certainly not begun.
+    fn ask_leader(&self, call: &Call) -> Result<Option<String>, AdminError> {
+        let survey = self.survey()?;
+        let Some((leader, _)) = survey.leader() else {
+            return Ok(Some(
+                "no replica leads; check that a majority is running".into(),
+            ));
+        };
+        match Line::open(&self.cluster, leader, STATUS_TIMEOUT).map(|mut line| line.call(call)) {
+            Err(obstacle) | Ok(Ok(Err(Refusal::NotNow(obstacle)))) => Ok(Some(obstacle)),
+            Ok(Ok(Err(Refusal::Final(reason)))) => Err(AdminError::Refused(reason)),
+            // With the answer lost it may have begun, so asking again could mislead.
+            Ok(Ok(Ok(_)) | Err(_)) => Ok(None),
+        }
+    }
+
+    /// Asks the members of the file, then those that the best informed of them names.
+    fn survey(&self) -> Result<Survey, AdminError> {
+        let mut answers = BTreeMap::<(ReplicaId, String), Result<Report, String>>::new();
+        let key = |member: &Member| (member.id, member.address.clone());
+        let mut members = self.cluster.members().to_vec();
+        loop {
+            let unasked: Vec<_> = members
+                .iter()
+                .filter(|it| !answers.contains_key(&key(it)))
+                .collect();
+            if unasked.is_empty() {
+                break;
+            }
+            thread::scope(|scope| {
+                let asking = unasked
+                    .into_iter()
+                    .map(|it| (key(it), scope.spawn(|| self.report(it))));
+                for (key, thread) in asking.collect::<Vec<_>>() {
+                    answers.insert(key, thread.join().expect("asking does not panic"));
+                }
+            });
+            let reports = answers.values().flatten();
+            let Some(best) = reports.max_by_key(|it| (it.decided, it.role == Role::Leader)) else {
+                let reasons = answers.iter().filter_map(|((id, address), answer)| {
+                    Some(format!(
+                        "\n  replica {id} at {address}: {}",
+                        answer.as_ref().err()?
+                    ))
+                });
+                let reasons: String = reasons.collect();
+                return Err(AdminError::Unreachable(format!(
+                    "no replica answers:{reasons}"
+                )));
+            };
+            members.clone_from(&best.members);
+        }
+        members.sort_by_key(|member| member.id);
+        let with_answer = |member: &Member| (member.clone(), answers[&key(member)].clone());
+        Ok(Survey(members.iter().map(with_answer).collect()))
+    }
+
+    fn report(&self, member: &Member) -> Result<Report, String> {
+        match Line::open(&self.cluster, member, STATUS_TIMEOUT)?.call(&Call::Status)? {
+            Ok(report) => postcard::from_bytes(&report).map_err(|_| ANOTHER_VERSION.into()),
+            Err(Refusal::NotNow(reason) | Refusal::Final(reason)) => Err(reason),
+        }
+    }
+}

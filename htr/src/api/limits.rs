@@ -1,0 +1,37 @@
+//! The sizes past which a replica refuses a request.
+
+const MIB: usize = 1 << 20;
+
+/// What a replica takes on. Start from `Limits::default()` and assign fields.
+///
+/// Replicas may differ in these: a limit that bears on replicated state travels in the log with
+/// the request, so every replica judges it alike.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The largest broadcast of one transaction: its arguments in SM mode, its read set and
+    /// updates (and a remote caller's result) in DU mode. An [`Update`](crate::Update) that is too
+    /// large in one mode is run in the other. Default 8 MiB, and never above the log's own limit.
+    pub transaction_bytes_max: usize,
+    /// The largest encoded result for a remote client. Default 4 MiB.
+    pub result_bytes_max: usize,
+    /// Unfinished requests on this replica, suspended ones included. Default 65,536.
+    pub requests_max: usize,
+    /// Client sessions. One more evicts the session that was used longest ago. Default 16,384.
+    pub sessions_max: usize,
+    /// Results kept for clients that may ask again. Past it, the session that holds most loses
+    /// its results, though never the record of what was applied. Default 64 MiB.
+    pub session_bytes_max: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Limits {
+            transaction_bytes_max: 8 * MIB,
+            result_bytes_max: 4 * MIB,
+            requests_max: 65_536,
+            sessions_max: 16_384,
+            session_bytes_max: 64 * MIB,
+        }
+    }
+}

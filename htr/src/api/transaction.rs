@@ -1,0 +1,210 @@
+//! The kinds of transaction, and the one form in which the replica runs them all.
+
+use std::marker::PhantomData;
+
+use htr_stm_core::View;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::tx::{IrrevocableTx, Tx, TxResult};
+use crate::error::{Cause, Never};
+
+/// A value that can travel between replicas and clients. Every owned serde type is one.
+pub trait Data: Serialize + DeserializeOwned + Send + 'static {}
+
+impl<T: Serialize + DeserializeOwned + Send + 'static> Data for T {}
+
+/// A deterministic update of the state `S`. The oracle picks the mode of each run.
+///
+/// `run` may be called many times, on any replica, and must act on nothing but `self`, the
+/// collections, [`Tx::now`] and [`Tx::random`]. A panic rolls the transaction back.
+pub trait Update<S>: Data {
+    /// Names the transaction in the log, so it must never change. It is also its oracle class.
+    const NAME: &'static str;
+    /// What a commit returns.
+    type Output: Data;
+    /// What a rollback returns; [`Never`] if there is none.
+    type Error: Data;
+
+    /// The transaction's code.
+    fn run(&self, state: &S, tx: &mut Tx<'_>) -> TxResult<Self::Output, Self::Error>;
+}
+
+/// A declared read-only transaction that remote clients can name. It runs on a snapshot of one
+/// replica and never aborts. Within a process, [`read`](crate::Replica::read) takes a closure.
+///
+/// It cannot write:
+///
+/// ```compile_fail,E0277
+/// fn run(count: &htr::Var<u64>, view: &mut htr::View<'_>) {
+///     count.set(view, 1);
+/// }
+/// ```
+pub trait Query<S>: Data {
+    /// Names the query to clients.
+    const NAME: &'static str;
+    /// What it returns.
+    type Output: Data;
+
+    /// The transaction's code.
+    fn run(&self, state: &S, view: &mut View<'_>) -> Self::Output;
+}
+
+/// A deterministic transaction that may have side effects. It always runs in SM mode, on every
+/// replica, and is never aborted.
+///
+/// A replica that replays its log after a restart runs it again, with the same
+/// [`id`](IrrevocableTx::id) and with [`replayed`](IrrevocableTx::replayed) set. A replica that
+/// catches up by snapshot receives its updates and never runs it. A panic discards its updates,
+/// but cannot undo its effects.
+///
+/// It can neither roll back nor retry:
+///
+/// ```compile_fail,E0599
+/// fn run(tx: &mut htr::IrrevocableTx<'_>) -> htr::TxResult<(), ()> {
+///     tx.rollback(())
+/// }
+/// ```
+///
+/// ```compile_fail,E0599
+/// fn run(tx: &mut htr::IrrevocableTx<'_>) -> htr::TxResult<(), ()> {
+///     tx.retry()
+/// }
+/// ```
+pub trait Irrevocable<S>: Data {
+    /// Names the transaction in the log, so it must never change.
+    const NAME: &'static str;
+    /// What it returns.
+    type Output: Data;
+
+    /// The transaction's code.
+    fn run(&self, state: &S, tx: &mut IrrevocableTx<'_>) -> Self::Output;
+}
+
+/// Which modes a request can take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Query,
+    Update,
+    /// A non-deterministic update: DU alone.
+    Closure,
+    Irrevocable,
+    /// No transaction, but a message about a session.
+    Control,
+}
+
+/// The handle of one run. Its variant always suits the transaction's [`Kind`].
+pub enum Access<'r, 'a> {
+    Read(&'r mut View<'a>),
+    Update(&'r mut Tx<'a>),
+    Irrevocable(&'r mut IrrevocableTx<'a>),
+}
+
+/// Markers that keep the blanket implementations apart. The compiler infers them.
+pub mod marker {
+    pub enum Query {}
+    pub enum Update {}
+    pub enum Closure {}
+    pub enum Irrevocable {}
+}
+
+/// Anything that a replica can execute: every [`Update`], [`Query`] and [`Irrevocable`].
+/// Implement one of those. `K` tells which, and is inferred.
+pub trait Transaction<S, K>: Send + 'static {
+    /// What a commit returns.
+    type Output: Send + 'static;
+    /// What a rollback returns.
+    type Error: Send + 'static;
+
+    #[doc(hidden)]
+    const KIND: Kind;
+    #[doc(hidden)]
+    const WIRE_NAME: &'static str;
+    #[doc(hidden)]
+    fn run_with(&self, state: &S, access: Access<'_, '_>) -> TxResult<Self::Output, Self::Error>;
+    #[doc(hidden)]
+    fn encode_arguments(&self, buffer: &mut Vec<u8>) -> Result<(), Cause>;
+}
+
+/// A [`Transaction`] that can be sent to another process.
+pub trait Portable<S, K>: Transaction<S, K, Output: Data, Error: Data> + Data {}
+
+impl<S, K, T: Transaction<S, K, Output: Data, Error: Data> + Data> Portable<S, K> for T {}
+
+/// Appends the encoding of `value`.
+pub(crate) fn encode(value: &impl Serialize, buffer: &mut Vec<u8>) -> postcard::Result<()> {
+    postcard::to_io(value, buffer).map(drop)
+}
+
+/// Decodes a value that fills `bytes`: a rest means that the two sides disagree on its type.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> postcard::Result<T> {
+    match postcard::take_from_bytes(bytes)? {
+        (value, []) => Ok(value),
+        _ => Err(postcard::Error::DeserializeBadEncoding),
+    }
+}
+
+macro_rules! named_transaction {
+    ($kind:ident, $access:ident, $error:ty, $wrap:expr) => {
+        impl<S, T: $kind<S>> Transaction<S, marker::$kind> for T {
+            type Output = T::Output;
+            type Error = $error;
+            const KIND: Kind = Kind::$kind;
+            const WIRE_NAME: &'static str = T::NAME;
+
+            #[inline]
+            fn run_with(&self, state: &S, access: Access<'_, '_>) -> TxResult<T::Output, $error> {
+                let Access::$access(handle) = access else {
+                    unreachable!("the handle suits the kind")
+                };
+                $wrap(self.run(state, handle))
+            }
+
+            fn encode_arguments(&self, buffer: &mut Vec<u8>) -> Result<(), Cause> {
+                encode(self, buffer)
+                    .map_err(|it| Cause::encoding("cannot encode the arguments", it))
+            }
+        }
+    };
+}
+
+named_transaction!(Update, Update, T::Error, std::convert::identity);
+named_transaction!(Query, Read, Never, Ok);
+named_transaction!(Irrevocable, Irrevocable, Never, Ok);
+
+/// A closure as a non-deterministic update.
+pub(crate) struct Closure<F, O, E>(pub(crate) F, pub(crate) PhantomData<fn() -> (O, E)>);
+
+impl<S, F, O, E> Transaction<S, marker::Closure> for Closure<F, O, E>
+where
+    F: Fn(&S, &mut Tx<'_>) -> TxResult<O, E> + Send + 'static,
+    O: Send + 'static,
+    E: Send + 'static,
+{
+    type Output = O;
+    type Error = E;
+    const KIND: Kind = Kind::Closure;
+    const WIRE_NAME: &'static str = "";
+
+    fn run_with(&self, state: &S, access: Access<'_, '_>) -> TxResult<O, E> {
+        let Access::Update(tx) = access else {
+            unreachable!("the handle suits the kind")
+        };
+        (self.0)(state, tx)
+    }
+
+    fn encode_arguments(&self, _: &mut Vec<u8>) -> Result<(), Cause> {
+        unreachable!("a closure never runs in SM mode")
+    }
+}
+
+/// Reads nothing. Made linearizable, it shows that its replica has caught up with a majority.
+#[derive(Serialize, serde::Deserialize)]
+pub(crate) struct Probe;
+
+impl<S> Query<S> for Probe {
+    const NAME: &'static str = "";
+    type Output = ();
+
+    fn run(&self, _: &S, _: &mut View<'_>) {}
+}

@@ -1,0 +1,136 @@
+//! The handles through which a running update reads, writes and ends.
+
+use std::time::{Duration, SystemTime};
+
+use htr_stm_core::{Conflict, ExclusiveMut, Read, RunId, TxMut, Write};
+
+use crate::random::Random;
+
+/// What the body of an update returns. `?` on a read passes a conflict up to the replica.
+pub type TxResult<T, E = crate::error::Never> = Result<T, Abort<E>>;
+
+/// Ends a run early. It comes from a read, [`Tx::rollback`] or [`Tx::retry`]: return it.
+#[derive(Debug)]
+pub struct Abort<E>(pub(crate) Reason<E>);
+
+#[derive(Debug)]
+pub(crate) enum Reason<E> {
+    Conflict,
+    Retry,
+    Rollback(E),
+}
+
+impl<E> From<Conflict> for Abort<E> {
+    #[inline]
+    fn from(_: Conflict) -> Self {
+        Abort(Reason::Conflict)
+    }
+}
+
+/// The inputs of a run beside its arguments and the store. An SM run takes them from the log.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Inputs {
+    pub(crate) run: RunId,
+    pub(crate) unix_micros: u64,
+}
+
+/// One run of an update. Pass it to the collections to read and write.
+#[derive(Debug)]
+pub struct Tx<'a> {
+    run: TxMut<'a>,
+    inputs: Inputs,
+    random: Random,
+}
+
+impl<'a> Tx<'a> {
+    #[inline]
+    pub(crate) fn new(run: TxMut<'a>, inputs: Inputs) -> Self {
+        let random = Random::from_wide(inputs.run.0);
+        Tx {
+            run,
+            inputs,
+            random,
+        }
+    }
+
+    /// Discards the updates and gives `error` to the caller. Return its result.
+    pub fn rollback<T, E>(&self, error: E) -> TxResult<T, E> {
+        Err(Abort(Reason::Rollback(error)))
+    }
+
+    /// Discards the updates and suspends the request until something that this run has read
+    /// changes. Return its result.
+    pub fn retry<T, E>(&self) -> TxResult<T, E> {
+        Err(Abort(Reason::Retry))
+    }
+}
+
+/// One run of an [`Irrevocable`](crate::Irrevocable). Its reads cannot fail.
+#[derive(Debug)]
+pub struct IrrevocableTx<'a> {
+    run: ExclusiveMut<'a>,
+    inputs: Inputs,
+    random: Random,
+    replayed: bool,
+}
+
+impl<'a> IrrevocableTx<'a> {
+    pub(crate) fn new(run: ExclusiveMut<'a>, inputs: Inputs, replayed: bool) -> Self {
+        let random = Random::from_wide(inputs.run.0);
+        IrrevocableTx {
+            run,
+            inputs,
+            random,
+            replayed,
+        }
+    }
+
+    /// Names this transaction. It is the same on every replica and in every replay.
+    pub fn id(&self) -> RunId {
+        self.inputs.run
+    }
+
+    /// Whether this replica may have run it before a restart. If false, it certainly has not.
+    /// This differs between replicas, so the updates and the output must not depend on it.
+    pub fn replayed(&self) -> bool {
+        self.replayed
+    }
+}
+
+macro_rules! run_handle {
+    ($handle:ident, $run:ident) => {
+        impl $handle<'_> {
+            /// The wall-clock time at which this run began on the replica that took the request.
+            /// It is the same on every replica and in every replay. Replicas' clocks differ, so
+            /// a later transaction may see an earlier time.
+            pub fn now(&self) -> SystemTime {
+                SystemTime::UNIX_EPOCH + Duration::from_micros(self.inputs.unix_micros)
+            }
+
+            /// The next of this run's random numbers, which are the same on every replica and in
+            /// every replay. They are not fit for secrets.
+            pub fn random(&mut self) -> u64 {
+                self.random.next()
+            }
+        }
+
+        impl<'a> Read for $handle<'a> {
+            type Source = $run<'a>;
+
+            #[inline(always)]
+            fn source(&self) -> &Self::Source {
+                &self.run
+            }
+        }
+
+        impl Write for $handle<'_> {
+            #[inline(always)]
+            fn source_mut(&mut self) -> &mut Self::Source {
+                &mut self.run
+            }
+        }
+    };
+}
+
+run_handle!(Tx, TxMut);
+run_handle!(IrrevocableTx, ExclusiveMut);

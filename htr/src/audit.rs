@@ -1,0 +1,99 @@
+//! Replicas compare their digests through the log, so that they never differ silently.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use htr_stm_core::Clock;
+use htr_tob::ReplicaId;
+use serde::{Deserialize, Serialize};
+
+use crate::error::Failure;
+use crate::message::Round;
+
+/// A report is still counted if it comes this many rounds late.
+const ROUNDS_KEPT: usize = 64;
+
+struct Tally {
+    round: Round,
+    clock: Clock,
+    own: u64,
+    reports: BTreeMap<ReplicaId, u64>,
+}
+
+/// The part of the audit that a snapshot carries.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub(crate) round: Round,
+    /// The clock at which that round began.
+    pub(crate) audited: Clock,
+    /// The last clock at which a majority had this replica's digest.
+    agreed: Clock,
+}
+
+#[derive(Default)]
+pub(crate) struct Audit {
+    pub(crate) progress: Progress,
+    tallies: VecDeque<Tally>,
+    /// The clocks between which another replica was last seen to differ.
+    pub(crate) dispute: Option<(Clock, Clock)>,
+}
+
+impl Audit {
+    pub(crate) fn restored(progress: Progress) -> Self {
+        Audit {
+            progress,
+            ..Audit::default()
+        }
+    }
+
+    /// Begins `round`, unless another replica's message began it first.
+    pub(crate) fn begin(&mut self, round: Round, clock: Clock, own: u64) -> bool {
+        if round != self.progress.round.next() {
+            return false;
+        }
+        self.progress.round = round;
+        self.progress.audited = clock;
+        if self.tallies.len() == ROUNDS_KEPT {
+            self.tallies.pop_front();
+        }
+        self.tallies.push_back(Tally {
+            round,
+            clock,
+            own,
+            reports: BTreeMap::new(),
+        });
+        true
+    }
+
+    /// Counts one report. An error means that this replica must stop.
+    pub(crate) fn report(
+        &mut self,
+        round: Round,
+        (from, digest): (ReplicaId, u64),
+        voters: &[ReplicaId],
+    ) -> Result<(), Failure> {
+        let Some(tally) = self.tallies.iter_mut().find(|tally| tally.round == round) else {
+            return Ok(());
+        };
+        let (after, through) = (self.progress.agreed, tally.clock);
+        if digest != tally.own && after < through {
+            tracing::error!(replica = %from, %after, %through, "digests differ");
+            self.dispute = Some((after, through));
+        }
+        tally.reports.insert(from, digest);
+
+        let cast = || voters.iter().filter_map(|voter| tally.reports.get(voter));
+        let votes = |digest: u64| cast().filter(|&&other| other == digest).count();
+        let most = cast().map(|&digest| votes(digest)).max().unwrap_or(0);
+        let majority = voters.len() / 2 + 1;
+        if votes(tally.own) >= majority {
+            self.progress.agreed = after.max(through);
+            Ok(())
+        } else if most >= majority {
+            Err(Failure::Diverged { after, through })
+        } else if most > 0 && most + (voters.len() - cast().count()) < majority {
+            Err(Failure::Split { after, through })
+        } else {
+            Ok(())
+        }
+    }
+}

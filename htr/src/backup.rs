@@ -1,0 +1,124 @@
+//! The backup file: a header, a replica's snapshot, and a checksum of both.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use htr_stm_core::Clock;
+
+use crate::node::snapshot::Capture;
+
+const MAGIC: [u8; 8] = *b"HTRBACK\n";
+const FORMAT: u32 = 1;
+/// Magic, format, clock and time.
+const HEADER_BYTES: u64 = 8 + 4 + 8 + 8;
+/// The length and the checksum of all that comes before.
+const TRAILER_BYTES: u64 = 8 + 4;
+
+/// What a sound backup holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BackupInfo {
+    /// It holds every commit up to this one.
+    pub clock: Clock,
+    /// When it was taken, by the replica's wall clock.
+    pub taken: SystemTime,
+    /// The size of the file.
+    pub len_bytes: u64,
+    /// Tells different backups apart.
+    pub(crate) fingerprint: u64,
+}
+
+struct Summed<W> {
+    out: W,
+    hasher: crc32fast::Hasher,
+    len_bytes: u64,
+}
+
+impl<W: Write> Summed<W> {
+    fn new(out: W) -> Self {
+        Summed {
+            out,
+            hasher: crc32fast::Hasher::new(),
+            len_bytes: 0,
+        }
+    }
+
+    fn trailer(&self) -> Vec<u8> {
+        let checksum = self.hasher.clone().finalize();
+        [&self.len_bytes.to_le_bytes()[..], &checksum.to_le_bytes()].concat()
+    }
+}
+
+impl<W: Write> Write for Summed<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.out.write(bytes)?;
+        self.hasher.update(&bytes[..written]);
+        self.len_bytes += written as u64;
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}
+
+pub(crate) fn write(capture: Capture, unix_micros: u64, out: impl Write) -> io::Result<()> {
+    let mut out = Summed::new(out);
+    out.write_all(&MAGIC)?;
+    out.write_all(&FORMAT.to_le_bytes())?;
+    out.write_all(&capture.clock.0.to_le_bytes())?;
+    out.write_all(&unix_micros.to_le_bytes())?;
+    capture.without_tables().write(&mut out)?;
+    out.write_all(&out.trailer())?;
+    out.flush()
+}
+
+/// Verifies a backup, and gives a reader of the snapshot in it.
+pub(crate) fn open(path: &Path) -> io::Result<(BackupInfo, impl Read + use<>)> {
+    let mut file = File::open(path)?;
+    let info = verify(&mut file)?;
+    file.seek(SeekFrom::Start(HEADER_BYTES))?;
+    let snapshot = file.take(info.len_bytes - HEADER_BYTES - TRAILER_BYTES);
+    Ok((info, snapshot))
+}
+
+pub(crate) fn verify(file: &mut File) -> io::Result<BackupInfo> {
+    let damaged = || io::Error::other("the backup is cut short or damaged; use another copy");
+    let len_bytes = file.metadata()?.len();
+    file.rewind()?;
+    if len_bytes < 8 || take(file)? != MAGIC {
+        return Err(io::Error::other("it is not a backup"));
+    }
+    if len_bytes < HEADER_BYTES + TRAILER_BYTES {
+        return Err(damaged());
+    }
+    let format = u32::from_le_bytes(take(file)?);
+    if format != FORMAT {
+        let message = format!("the backup has format {format}, and this version reads {FORMAT}");
+        return Err(io::Error::other(message));
+    }
+    let clock = Clock(u64::from_le_bytes(take(file)?));
+    let since = Duration::from_micros(u64::from_le_bytes(take(file)?));
+
+    file.rewind()?;
+    let mut summed = Summed::new(io::sink());
+    io::copy(&mut file.take(len_bytes - TRAILER_BYTES), &mut summed)?;
+    if take::<{ TRAILER_BYTES as usize }>(file)? != *summed.trailer() {
+        return Err(damaged());
+    }
+    Ok(BackupInfo {
+        clock,
+        taken: SystemTime::UNIX_EPOCH
+            .checked_add(since)
+            .ok_or_else(damaged)?,
+        len_bytes,
+        fingerprint: (clock.0 << 32) ^ u64::from(summed.hasher.finalize()),
+    })
+}
+
+fn take<const N: usize>(file: &mut File) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    file.read_exact(&mut bytes).map(|()| bytes)
+}

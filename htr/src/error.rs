@@ -1,0 +1,194 @@
+//! Why a request fails, and why a replica stops or does not start.
+
+use std::fmt;
+
+use htr_stm_core::Clock;
+use serde::{Deserialize, Serialize};
+
+/// Why a request gave no output. The variant says what became of its updates.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Error<E = Never> {
+    /// The transaction rolled back with this error of its own. Nothing was applied.
+    RolledBack(E),
+    /// Nothing was applied, and nothing will be. It is safe to send the request again.
+    NotApplied(Cause),
+    /// The request may have been applied, or may still be, at most once.
+    Unknown(Cause),
+    /// The request ran to its end, once, but its result cannot be returned.
+    ResultLost(Cause),
+}
+
+impl Error {
+    /// The same error for a transaction that has an error type of its own.
+    pub(crate) fn widen<E>(self) -> Error<E> {
+        match self {
+            Error::RolledBack(never) => match never {},
+            Error::NotApplied(cause) => Error::NotApplied(cause),
+            Error::Unknown(cause) => Error::Unknown(cause),
+            Error::ResultLost(cause) => Error::ResultLost(cause),
+        }
+    }
+}
+
+impl<E: fmt::Display> fmt::Display for Error<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Error::RolledBack(error) => write!(f, "rolled back: {error}"),
+            Error::NotApplied(cause) => write!(f, "not applied: {cause}"),
+            Error::Unknown(cause) => {
+                write!(f, "outcome unknown, it may still take effect: {cause}")
+            }
+            Error::ResultLost(cause) => write!(f, "executed, but the result is lost: {cause}"),
+        }
+    }
+}
+
+impl<E: fmt::Debug + fmt::Display> std::error::Error for Error<E> {}
+
+/// The error type of a transaction that never rolls back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Never {}
+
+/// What went wrong with a request.
+// Sent to clients and stored in snapshots by position: only append.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum Cause {
+    /// The deadline passed.
+    #[error("the deadline passed; check that a majority of the replicas is reachable")]
+    TimedOut,
+    /// The deadline passed while the request was suspended by `retry`.
+    #[error("the deadline passed while the transaction waited in `retry`")]
+    StillWaiting,
+    /// The caller cancelled it.
+    #[error("the request was cancelled")]
+    Cancelled,
+    /// Too many requests are unfinished.
+    #[error("{requests_max} requests are in flight already; wait for some, or raise the limit")]
+    Overloaded {
+        /// The limit.
+        requests_max: usize,
+    },
+    /// The transaction's message is past `Limits::transaction_bytes_max`.
+    #[error("the transaction takes {len_bytes} bytes, past the limit of {max_bytes}; split it")]
+    TransactionTooLarge {
+        /// Its size.
+        len_bytes: usize,
+        /// The limit.
+        max_bytes: usize,
+    },
+    /// The result is past `Limits::result_bytes_max`.
+    #[error("the result takes {len_bytes} bytes, past the limit of {max_bytes}; ask for less")]
+    ResultTooLarge {
+        /// Its size.
+        len_bytes: usize,
+        /// The limit.
+        max_bytes: usize,
+    },
+    /// The transaction panicked with this message.
+    #[error("the transaction panicked: {0}")]
+    Panicked(String),
+    /// Arguments, a written value or a result could not be encoded or decoded.
+    #[error("{0}")]
+    Encoding(String),
+    /// The replica's service does not list a transaction of this name and type.
+    #[error("transaction `{0}` is not registered; add it to the `Service`")]
+    Unregistered(String),
+    /// It called `retry` without having read anything, so nothing could ever wake it.
+    #[error("the transaction called `retry` before reading anything, so it could never wake")]
+    RetryWithoutReads,
+    /// The client's session was evicted to make room for newer ones.
+    #[error("the session was evicted from a full session table; the client opens a new one")]
+    SessionEvicted,
+    /// The session has moved to another connection since the request was sent.
+    #[error("the session has moved to another connection")]
+    SessionMoved,
+    /// The stored result was dropped to keep within `Limits::session_bytes_max`.
+    #[error("the stored result was dropped to keep the session table within its size")]
+    ResultDropped,
+    /// The replica caught up by a snapshot that already held the request's fate.
+    #[error("the replica caught up by snapshot, past the request")]
+    Overtaken,
+    /// The replica or the client has stopped, for this reason.
+    #[error("{0}")]
+    Stopped(String),
+    /// The client reached no replica; this is the last reason that it saw.
+    #[error("no replica could be reached: {0}")]
+    Unreachable(String),
+}
+
+impl Cause {
+    pub(crate) fn encoding(what: &str, error: impl fmt::Display) -> Cause {
+        Cause::Encoding(format!("{what}: {error}"))
+    }
+}
+
+/// Why a replica has stopped. It still answers [`read`](crate::Replica::read) from its last state.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Failure {
+    /// It was shut down.
+    #[error("the replica was shut down")]
+    ShutDown,
+    /// The log cannot go on, for example because the disk is full.
+    #[error(transparent)]
+    Log(htr_tob::Error),
+    /// The log holds a transaction type that this program does not have.
+    #[error("the log holds transaction `{0}`, which this program lacks; upgrade it and restart")]
+    UnknownTransaction(String),
+    /// The log holds a collection that this program does not have.
+    #[error("the log holds collection `{0}`, which this program lacks; upgrade it and restart")]
+    UnknownCollection(String),
+    /// The log holds a message of a newer version.
+    #[error("the log holds a message that this version cannot read; upgrade it and restart")]
+    UnknownMessage,
+    /// A snapshot cannot be installed.
+    #[error("cannot install a snapshot: {0}")]
+    Snapshot(String),
+    /// This replica's state differs from that of a majority.
+    #[error(
+        "this replica differs from the majority by a commit after clock {after} and up to clock \
+         {through}; a transaction is not deterministic: fix it, then restart this replica empty"
+    )]
+    Diverged {
+        /// The last clock at which it agreed.
+        after: Clock,
+        /// The clock at which it was found to differ.
+        through: Clock,
+    },
+    /// The replicas differ, and no majority agrees.
+    #[error(
+        "the replicas differ, with no majority, by a commit after clock {after} and up to clock \
+         {through}; a transaction is not deterministic: fix it, then restore a backup"
+    )]
+    Split {
+        /// The last clock at which a majority agreed.
+        after: Clock,
+        /// The clock at which they were found to differ.
+        through: Clock,
+    },
+    /// One of the replica's threads panicked outside a transaction, as in an oracle.
+    #[error("a thread of the replica panicked: {0}")]
+    Panicked(String),
+}
+
+/// Why a replica or a client did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// The service's collections cannot be built.
+    #[error(transparent)]
+    Schema(#[from] htr_stm_core::SchemaError),
+    /// Two transaction types have one name.
+    #[error("two transactions are named `{0}`; give each a NAME of its own")]
+    DuplicateTransaction(&'static str),
+    /// A setting cannot work.
+    #[error("{0}")]
+    Setting(String),
+    /// The configuration, the data folder or the port cannot be used.
+    #[error(transparent)]
+    Log(#[from] htr_tob::Error),
+    /// The system refused a thread or a socket.
+    #[error("the system refused a resource: {0}")]
+    System(#[from] std::io::Error),
+}

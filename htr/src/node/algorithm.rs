@@ -1,0 +1,339 @@
+//! Hybrid Transactional Replication: Algorithm 3 of the paper.
+//!
+//! [`Runner::transaction`] is the paper's thread on a request, and [`Main`] its main thread. One
+//! thing differs: nobody blocks in a broadcast. The request waits in the outbox for its message's
+//! delivery, and the worker takes the next one.
+
+use std::time::Duration;
+
+use htr_stm_core::{Conflict, DescriptorError, RunId, Scratch, Writer};
+use htr_tob::{SendError, Time};
+
+use super::outbox::InFlight;
+use super::registry::Entry;
+use super::request::{End, Request, Sink};
+use super::shared::Node;
+use crate::api::transaction::{Access, Kind};
+use crate::api::tx::{Inputs, IrrevocableTx, Tx};
+use crate::error::{Cause, Error, Failure};
+use crate::message::{Header, Invocation};
+use crate::oracle::{Mode, Outcome, Question, RunStats, Stage};
+use crate::panic::contain;
+use crate::random::Random;
+
+/// A thread keeps no larger message buffer than this between runs.
+const BUFFER_BYTES_KEPT: usize = 1 << 20;
+
+/// The buffers of one thread that runs requests.
+pub(crate) struct Runner {
+    scratch: Scratch,
+    message: Vec<u8>,
+    random: Random,
+    last_run: RunId,
+}
+
+impl Runner {
+    pub(crate) fn new(entropy: u64) -> Self {
+        Runner {
+            scratch: Scratch::default(),
+            message: Vec::new(),
+            random: Random::new(entropy),
+            last_run: RunId(u128::from(entropy) << 64),
+        }
+    }
+
+    /// Runs a request until it is finished, broadcast or made to wait.
+    pub(crate) fn transaction<S>(&mut self, node: &Node<S>, mut request: Request<S>) {
+        if request.label.kind == Kind::Query {
+            return read_only(node, request);
+        }
+        loop {
+            let now = node.now();
+            if request.due() <= now {
+                let cause = request.overdue_cause();
+                return node.finish(request, Err(Error::NotApplied(cause)));
+            }
+            if node.must_await_room(&request) {
+                return node.wait_for_room(request);
+            }
+            self.last_run.0 += 1;
+            let inputs = Inputs {
+                run: self.last_run,
+                unix_micros: node.environment.unix_micros(),
+            };
+            let again = match self.query(node, &request, now) {
+                Mode::Du => self.run_deferred(node, request, inputs, now),
+                Mode::Sm => self.order(node, request, inputs, now),
+            };
+            if self.message.capacity() > BUFFER_BYTES_KEPT {
+                self.message = Vec::new();
+            }
+            let Some(again) = again else { return };
+            request = again;
+        }
+    }
+
+    fn query<S>(&mut self, node: &Node<S>, request: &Request<S>, now: Time) -> Mode {
+        request.forced_mode().unwrap_or_else(|| {
+            node.oracle.load().query(&Question {
+                class: request.label.class,
+                aborts: request.aborts,
+                now: now - Time::ZERO,
+                random: self.random.next(),
+                load: node.load(now),
+            })
+        })
+    }
+
+    /// DU mode: execute on a snapshot, certify locally, broadcast the descriptor.
+    fn run_deferred<S>(
+        &mut self,
+        node: &Node<S>,
+        mut request: Request<S>,
+        inputs: Inputs,
+        began: Time,
+    ) -> Option<Request<S>> {
+        let store = node.store.load();
+        let mut tx = store.begin(&mut self.scratch, inputs.run);
+        let handle = &mut Tx::new(tx.reborrow(), inputs);
+        let end = contain(|| request.body.run(&node.state, Access::Update(handle)));
+        let mut end = End::local(end);
+
+        let mut stats = RunStats::new(request.label.class, Mode::Du, end.outcome());
+        (stats.reads, stats.updates) = (tx.read_count(), tx.update_count());
+        let updating = matches!(end, End::Commit) && stats.updates > 0;
+        if tx.conflicted() {
+            stats.outcome = Outcome::Aborted(Stage::Read);
+        } else if updating && tx.certify().is_err() {
+            stats.outcome = Outcome::Aborted(Stage::Local);
+        } else if updating {
+            let session = request.ticket.map(|it| (it, request.body.sink().encoded()));
+            Header::Descriptor(session).encode(&mut self.message);
+            match encoded(contain(|| tx.encode(&mut self.message))) {
+                Ok(()) => {
+                    drop(tx);
+                    let now = node.now();
+                    stats.execution = now - began;
+                    return self.broadcast(node, request, stats, now);
+                }
+                Err(cause) => end = End::Refused(cause),
+            }
+            stats.outcome = end.outcome();
+        }
+
+        let now = node.now();
+        stats.execution = now - began;
+        node.feed(&mut stats, now);
+        if let Outcome::Aborted(_) = stats.outcome {
+            request.aborts = request.aborts.saturating_add(1);
+            return Some(request);
+        }
+        if request.needs_barrier {
+            // This end comes from a snapshot that may be stale, and not from the log.
+            node.pass_barrier(request);
+        } else if let Some(verdict) = end.verdict() {
+            drop(tx);
+            node.finish(request, verdict);
+        } else {
+            node.suspend(request, tx.start(), tx.read_set());
+        }
+        None
+    }
+
+    /// SM mode: broadcast the request itself.
+    fn order<S>(
+        &mut self,
+        node: &Node<S>,
+        request: Request<S>,
+        inputs: Inputs,
+        now: Time,
+    ) -> Option<Request<S>> {
+        self.message.clear();
+        if request.label.kind != Kind::Control {
+            let invocation = Invocation {
+                name: request.label.name,
+                subclass: request.label.subclass,
+                run: inputs.run.0,
+                unix_micros: inputs.unix_micros,
+                session: request.ticket.map(|it| (it, node.limits.result_bytes_max)),
+            };
+            Header::Request(invocation).encode(&mut self.message);
+        }
+        let encoded = contain(|| request.body.encode(&mut self.message));
+        if let Err(cause) = encoded.unwrap_or_else(|panic| Err(Cause::Panicked(panic))) {
+            node.finish(request, Err(Error::NotApplied(cause)));
+            return None;
+        }
+        let stats = RunStats::new(request.label.class, Mode::Sm, Outcome::Committed);
+        self.broadcast(node, request, stats, now)
+    }
+
+    /// Gives the request back if it should try the other mode.
+    fn broadcast<S>(
+        &self,
+        node: &Node<S>,
+        mut request: Request<S>,
+        mut stats: RunStats,
+        now: Time,
+    ) -> Option<Request<S>> {
+        let (len_bytes, max_bytes) = (self.message.len(), node.limits.transaction_bytes_max);
+        (stats.message_bytes, stats.now) = (len_bytes, now - Time::ZERO);
+        let deadline = request.deadline;
+        let refusal = if len_bytes > max_bytes && request.label.kind != Kind::Control {
+            (
+                SendError::TooLarge {
+                    len_bytes,
+                    max_bytes,
+                },
+                request,
+            )
+        } else if let Some(refusal) =
+            (node.outbox).send(&*node.tob, &self.message, InFlight { request, stats })
+        {
+            refusal
+        } else {
+            node.tob.flush();
+            node.watch(deadline);
+            return None;
+        };
+
+        let error;
+        (error, request) = refusal;
+        let other_mode = request.forced_mode().is_none();
+        if stats.mode == Mode::Du {
+            let ends = !other_mode && error != SendError::Full;
+            stats.outcome = if ends {
+                Outcome::RolledBack
+            } else {
+                Outcome::Retried
+            };
+            node.feed(&mut stats, now);
+        }
+        match error {
+            SendError::Full => node.wait_for_room(request),
+            SendError::TooLarge { .. } if other_mode => {
+                request.too_large_in = Some(stats.mode);
+                return Some(request);
+            }
+            SendError::TooLarge {
+                len_bytes,
+                max_bytes,
+            } => {
+                let cause = Cause::TransactionTooLarge {
+                    len_bytes,
+                    max_bytes,
+                };
+                node.finish(request, Err(Error::NotApplied(cause)));
+            }
+            SendError::Stopped => node.finish(request, Err(Error::NotApplied(node.stop_cause()))),
+        }
+        None
+    }
+}
+
+/// A declared read-only transaction runs on a snapshot, and needs no certification.
+fn read_only<S>(node: &Node<S>, mut request: Request<S>) {
+    if request.needs_barrier {
+        return node.pass_barrier(request);
+    }
+    let end = contain(|| {
+        let store = node.store.load();
+        (request.body).run(&node.state, Access::Read(&mut store.view()))
+    });
+    node.finish(
+        request,
+        End::local(end).verdict().expect("a query cannot retry"),
+    );
+}
+
+/// A value's own `Serialize` can fail, or panic.
+fn encoded<T, E: std::fmt::Display>(result: Result<Result<T, E>, String>) -> Result<T, Cause> {
+    let result = result.map_err(Cause::Panicked)?;
+    result.map_err(|error| Cause::encoding("cannot replicate the updates", error))
+}
+
+/// The paper's main thread, which alone writes to the store.
+pub(super) struct Main {
+    pub(super) writer: Writer,
+    pub(super) scratch: Scratch,
+}
+
+/// Reads the clock between the steps of a run that will be fed to the oracle.
+pub(super) type Lap<'a> = &'a mut dyn FnMut() -> Duration;
+
+impl Main {
+    /// Upon delivery of a descriptor: certify it, and apply its updates.
+    pub(super) fn deliver_descriptor(
+        &mut self,
+        descriptor: &[u8],
+        stats: &mut RunStats,
+        lap: Lap<'_>,
+    ) -> Result<End, Failure> {
+        let applied = contain(|| {
+            let certified = self.writer.certify(descriptor)?;
+            stats.certification = lap();
+            let applied = match certified {
+                Ok(certified) => certified.apply().map(|_| End::Commit),
+                Err(Conflict { .. }) => return Ok(End::Conflict),
+            };
+            stats.apply = lap();
+            applied
+        });
+        match applied {
+            Ok(Err(DescriptorError::UnknownCollection(name))) => {
+                Err(Failure::UnknownCollection(name))
+            }
+            applied => Ok(encoded(applied).unwrap_or_else(End::Refused)),
+        }
+    }
+
+    /// Upon delivery of a request: execute it, and commit without certification.
+    pub(super) fn deliver_request<S>(
+        &mut self,
+        call: Call<'_, S>,
+        stats: &mut RunStats,
+        lap: Lap<'_>,
+    ) -> End {
+        let mut run = self.writer.begin(&mut self.scratch, call.inputs.run);
+        let irrevocable = call.entry.kind == Kind::Irrevocable;
+        let end = contain(|| {
+            let execute =
+                |access| (call.entry.execute)(call.state, call.arguments, access, call.sink);
+            if irrevocable {
+                let tx = &mut IrrevocableTx::new(run.reborrow(), call.inputs, call.replayed);
+                execute(Access::Irrevocable(tx))
+            } else {
+                execute(Access::Update(&mut Tx::new(run.as_tx(), call.inputs)))
+            }
+        });
+        let end = End::local(end);
+        (stats.reads, stats.updates) = (run.read_count(), run.update_count());
+        stats.execution = lap();
+
+        let end = match end {
+            End::BadResult(cause) if irrevocable => End::CommitWithoutResult(cause),
+            End::Commit => End::Commit,
+            End::Retry => {
+                call.retry_on.clear();
+                call.retry_on.extend_from_slice(run.read_set());
+                return End::Retry;
+            }
+            discarded => return discarded,
+        };
+        let committed = encoded(contain(|| run.commit()));
+        stats.apply = lap();
+        committed.map_or_else(End::Refused, |_| end)
+    }
+}
+
+/// A delivered request, ready to execute.
+pub(super) struct Call<'a, S> {
+    pub(super) state: &'a S,
+    pub(super) entry: &'a Entry<S>,
+    pub(super) arguments: &'a [u8],
+    pub(super) inputs: Inputs,
+    pub(super) replayed: bool,
+    pub(super) sink: Sink<'a>,
+    /// Receives the read set of a run that calls `retry`.
+    pub(super) retry_on: &'a mut Vec<htr_stm_core::ObjectId>,
+}

@@ -1,0 +1,39 @@
+//! Time and randomness, which the logic never takes from the system by itself.
+
+use std::time::{Instant, SystemTime};
+
+use htr_tob::Time;
+
+/// The system's clocks and entropy, or a simulator's.
+pub trait Environment: Send + Sync + 'static {
+    /// A monotonic clock.
+    fn now(&self) -> Time;
+    /// The wall clock, in microseconds since 1970. Only transactions see it.
+    fn unix_micros(&self) -> u64;
+    /// Bits that no other call gives, on any replica. It is called rarely.
+    fn entropy(&self) -> u64;
+}
+
+pub(crate) struct System(Instant);
+
+impl System {
+    pub(crate) fn new() -> Self {
+        System(Instant::now())
+    }
+}
+
+impl Environment for System {
+    #[inline]
+    fn now(&self) -> Time {
+        Time::ZERO + self.0.elapsed()
+    }
+
+    fn unix_micros(&self) -> u64 {
+        let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        u64::try_from(since.as_micros()).unwrap_or(u64::MAX)
+    }
+
+    fn entropy(&self) -> u64 {
+        getrandom::u64().expect("the system has a source of randomness")
+    }
+}

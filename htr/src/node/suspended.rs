@@ -1,0 +1,130 @@
+//! Requests that called `retry`, each waiting for a change to something that it read.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicUsize, Ordering, fence};
+
+use htr_stm_core::ObjectId;
+use htr_tob::Time;
+use parking_lot::Mutex;
+
+use super::request::Request;
+use super::sweep::Sweep;
+use crate::api::pending::Interest;
+use crate::error::{Cause, Error};
+
+/// Numbers suspensions, so that the earliest is woken first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Sleeper(u64);
+
+pub(crate) struct Suspended<S> {
+    state: Mutex<State<S>>,
+    /// Spares the applier the lock while nobody waits.
+    len: AtomicUsize,
+}
+
+struct State<S> {
+    requests: BTreeMap<Sleeper, (Request<S>, Vec<ObjectId>)>,
+    watches: BTreeSet<(ObjectId, Sleeper)>,
+    latest: Sleeper,
+}
+
+fn due<S>(request: &Request<S>) -> Time {
+    match request.body.interest() {
+        Interest::Waiting => request.deadline,
+        Interest::Gone | Interest::Cancelled => Time::ZERO,
+    }
+}
+
+impl<S> Suspended<S> {
+    pub(crate) fn new() -> Self {
+        let state = State {
+            requests: BTreeMap::new(),
+            watches: BTreeSet::new(),
+            latest: Sleeper::default(),
+        };
+        Suspended {
+            state: Mutex::new(state),
+            len: AtomicUsize::new(0),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len.load(Ordering::Relaxed)
+    }
+
+    /// Suspends a request and says when it is due. The caller then checks for a change that
+    /// came before.
+    pub(crate) fn insert(&self, request: Request<S>, read_set: &[ObjectId]) -> (Sleeper, Time) {
+        let mut state = self.state.lock();
+        let sleeper = Sleeper(state.latest.0 + 1);
+        state.latest = sleeper;
+        let due = due(&request);
+        let watches = read_set.iter().map(|&object| (object, sleeper));
+        state.watches.extend(watches);
+        state.requests.insert(sleeper, (request, read_set.to_vec()));
+        self.len.store(state.requests.len(), Ordering::Relaxed);
+        // Pairs with the fence in `watching`: it sees the request, or the caller sees the commit.
+        fence(Ordering::SeqCst);
+        (sleeper, due)
+    }
+
+    pub(crate) fn remove(&self, sleeper: Sleeper) -> Option<Request<S>> {
+        self.take(&mut self.state.lock(), [sleeper]).pop()
+    }
+
+    /// Takes out those that read one of `updates`, which have just been committed.
+    #[inline]
+    pub(crate) fn watching(&self, updates: &[ObjectId]) -> Vec<Request<S>> {
+        fence(Ordering::SeqCst);
+        if self.len() == 0 {
+            return Vec::new();
+        }
+        let mut state = self.state.lock();
+        let watches = |&object| (object, Sleeper(0))..=(object, Sleeper(u64::MAX));
+        let watches = updates
+            .iter()
+            .flat_map(|it| state.watches.range(watches(it)));
+        let sleepers: BTreeSet<_> = watches.map(|&(_, sleeper)| sleeper).collect();
+        self.take(&mut state, sleepers)
+    }
+
+    pub(crate) fn all(&self) -> Vec<Request<S>> {
+        let mut state = self.state.lock();
+        let sleepers: Vec<_> = state.requests.keys().copied().collect();
+        self.take(&mut state, sleepers)
+    }
+
+    pub(crate) fn sweep(&self, sweep: &mut Sweep<S>) {
+        let mut state = self.state.lock();
+        let overdue = state
+            .requests
+            .iter()
+            .filter(|(_, it)| sweep.reached(due(&it.0)));
+        let sleepers: Vec<_> = overdue.map(|(&sleeper, _)| sleeper).collect();
+        for request in self.take(&mut state, sleepers) {
+            let cause = match request.body.interest() {
+                Interest::Waiting => Cause::StillWaiting,
+                Interest::Gone | Interest::Cancelled => Cause::Cancelled,
+            };
+            sweep.overdue.push((request, Error::NotApplied(cause)));
+        }
+    }
+
+    fn take(
+        &self,
+        state: &mut State<S>,
+        sleepers: impl IntoIterator<Item = Sleeper>,
+    ) -> Vec<Request<S>> {
+        let mut taken = Vec::new();
+        for sleeper in sleepers {
+            if let Some((request, read_set)) = state.requests.remove(&sleeper) {
+                for object in read_set {
+                    state.watches.remove(&(object, sleeper));
+                }
+                taken.push(request);
+            }
+        }
+        self.len.store(state.requests.len(), Ordering::Relaxed);
+        taken
+    }
+}

@@ -1,0 +1,17 @@
+//! Turning a panic in a user's code into a value.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+/// Messages travel to clients and into the session table.
+const MESSAGE_CHARS_MAX: usize = 512;
+
+/// Runs `code`, and returns the message of its panic, if any.
+#[inline]
+pub(crate) fn contain<T>(code: impl FnOnce() -> T) -> Result<T, String> {
+    catch_unwind(AssertUnwindSafe(code)).map_err(|payload| {
+        let text = payload.downcast_ref::<String>().map(String::as_str);
+        let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
+        let text = text.unwrap_or("a panic with no message");
+        text.chars().take(MESSAGE_CHARS_MAX).collect()
+    })
+}

@@ -1,0 +1,60 @@
+//! Hands the calls that arrive on a replica's port to whoever serves their caller's role.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock, Weak};
+
+use bytes::Bytes;
+use htr_tob::rpc::{Caller, ConnectionId, Handler, Responder, Role};
+use parking_lot::Mutex;
+
+use crate::admin::serve::Desk;
+use crate::core::Core;
+use crate::node::shared::Node;
+use crate::remote::server::Connection;
+
+pub(crate) struct Port<S> {
+    /// The port opens a moment before the replica exists.
+    replica: OnceLock<(Weak<Node<S>>, Desk<S>)>,
+    clients: Mutex<HashMap<ConnectionId, Connection<S>>>,
+}
+
+impl<S: Send + Sync + 'static> Port<S> {
+    pub(crate) fn new() -> Self {
+        Port {
+            replica: OnceLock::new(),
+            clients: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn attach(&self, core: &Arc<Core<S>>) {
+        let Some(control) = core.control.clone() else {
+            return;
+        };
+        let desk = Desk::new(Arc::downgrade(core), control);
+        self.replica
+            .get_or_init(|| (Arc::downgrade(&core.node), desk));
+    }
+}
+
+impl<S: Send + Sync + 'static> Handler for Port<S> {
+    fn call(&self, caller: Caller, call: Bytes, reply: Responder) {
+        match (self.replica.get(), caller.role == Role::Admin) {
+            (Some((_, desk)), true) => desk.call(caller.connection, &call, reply),
+            (None, true) => Desk::<S>::not_ready(reply),
+            (Some((node, _)), false) => {
+                let mut clients = self.clients.lock();
+                let client = clients.entry(caller.connection);
+                let client = client.or_insert_with(|| Connection::new(node.clone()));
+                client.call(&call, |bytes| reply.send(bytes));
+            }
+            (None, false) => Connection::<S>::new(Weak::new()).call(&call, |it| reply.send(it)),
+        }
+    }
+
+    fn closed(&self, connection: ConnectionId) {
+        self.clients.lock().remove(&connection);
+        if let Some((_, desk)) = self.replica.get() {
+            desk.closed(connection);
+        }
+    }
+}

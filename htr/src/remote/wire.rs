@@ -1,0 +1,49 @@
+//! What a client and a replica say to each other. Only append variants.
+
+use htr_stm_core::Clock;
+use serde::{Deserialize, Serialize};
+
+use crate::api::options::Options;
+use crate::api::pending::Interest;
+use crate::api::transaction::encode;
+use crate::error::Error;
+use crate::message::{Epoch, Lane, RequestId, SessionId, Ticket};
+
+/// The highest limit on results under which every reply fits a frame.
+pub(crate) const RESULT_BYTES_CEILING: usize = 512 << 20;
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Call<'a> {
+    Execute {
+        name: &'a str,
+        arguments: &'a [u8],
+        options: Options,
+        /// A query has none.
+        ticket: Option<Ticket>,
+    },
+    /// Is answered at once; the request's own reply tells what became of it.
+    Interest(Lane, RequestId, Interest),
+    /// Is answered once the replica has heard from a majority.
+    Probe,
+    Open,
+    Resume {
+        session: SessionId,
+        epoch: Epoch,
+        unanswered: Vec<(Lane, RequestId)>,
+    },
+    Close(SessionId),
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Reply<'a> {
+    /// The replica's clock, at or past whatever the request saw or wrote.
+    pub(crate) clock: Clock,
+    #[serde(borrow)]
+    pub(crate) answer: Result<&'a [u8], Error>,
+}
+
+pub(crate) fn to_bytes(message: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(64);
+    encode(message, &mut bytes).expect("calls and replies hold plain data");
+    bytes
+}

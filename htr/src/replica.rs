@@ -1,0 +1,201 @@
+//! The handle through which a program uses its replica.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use htr_stm_core::{Clock, View};
+use htr_tob::{Control, NetworkStatus, Status};
+
+use crate::api::options::Options;
+use crate::api::pending::{self, Callback, Pending};
+use crate::api::transaction::{Closure, Transaction};
+use crate::api::tx::{Tx, TxResult};
+use crate::error::{Error, Failure};
+use crate::node::shared::Node;
+use crate::node::worker::run_here;
+use crate::oracle::Oracle;
+use crate::runtime::Runtime;
+use crate::stats::Stats;
+
+/// One replica of a service with state `S`.
+///
+/// Clones are cheap and share the replica, which shuts down when the last is dropped.
+pub struct Replica<S> {
+    runtime: Arc<Runtime<S>>,
+    options: Options,
+}
+
+impl<S> Clone for Replica<S> {
+    fn clone(&self) -> Self {
+        self.with(self.options)
+    }
+}
+
+impl<S> fmt::Debug for Replica<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut out = f.debug_struct("Replica");
+        out.field("clock", &self.clock()).finish_non_exhaustive()
+    }
+}
+
+impl<S> Replica<S> {
+    pub(crate) fn new(runtime: Runtime<S>) -> Self {
+        Replica {
+            runtime: Arc::new(runtime),
+            options: Options::new(),
+        }
+    }
+
+    pub(crate) fn node(&self) -> &Arc<Node<S>> {
+        &self.runtime.core.node
+    }
+
+    /// A handle to the same replica whose requests have these options.
+    #[must_use]
+    pub fn with(&self, options: Options) -> Self {
+        Replica {
+            runtime: Arc::clone(&self.runtime),
+            options,
+        }
+    }
+
+    /// Runs a read-only transaction on this thread, on the replica's latest snapshot.
+    ///
+    /// It never waits, aborts or allocates, and so it ignores the handle's [`Options`]. The
+    /// snapshot holds every request that has finished on this replica. To see those of other
+    /// replicas too, or the whole log after a start, call [`sync`](Self::sync) first.
+    #[inline]
+    pub fn read<T>(&self, code: impl FnOnce(&S, &mut View<'_>) -> T) -> T {
+        let node = self.node();
+        let store = node.store.load();
+        code(&node.state, &mut store.view())
+    }
+
+    /// The number of commits that this replica has applied. Give it to [`Options::after`] on
+    /// another replica to read nothing older there.
+    pub fn clock(&self) -> Clock {
+        self.node().clock()
+    }
+
+    /// The replica's role, and its view of the cluster.
+    pub fn status(&self) -> Status {
+        self.node().tob.status()
+    }
+
+    /// The state of its connections. A [`local`](Self::local) replica has none.
+    pub fn network_status(&self) -> NetworkStatus {
+        let control = self.runtime.core.control.as_ref();
+        control.map(Control::network_status).unwrap_or_default()
+    }
+
+    /// Its counters and queue depths.
+    pub fn stats(&self) -> Stats {
+        self.node().stats()
+    }
+
+    /// Replaces the oracle while requests run.
+    pub fn set_oracle(&self, oracle: impl Oracle) {
+        self.node().set_oracle(Box::new(oracle));
+    }
+
+    /// Why the replica has stopped, if it has.
+    pub fn failure(&self) -> Option<Failure> {
+        self.node()
+            .stopped
+            .get()
+            .map(|(failure, _)| failure.clone())
+    }
+
+    /// Stops the replica for all its handles, and frees its threads, port and data folder.
+    ///
+    /// Runs that are already broadcast get a second to finish. Every other request fails.
+    pub fn shutdown(&self) {
+        self.runtime.shutdown();
+    }
+}
+
+impl<S: 'static> Replica<S> {
+    /// Executes an [`Update`](crate::Update), a [`Query`](crate::Query) or an
+    /// [`Irrevocable`](crate::Irrevocable), and blocks until it has finished.
+    ///
+    /// # Panics
+    ///
+    /// Inside a callback or a transaction on a replica's own threads, where it could deadlock.
+    pub fn execute<K: 'static, T: Transaction<S, K>>(
+        &self,
+        transaction: T,
+    ) -> Result<T::Output, Error<T::Error>> {
+        pending::assert_may_wait();
+        let node = self.node();
+        let (promise, pending) = pending::channel(node.alarm.clone());
+        if let Some(request) = self
+            .node()
+            .request(transaction, self.options, promise)
+            .and_then(|it| node.admit(it))
+        {
+            run_here(node, request);
+        }
+        pending.wait()
+    }
+
+    /// Starts a transaction. Requests that are under way together may take effect in any order.
+    pub fn submit<K: 'static, T: Transaction<S, K>>(
+        &self,
+        transaction: T,
+    ) -> Pending<T::Output, T::Error> {
+        let (promise, pending) = pending::channel(self.node().alarm.clone());
+        if let Some(request) = self.node().request(transaction, self.options, promise) {
+            self.node().submit(request);
+        }
+        pending
+    }
+
+    /// Starts a transaction, and gives its result to `then`.
+    ///
+    /// `then` runs on whichever thread finishes the request, which is this one if it is refused
+    /// at once. It may submit further requests, and must be short and never block.
+    pub fn submit_then<K: 'static, T: Transaction<S, K>>(
+        &self,
+        transaction: T,
+        then: impl FnOnce(Result<T::Output, Error<T::Error>>) + Send + 'static,
+    ) {
+        if let Some(request) = self
+            .node()
+            .request(transaction, self.options, Callback(then))
+        {
+            self.node().submit(request);
+        }
+    }
+
+    /// Executes a closure as an update, and blocks until it has finished.
+    ///
+    /// It runs in DU mode alone, so it need be neither deterministic nor registered. It runs
+    /// again after each conflict, so it should have no side effects.
+    pub fn execute_fn<O: Send + 'static, E: Send + 'static>(
+        &self,
+        code: impl Fn(&S, &mut Tx<'_>) -> TxResult<O, E> + Send + 'static,
+    ) -> Result<O, Error<E>> {
+        self.execute(Closure(code, PhantomData))
+    }
+
+    /// Starts a closure as an update; see [`execute_fn`](Self::execute_fn).
+    pub fn submit_fn<O: Send + 'static, E: Send + 'static>(
+        &self,
+        code: impl Fn(&S, &mut Tx<'_>) -> TxResult<O, E> + Send + 'static,
+    ) -> Pending<O, E> {
+        self.submit(Closure(code, PhantomData))
+    }
+
+    /// Blocks until this replica has applied every commit that was acknowledged anywhere before
+    /// the call. It needs a majority, and writes nothing to the log.
+    pub fn sync(&self) -> Result<Clock, Error> {
+        self.runtime.core.sync(self.options)
+    }
+
+    /// Writes a backup while commits go on, and returns its clock. It begins with a
+    /// [`sync`](Self::sync). [`admin::restore`](crate::admin::restore) starts a cluster from it.
+    pub fn backup(&self, out: impl io::Write) -> io::Result<Clock> {
+        self.runtime.core.backup(true, out)
+    }
+}

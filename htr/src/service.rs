@@ -1,0 +1,76 @@
+//! A service's definition: its collections and the transactions that it knows by name.
+
+use htr_stm_core::{Schema, Writer};
+
+use crate::api::transaction::{Irrevocable, Portable, Query, Update, marker};
+use crate::error::StartError;
+use crate::node::registry::{Entry, Registry};
+
+/// The collections and transactions of a replicated service.
+///
+/// `S` holds the handles of the collections. Every replica of a cluster must be given the same
+/// collections, with the same first contents, and the same transactions.
+pub struct Service<S> {
+    schema: Schema,
+    state: S,
+    entries: Vec<Entry<S>>,
+}
+
+impl<S: Send + Sync + 'static> Service<S> {
+    /// Declares the collections.
+    pub fn new(declare: impl FnOnce(&mut Schema) -> S) -> Self {
+        let mut schema = Schema::new();
+        let state = declare(&mut schema);
+        Service {
+            schema,
+            state,
+            entries: Vec::new(),
+        }
+    }
+
+    /// Registers an update, as one oracle class.
+    #[must_use]
+    pub fn update<T: Update<S>>(self) -> Self {
+        self.add::<T, marker::Update>(vec![T::NAME.to_owned()], |_| 0)
+    }
+
+    /// Registers an update whose requests differ enough to need several oracle classes.
+    /// `classify` gives a position in `classes`; one past the end counts as the last.
+    #[must_use]
+    pub fn classified_update<T: Update<S>>(
+        self,
+        mut classes: Vec<String>,
+        classify: impl Fn(&T) -> usize + Send + Sync + 'static,
+    ) -> Self {
+        if classes.is_empty() {
+            classes.push(T::NAME.to_owned());
+        }
+        self.add::<T, marker::Update>(classes, classify)
+    }
+
+    /// Registers a query, which only remote clients need.
+    #[must_use]
+    pub fn query<T: Query<S>>(self) -> Self {
+        self.add::<T, marker::Query>(Vec::new(), |_| 0)
+    }
+
+    /// Registers an irrevocable transaction.
+    #[must_use]
+    pub fn irrevocable<T: Irrevocable<S>>(self) -> Self {
+        self.add::<T, marker::Irrevocable>(vec![T::NAME.to_owned()], |_| 0)
+    }
+
+    fn add<T: Portable<S, K>, K: 'static>(
+        mut self,
+        classes: Vec<String>,
+        classify: impl Fn(&T) -> usize + Send + Sync + 'static,
+    ) -> Self {
+        self.entries.push(Entry::new::<T, K>(classes, classify));
+        self
+    }
+
+    pub(crate) fn build(self) -> Result<(S, Registry<S>, Writer), StartError> {
+        let registry = Registry::new(self.entries)?;
+        Ok((self.state, registry, self.schema.build()?))
+    }
+}

@@ -1,0 +1,14 @@
+//! The crate's behaviour through its public API.
+
+mod callers;
+mod clients;
+mod digests;
+mod lab;
+mod limits;
+mod model;
+mod recovery;
+mod retry;
+mod sessions;
+mod shop;
+mod transactions;
+mod upgrades;

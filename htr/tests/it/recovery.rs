@@ -1,0 +1,133 @@
+//! Snapshots and restarts, as requests and readers see them.
+
+use htr::{Cause, Clock, Error, Mode, Settings, TxResult};
+
+use crate::lab::{result, trio};
+use crate::shop::{self, Add, MODES, Order, Ports, Serve, patient, stock};
+
+#[test]
+fn a_snapshot_that_overtakes_requests_gives_each_a_result_or_unknown() {
+    let (_, [slow, fast, _]) = trio(|_| shop::builder(Mode::Du));
+    let (overtaken, waiting) = (slow.replica.submit(Add(0, 1)), slow.replica.submit(Serve));
+    slow.work();
+    let _order = fast.replica.submit(Order(5));
+    fast.settle();
+    let later = slow.replica.submit(Add(1, 1));
+    slow.work();
+    slow.install_from(&fast);
+    slow.settle();
+    assert_eq!(result(overtaken), Err(Error::Unknown(Cause::Overtaken)));
+    assert_eq!((result(waiting), result(later)), (Ok(5), Ok(1)));
+    assert_eq!(stock(&slow.replica, 0), 1);
+}
+
+#[test]
+fn a_reader_finishes_on_its_own_snapshot_when_another_is_installed() {
+    let (_, [slow, fast, _]) = trio(|_| shop::builder(Mode::Du));
+    let _write = fast.replica.submit(Add(0, 1));
+    fast.settle();
+    let seen = slow.replica.read(|shop, view| {
+        slow.install_from(&fast);
+        shop.stock.get(view, 0)
+    });
+    assert_eq!((seen, stock(&slow.replica, 0)), (0, 1));
+}
+
+#[test]
+fn a_restored_replica_certifies_older_descriptors_like_the_others() {
+    let (_, [origin, source, restored]) = trio(|_| shop::builder(Mode::Du));
+    let _pending = [0, 0, 1].map(|item| origin.replica.submit(Add(item, 1)));
+    origin.work();
+    source.deliver();
+    restored.install_from(&source);
+    for site in [&source, &restored] {
+        site.settle();
+        let replica = &site.replica;
+        assert_eq!(
+            (replica.clock(), stock(replica, 0), stock(replica, 1)),
+            (Clock(2), 1, 1)
+        );
+    }
+}
+
+#[test]
+fn a_key_inserted_and_deleted_behind_a_reader_aborts_it_everywhere() {
+    let (_, [reader, writer, restored]) = trio(|_| shop::builder(Mode::Du));
+    for insert in [true, false] {
+        let _pending = writer.replica.submit_fn(move |shop, tx| -> TxResult<()> {
+            if insert {
+                shop.notes.insert(tx, 4, vec![]);
+            } else {
+                shop.notes.remove(tx, &4)?;
+            }
+            Ok(())
+        });
+        writer.settle();
+    }
+    restored.install_from(&writer);
+    let _pending = reader.replica.submit_fn(|shop, tx| -> TxResult<()> {
+        let absent = !shop.notes.contains_key(tx, &4)?;
+        shop.stock.set(tx, 0, absent.into());
+        Ok(())
+    });
+    reader.work();
+    for site in [&reader, &writer, &restored] {
+        while site.deliver() {}
+        assert_eq!(
+            (site.replica.clock(), stock(&site.replica, 0)),
+            (Clock(2), 0)
+        );
+    }
+}
+
+#[test]
+fn a_cluster_on_disk_restarts_whole_and_refills_a_wiped_replica() {
+    let (ports, folder) = (Ports::new(), tempfile::tempdir().unwrap());
+    let start = |id: usize| {
+        let mut settings = Settings::default();
+        (
+            settings.snapshot_interval_bytes,
+            settings.retained_bytes_max,
+        ) = (2000, 1000);
+        let config = ports
+            .config(id)
+            .data_dir(folder.path().join(id.to_string()));
+        let replica = shop::builder(MODES[id % 2]).start(config.settings(settings));
+        replica.unwrap().with(patient())
+    };
+    for life in 1..=3 {
+        if life == 3 {
+            std::fs::remove_dir_all(folder.path().join("1")).unwrap();
+        }
+        let replicas = [0, 1, 2].map(start);
+        for round in 0..90 {
+            replicas[round % 3].execute(Add(0, 1)).unwrap();
+        }
+        for replica in &replicas {
+            replica.sync().unwrap();
+            assert_eq!(stock(replica, 0), 90 * life);
+        }
+        shop::eventually("a snapshot", || replicas[0].status().snapshot.is_some());
+    }
+}
+
+#[test]
+fn without_a_majority_updates_fail_by_their_deadline_and_reads_go_on() {
+    let ports = Ports::new();
+    let mut replicas = ports.start_all();
+    replicas[0].execute(Add(0, 1)).unwrap();
+    let client = ports.client();
+    assert_eq!(client.execute(Add(0, 1)), Ok(2));
+    replicas.truncate(1);
+
+    let hasty = htr::Options::new().timeout(std::time::Duration::from_millis(300));
+    let timed_out = |result| matches!(result, Err(Error::Unknown(_) | Error::NotApplied(_)));
+    assert!(timed_out(replicas[0].with(hasty).execute(Add(0, 1))));
+    assert!(timed_out(client.with(hasty).execute(Add(0, 1))));
+    assert_eq!(
+        replicas[0].with(hasty).sync(),
+        Err(Error::NotApplied(Cause::TimedOut))
+    );
+    assert_eq!(replicas[0].execute(shop::Stock(0)), Ok(2));
+    assert_eq!(client.execute(shop::Stock(0)), Ok(2));
+}
