@@ -1,0 +1,40 @@
+//! The store's real source, compiled over loom's atomics and run in every interleaving.
+
+// The models use only part of the crate, and tables of one entry.
+#![allow(unsafe_code, dead_code, clippy::modulo_one)]
+
+mod models;
+mod platform;
+
+#[path = "../../src/applier.rs"]
+mod applier;
+#[path = "../../src/checkpoint/mod.rs"]
+mod checkpoint;
+#[path = "../../src/collections/mod.rs"]
+mod collections;
+#[path = "../../src/descriptor/mod.rs"]
+mod descriptor;
+#[path = "../../src/engine/mod.rs"]
+mod engine;
+#[path = "../../src/error.rs"]
+mod error;
+#[path = "../../src/exclusive.rs"]
+mod exclusive;
+#[path = "../../src/hash.rs"]
+mod hash;
+#[path = "../../src/id.rs"]
+mod id;
+#[path = "../../src/run/mod.rs"]
+mod run;
+#[path = "../../src/schema.rs"]
+mod schema;
+#[path = "../../src/scratch.rs"]
+mod scratch;
+#[path = "../../src/store.rs"]
+mod store;
+#[path = "../../src/value/mod.rs"]
+mod value;
+#[path = "../../src/wire.rs"]
+mod wire;
+#[path = "../../src/writer.rs"]
+mod writer;

@@ -1,0 +1,12 @@
+//! The store through its public interface.
+
+mod allocator;
+mod checkpoints;
+mod collections;
+mod garbage;
+mod memory;
+mod model;
+mod replay;
+mod support;
+mod threads;
+mod values;
