@@ -1,1 +1,14 @@
 //! A deterministic simulator of HTR clusters.
+//!
+//! It runs the production logic of every layer in one thread on virtual time. All that happens
+//! follows from one seed, so any failure can be replayed.
+//!
+//! ```
+//! let report = htr_sim::faults::run(7);
+//! assert_eq!(report.violation, None);
+//! assert_eq!(report.trace_hash, htr_sim::faults::run(7).trace_hash);
+//! ```
+
+mod agenda;
+mod chance;
+pub mod faults;

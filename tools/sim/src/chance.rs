@@ -1,0 +1,34 @@
+//! Random choices.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+pub trait Chance {
+    /// True in `percent` of a hundred calls.
+    fn percent(&mut self, percent: u32) -> bool;
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T;
+    /// Evenly between nothing and `max`.
+    fn up_to(&mut self, max: Duration) -> Duration;
+    /// Up to `max`, with short spans as common as long ones.
+    fn spread(&mut self, max: Duration) -> Duration;
+}
+
+impl Chance for Rng {
+    fn percent(&mut self, percent: u32) -> bool {
+        self.u32(..100) < percent
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.u32(..choices.len() as u32) as usize]
+    }
+
+    fn up_to(&mut self, max: Duration) -> Duration {
+        Duration::from_nanos(self.u64(..=max.as_nanos() as u64))
+    }
+
+    fn spread(&mut self, max: Duration) -> Duration {
+        let divisor = self.pick(&[1, 1, 3, 10, 100]);
+        self.up_to(max / divisor)
+    }
+}

@@ -1,0 +1,281 @@
+//! The workload: drawing requests, and the callers within a replica's own process.
+
+use std::time::Duration;
+
+use htr::{Cause, Clock, Error, Never, Options, Pending, Query, Update};
+
+use super::check::Version;
+use super::coverage::Path;
+use super::machine::MachineId;
+use super::service::{Change, Effect, Look};
+use super::work::{Ending, RequestId, Stamp, Step, Work};
+use super::world::{Event, World};
+use crate::chance::Chance;
+
+/// Requests that wait in `retry` must leave room for others in the smallest replica.
+const AWAITING_MAX: usize = 4;
+
+pub type Answer = Result<Stamp, Error<Stamp>>;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Update,
+    /// An update in DU mode alone; a client sends it as a plain update.
+    Closure,
+    Irrevocable,
+    Query,
+    /// `Replica::read`; a client sends it as a query.
+    Read,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Caller {
+    Local(MachineId),
+    Remote(usize),
+}
+
+#[derive(Debug)]
+pub struct Request {
+    pub kind: Kind,
+    pub work: Work,
+    pub options: Options,
+    /// It may be answered from no older state.
+    pub floor: Version,
+}
+
+/// A local caller's request.
+pub struct Waiting {
+    pub request: RequestId,
+    pending: Handle,
+}
+
+enum Handle {
+    Fallible(Pending<Stamp, Stamp>),
+    Infallible(Pending<Stamp, Never>),
+}
+
+impl Handle {
+    fn is_finished(&self) -> bool {
+        match self {
+            Self::Fallible(pending) => pending.is_finished(),
+            Self::Infallible(pending) => pending.is_finished(),
+        }
+    }
+
+    fn cancel(&self) {
+        match self {
+            Self::Fallible(pending) => pending.cancel(),
+            Self::Infallible(pending) => pending.cancel(),
+        }
+    }
+
+    fn take(self) -> Answer {
+        match self {
+            Self::Fallible(pending) => pending.wait(),
+            Self::Infallible(pending) => pending.wait().map_err(|error| match error {
+                Error::NotApplied(cause) => Error::NotApplied(cause),
+                Error::Unknown(cause) => Error::Unknown(cause),
+                Error::ResultLost(cause) => Error::ResultLost(cause),
+            }),
+        }
+    }
+}
+
+impl World {
+    /// Starts a few requests at once, so that they conflict and share batches.
+    pub fn burst(&mut self) {
+        if self.healed {
+            return;
+        }
+        let mut caller = self.any_caller();
+        for _ in 0..self.rng.u8(1..=self.plan.burst_max) {
+            let request = self.draw_request();
+            self.submit(caller, request);
+            if self.rng.bool() {
+                caller = self.any_caller();
+            }
+        }
+        if self.rng.percent(5) {
+            self.cancel_latest(caller);
+        }
+        let gap = self.rng.up_to(self.plan.burst_gap_max);
+        self.agenda.after(gap, Event::Burst);
+    }
+
+    fn any_caller(&mut self) -> Caller {
+        if !self.clients.is_empty() && self.rng.percent(40) {
+            return Caller::Remote(self.rng.u8(..self.clients.len() as u8).into());
+        }
+        Caller::Local(self.any_machine())
+    }
+
+    fn draw_request(&mut self) -> Request {
+        let (id, latest) = self
+            .observer
+            .history(|it| (it.next_request(), it.version()));
+        let (rng, plan) = (&mut self.rng, &self.plan);
+        let kind = match rng.u8(..20) {
+            0..11 => Kind::Update,
+            11..13 => Kind::Closure,
+            13..15 => Kind::Irrevocable,
+            15..19 => Kind::Query,
+            _ => Kind::Read,
+        };
+        let mut work = Work::reading(id, rng, plan.keys_end, plan.steps_max);
+        if !matches!(kind, Kind::Query | Kind::Read) && rng.percent(90) {
+            work = work.with_writes(rng, plan.keys_end);
+        }
+        let (mut options, mut floor) = (Options::new(), 0);
+        match rng.u8(..6) {
+            _ if kind == Kind::Read => {}
+            0 | 1 => (options, floor) = (options.linearizable(), latest),
+            2 => (options, floor) = (options.after(Clock(latest as u64)), latest),
+            _ => {}
+        }
+        if rng.percent(20) {
+            options = options.timeout(rng.spread(Duration::from_secs(2)));
+        }
+        if matches!(kind, Kind::Update | Kind::Closure) {
+            self.draw_ending(&mut work);
+        }
+        Request {
+            kind,
+            work,
+            options,
+            floor,
+        }
+    }
+
+    fn draw_ending(&mut self, work: &mut Work) {
+        match self.rng.u8(..100) {
+            0..8 => work.ending = Ending::Rollback,
+            8..10 => work.ending = Ending::Panic,
+            10..20 => self.observer.history(|history| {
+                let awaits = |work: &&Work| matches!(work.steps[..], [Step::Await(..), ..]);
+                if history.unfinished().filter(awaits).count() < AWAITING_MAX {
+                    let key = self.rng.u8(..self.plan.keys_end as u8).into();
+                    work.steps
+                        .insert(0, Step::Await(key, history.latest().0[key]));
+                }
+            }),
+            _ => {}
+        }
+    }
+
+    /// Returns false if the caller is not running.
+    pub fn submit(&mut self, caller: Caller, mut request: Request) -> bool {
+        match caller {
+            Caller::Local(id) if self.machines[id].process.is_none() || self.is_paused(id) => {
+                return false;
+            }
+            Caller::Local(_) => {}
+            Caller::Remote(client) => request.floor = request.floor.max(self.clients[client].seen),
+        }
+        self.observer
+            .note(format_args!("{caller:?} submits {request:?}"));
+        self.observer
+            .history(|history| history.begin(request.work.clone(), request.floor));
+        match caller {
+            Caller::Local(id) => self.submit_locally(id, request),
+            Caller::Remote(client) => self.submit_remotely(client, request),
+        }
+        true
+    }
+
+    fn submit_locally(
+        &mut self,
+        id: MachineId,
+        Request {
+            kind,
+            work,
+            options,
+            ..
+        }: Request,
+    ) {
+        let Some(process) = &mut self.machines[id].process else {
+            return;
+        };
+        let (request, replica) = (work.request, process.replica.with(options));
+        let pending = match kind {
+            Kind::Update => Handle::Fallible(replica.submit(Change(work))),
+            Kind::Closure => {
+                let change = Change(work);
+                Handle::Fallible(replica.submit_fn(move |table, tx| change.run(table, tx)))
+            }
+            Kind::Irrevocable => Handle::Infallible(replica.submit(Effect(work))),
+            Kind::Query => Handle::Infallible(replica.submit(Look(work))),
+            Kind::Read => {
+                let stamp = replica.read(|table, view| Look(work).run(table, view));
+                self.finish(request, &Ok(stamp));
+                self.wake_workers(id);
+                return self.after_replica(id);
+            }
+        };
+        process.waiting.push(Waiting { request, pending });
+        self.wake_workers(id);
+        self.after_replica(id);
+    }
+
+    fn cancel_latest(&mut self, caller: Caller) {
+        match caller {
+            Caller::Remote(client) => self.cancel_remotely(client),
+            Caller::Local(id) => {
+                let process = self.machines[id].process.as_ref();
+                if let Some(latest) = process.and_then(|it| it.waiting.last()) {
+                    latest.pending.cancel();
+                    self.wake_workers(id);
+                }
+            }
+        }
+    }
+
+    pub fn collect_results(&mut self, id: MachineId) {
+        let Some(process) = &mut self.machines[id].process else {
+            return;
+        };
+        let finished: Vec<_> = process
+            .waiting
+            .extract_if(.., |it| it.pending.is_finished())
+            .collect();
+        for Waiting { request, pending } in finished {
+            self.finish(request, &pending.take());
+        }
+    }
+
+    /// Shows an answer to the checker. Returns the oldest version that it can come from.
+    pub fn finish(&mut self, request: RequestId, answer: &Answer) -> Version {
+        let observer = &self.observer;
+        observer.note(format_args!("{request:?} ends: {answer:?}"));
+        let (verdict, retried, fresh) = observer.history(|it| {
+            (
+                it.finish(request, answer),
+                it.has_retried(request),
+                it.is_fresh_read(request),
+            )
+        });
+        observer.reach_if(retried && answer.is_ok(), Path::Woken);
+        observer.reach_if(fresh && answer.is_ok(), Path::Linearizable);
+        observer.reach_if(matches!(answer, Err(Error::Unknown(_))), Path::Unknown);
+        if let Some(path) = answer.as_ref().err().and_then(path_of) {
+            observer.reach(path);
+        }
+        observer.check(verdict).unwrap_or(0)
+    }
+}
+
+fn path_of(error: &Error<Stamp>) -> Option<Path> {
+    let (Error::NotApplied(cause) | Error::Unknown(cause) | Error::ResultLost(cause)) = error
+    else {
+        return Some(Path::RolledBack);
+    };
+    match cause {
+        Cause::Panicked(_) => Some(Path::Panicked),
+        Cause::Cancelled => Some(Path::Cancelled),
+        Cause::TransactionTooLarge { .. } => Some(Path::TooLarge),
+        Cause::Overloaded { .. } => Some(Path::Overloaded),
+        Cause::SessionEvicted => Some(Path::Evicted),
+        Cause::ResultDropped => Some(Path::ResultDropped),
+        Cause::Overtaken => Some(Path::Overtaken),
+        _ => None,
+    }
+}

@@ -1,0 +1,112 @@
+//! Counting rare paths, since a check proves nothing about code that never ran.
+
+use std::collections::BTreeMap;
+
+macro_rules! paths {
+    ($($variant:ident = $name:literal,)*) => {
+        /// The paths that the simulator sees from outside. The protocol counts its own.
+        #[derive(Clone, Copy, Debug)]
+        pub(super) enum Path { $($variant,)* }
+
+        pub(super) const PATH_NAMES: &[&str] = &[$($name,)*];
+    };
+}
+
+paths! {
+    FrameLost = "network: frame lost",
+    FrameDuplicated = "network: frame duplicated",
+    FrameReordered = "network: frame overtook another",
+    FrameFromEarlierLife = "network: frame arrived from an earlier life",
+    LinkCut = "network: link cut both ways",
+    LinkCutOneWay = "network: link cut one way",
+    Paused = "machine: paused",
+    Killed = "machine: killed",
+    TornWrite = "machine: power loss tore unsynced writes",
+    Blackout = "machine: all lost power",
+    CrashInWrite = "machine: crashed between two disk calls",
+    CrashInRecovery = "machine: crashed during recovery",
+    Wiped = "machine: disk wiped",
+    SetAside = "machine: damaged files set aside",
+    DiskFailed = "machine: stopped by a full disk or failed sync",
+    DiskHung = "machine: disk hung",
+    ApplierStalled = "machine: applier stalled",
+    MajorityLost = "cluster: state lost beyond the failure model",
+    Progress = "cluster: progress after healing",
+    Transfer = "cluster: leadership transfer accepted",
+    Joined = "cluster: new member became a voter",
+    Removed = "cluster: removed member stopped",
+    SendFull = "tob: send queue full",
+    Replayed = "tob: message replayed after a restart",
+    SnapshotWritten = "snapshot: written",
+    Restored = "snapshot: restored",
+    Overtaken = "snapshot: overtook a pending request",
+    RestoredUnderRun = "snapshot: restored under a running transaction",
+    CommitUnderRun = "run: commit landed in the middle",
+    DuCommit = "run: DU commit",
+    SmCommit = "run: SM commit",
+    ReadAbort = "run: DU abort at a read",
+    LocalAbort = "run: DU abort at local certification",
+    GlobalAbort = "run: DU abort at global certification",
+    IrrevocableReplayed = "run: irrevocable replayed",
+    RolledBack = "request: rolled back",
+    Panicked = "request: panicked",
+    Woken = "request: finished after retry",
+    Linearizable = "request: read with a promise of freshness answered",
+    Cancelled = "request: cancelled",
+    Unknown = "request: outcome unknown",
+    TooLarge = "request: too large in both modes",
+    Overloaded = "request: refused by a full replica",
+    ReplyLost = "session: reply lost",
+    ResultRecovered = "session: result fetched through another connection",
+    Evicted = "session: evicted",
+    ResultDropped = "session: result dropped from a full table",
+}
+
+/// How often a path was reached.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Reach {
+    /// In all.
+    pub times: u64,
+    /// In how many seeds.
+    pub seeds: u64,
+}
+
+/// How often each rare path was reached, including those that never were.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Coverage(BTreeMap<(&'static str, &'static str), Reach>);
+
+impl Coverage {
+    /// The paths by name, in alphabetical order.
+    pub fn iter(&self) -> impl Iterator<Item = (String, Reach)> {
+        let paths = self.0.iter();
+        paths.map(|((prefix, name), reach)| (format!("{prefix}{name}"), *reach))
+    }
+
+    /// How often the path of this name was reached.
+    pub fn times(&self, path: &str) -> Option<u64> {
+        let (_, reach) = self.iter().find(|(name, _)| name == path)?;
+        Some(reach.times)
+    }
+
+    /// The paths that were never reached.
+    pub fn missed(&self) -> Vec<String> {
+        let missed = self.iter().filter(|(_, reach)| reach.times == 0);
+        missed.map(|(name, _)| name).collect()
+    }
+
+    /// Counts within one seed.
+    pub(super) fn add(&mut self, prefix: &'static str, name: &'static str, times: u64) {
+        let reach = self.0.entry((prefix, name)).or_default();
+        reach.times += times;
+        reach.seeds = reach.times.min(1);
+    }
+
+    pub(super) fn merge(&mut self, other: &Self) {
+        for (path, reach) in &other.0 {
+            let sum = self.0.entry(*path).or_default();
+            sum.times += reach.times;
+            sum.seeds += reach.seeds;
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! The fault simulator.
+//!
+//! A seed draws a cluster, a workload and a mix of faults. They run together for a few virtual
+//! seconds; then everything is healed and the cluster must make progress. Safety is checked at
+//! every step. `docs/simulator.md` lists the faults and the checks.
+
+mod application;
+mod callers;
+mod campaign;
+mod check;
+mod clients;
+mod coverage;
+mod machine;
+mod nemesis;
+mod network;
+mod observer;
+mod plan;
+mod port;
+mod process;
+mod progress;
+mod service;
+mod work;
+mod world;
+
+pub use campaign::{Report, Summary, run, run_many, trace};
+pub use check::{Rule, Violation};
+pub use coverage::{Coverage, Reach};

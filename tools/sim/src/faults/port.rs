@@ -1,0 +1,132 @@
+//! The simulator's implementation of `Broadcast`, around the production protocol.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use fastrand::Rng;
+use htr::manual::Environment;
+use htr_paxos::Time;
+use htr_paxos::protocol::Protocol;
+use htr_tob::protocol::Tob;
+use htr_tob::{BarrierId, Broadcast, ReplicaId, SendError, Seq, SnapshotInfo, Status};
+use parking_lot::Mutex;
+
+use super::check::{Envelope, Life, Rule};
+use super::coverage::Path;
+use super::observer::Observer;
+use crate::agenda::VirtualClock;
+
+/// A process's monotonic clock: it starts with the process, and runs at a rate of its own.
+#[derive(Clone)]
+pub struct LocalClock {
+    pub global: VirtualClock,
+    pub origin: Time,
+    pub rate_percent: u64,
+}
+
+impl LocalClock {
+    pub fn now(&self) -> Time {
+        let elapsed = self.global.now().as_nanos() - self.origin.as_nanos();
+        Time::from_nanos(elapsed * self.rate_percent / 100)
+    }
+
+    /// The first global time at which this clock shows `local`.
+    pub fn to_global(&self, local: Time) -> Time {
+        let elapsed = local
+            .as_nanos()
+            .checked_mul(100)
+            .map(|it| it.div_ceil(self.rate_percent));
+        elapsed.map_or(Time::NEVER, |it| self.origin + Duration::from_nanos(it))
+    }
+}
+
+/// What a process's replica has of the world: the broadcast, clocks and entropy.
+pub struct Port {
+    pub tob: Mutex<Tob>,
+    pub clock: LocalClock,
+    /// Set when the network thread would be woken.
+    pub woken: AtomicBool,
+    pub life: Life,
+    pub rng: Mutex<Rng>,
+    pub observer: Observer,
+    pub message_bytes_max: usize,
+}
+
+impl Port {
+    pub fn receive(&self, from: ReplicaId, frame: Bytes) {
+        if let Err(error) = self
+            .tob
+            .lock()
+            .handle_message(self.clock.now(), from, frame)
+        {
+            let detail = format!("a frame of replica {from} is refused: {error}");
+            self.observer.fail(Rule::NoFailure, detail);
+        }
+    }
+}
+
+impl Broadcast for Port {
+    fn try_send(&self, message: &[u8]) -> Result<Seq, SendError> {
+        let observer = &self.observer;
+        let envelope = observer.stream(|stream| stream.next_envelope(self.life));
+        let sent = self.tob.lock().try_send(&envelope.wrap(message));
+        match sent {
+            Ok(seq) => _ = observer.check(observer.stream(|it| it.sent(self.life, seq, message))),
+            Err(error) => observer.reach_if(error == SendError::Full, Path::SendFull),
+        }
+        sent
+    }
+
+    fn flush(&self) {
+        self.woken.store(true, Ordering::Relaxed);
+    }
+
+    /// Virtual time cannot pass during a call.
+    fn wait_for_room(&self, _: Duration) {}
+
+    fn barrier(&self, id: BarrierId) {
+        self.observer
+            .stream(|stream| stream.asked_barrier(self.life, id));
+        self.tob.lock().barrier(id);
+        self.flush();
+    }
+
+    fn snapshot_written(&self, result: io::Result<SnapshotInfo>) {
+        self.tob
+            .lock()
+            .handle_snapshot_written(self.clock.now(), result);
+        self.flush();
+    }
+
+    fn message_bytes_max(&self) -> usize {
+        self.message_bytes_max - Envelope::BYTES
+    }
+
+    fn network_load(&self) -> f32 {
+        0.0
+    }
+
+    fn status(&self) -> Status {
+        self.tob.lock().status()
+    }
+
+    /// The simulator ends a process as soon as its replica has failed.
+    fn shutdown(&self) {}
+}
+
+impl Environment for Port {
+    fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    /// The wall clock jumps with every reading, since nothing may rely on it.
+    fn unix_micros(&self) -> u64 {
+        self.rng.lock().u64(..1 << 52)
+    }
+
+    fn entropy(&self) -> u64 {
+        self.rng.lock().u64(..)
+    }
+}

@@ -1,0 +1,155 @@
+//! The end of a run: everything is healed, and the cluster must get back to work.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use htr::Options;
+use htr_paxos::{Durability, Time};
+
+use super::callers::{Caller, Kind, Request};
+use super::check::Rule;
+use super::coverage::Path;
+use super::machine::{MachineId, Standing};
+use super::work::{Ending, Step, Work};
+use super::world::{Event, World};
+
+const CHECK_GAP: Duration = Duration::from_millis(60);
+/// Longer than any request's default deadline, and than a client's longest patience.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a cluster that has lost too much is watched for safety alone.
+const WATCH: Duration = Duration::from_secs(3);
+
+impl World {
+    pub fn heal(&mut self) {
+        self.observer.note(format_args!("HEALED"));
+        self.healed = true;
+        for id in 0..self.machines.len() {
+            let machine = &mut self.machines[id];
+            machine.disk.repair();
+            // Damage that nothing has come across stays until a restart finds it.
+            if machine.damaged && self.plan.durability == Durability::Disk {
+                self.kill(id, Duration::ZERO);
+            }
+            self.start(id);
+        }
+        self.agenda.after(CHECK_GAP, Event::Check);
+    }
+
+    /// Says whether the run is over.
+    pub fn check_progress(&mut self) -> bool {
+        self.note_recoveries();
+        let waited = self.agenda.now() - (Time::ZERO + self.plan.storm);
+        match self.lack() {
+            None => self.observer.reach(Path::Progress),
+            Some(_) if self.beyond_model && waited > WATCH => {}
+            Some(lack) if waited > PATIENCE => {
+                self.observer
+                    .fail(Rule::Progress, format!("{lack};{}", self.describe()));
+            }
+            Some(_) => {
+                self.agenda.after(CHECK_GAP, Event::Check);
+                return false;
+            }
+        }
+        true
+    }
+
+    /// What is still missing, if anything.
+    fn lack(&mut self) -> Option<String> {
+        let Some(status) = self.leader().and_then(|id| self.machines[id].status()) else {
+            return Some("there is no leader".to_owned());
+        };
+        let members: Vec<_> = status
+            .members
+            .iter()
+            .map(|it| it.id.0 as MachineId)
+            .collect();
+        let locals = members.iter().copied().map(Caller::Local);
+        let callers = locals.chain((0..self.clients.len()).map(Caller::Remote));
+        let unproved: Vec<_> = callers.filter(|caller| !self.prove(*caller)).collect();
+        if !unproved.is_empty() {
+            return Some(format!("{unproved:?} cannot commit"));
+        }
+        let lack = members.iter().find_map(|id| self.member_lack(*id));
+        lack.or_else(|| self.request_lack(&members))
+    }
+
+    /// Has the caller send updates until one commits. Says whether one has.
+    fn prove(&mut self, caller: Caller) -> bool {
+        if let Some(&last) = self.proofs.get(&caller) {
+            let (finished, committed) = self
+                .observer
+                .history(|it| (it.is_finished(last), it.has_committed(last)));
+            // Clients that try again in step could evict each other's sessions for ever.
+            if committed || !finished || self.rng.bool() {
+                return committed;
+            }
+        }
+        let id = self.observer.history(|history| history.next_request());
+        let request = Request {
+            kind: Kind::Update,
+            work: Work {
+                request: id,
+                steps: vec![Step::Write(0)],
+                ending: Ending::Commit,
+            },
+            options: Options::new(),
+            floor: 0,
+        };
+        if self.submit(caller, request) {
+            self.proofs.insert(caller, id);
+        }
+        false
+    }
+
+    fn member_lack(&self, id: MachineId) -> Option<String> {
+        let machine = &self.machines[id];
+        let Some(process) = machine.process.as_ref().filter(|_| machine.votes()) else {
+            return Some(format!("r{id} does not vote"));
+        };
+        let (len, undelivered) = self
+            .observer
+            .stream(|it| (it.len(), it.undelivered(process.cursor.life)));
+        if undelivered > 0 {
+            return Some(format!("{undelivered} messages of r{id} are not delivered"));
+        }
+        let position = process.application.position();
+        (position < len).then(|| format!("r{id} has applied {position} of {len} messages"))
+    }
+
+    /// Only a request whose `retry` is still in order may be unfinished.
+    fn request_lack(&self, members: &[MachineId]) -> Option<String> {
+        let outsiders = self
+            .machines
+            .iter()
+            .enumerate()
+            .filter(|(id, _)| !members.contains(id));
+        let stranded = outsiders
+            .filter_map(|(_, it)| it.process.as_ref())
+            .flat_map(|it| &it.waiting);
+        let stranded: Vec<_> = stranded.map(|waiting| waiting.request).collect();
+        self.observer.history(|history| {
+            let mut due = history
+                .unfinished()
+                .filter(|it| !it.is_blocked(history.latest()));
+            let work = due.find(|work| !stranded.contains(&work.request))?;
+            Some(format!("{work:?} has not finished"))
+        })
+    }
+
+    pub fn describe(&self) -> String {
+        let mut text = String::new();
+        for (id, machine) in self.machines.iter().enumerate() {
+            let _ = match machine.status() {
+                None if machine.standing == Standing::Gone => write!(text, " r{id}: gone"),
+                None => write!(text, " r{id}: down"),
+                Some(it) => write!(
+                    text,
+                    " r{id}: {} at {}/{}",
+                    it.role, it.delivered, it.decided
+                ),
+            };
+        }
+        text
+    }
+}
