@@ -10,10 +10,12 @@ mod net;
 pub mod protocol;
 mod settings;
 pub mod storage;
+#[doc(hidden)]
+pub mod testbed;
 mod types;
 
 pub use config::{Cluster, Config};
-pub use driver::{Events, StartError};
+pub use driver::{ChangeError, Control, Events, Node, StartError, start};
 pub use net::{NetworkSettings, NetworkStatus, PeerStatus, rpc};
 pub use error::{AdminError, BadMessage, Fatal, ProposeError};
 pub use settings::Settings;

@@ -26,7 +26,7 @@ pub struct Settings {
     pub message_bytes_max: usize,
     /// Messages are packed into one log entry up to this size.
     pub batch_bytes_max: usize,
-    /// Bytes proposed and not yet decided, and bytes on their way to one follower.
+    /// Bytes on their way to one follower. Half as many are proposed and not yet decided.
     pub pipeline_bytes_max: usize,
     /// Bytes that a replica has broadcast and not yet delivered to itself.
     pub send_bytes_max: usize,

@@ -61,7 +61,8 @@ impl Paxos {
         !lead.changing
             && lead.handover.is_none()
             && lead.last.0 - self.log.decided().0 < OPEN_SLOTS_MAX
-            && self.log.open_bytes() <= self.settings.pipeline_bytes_max
+            // Half of a follower's window, so that one that lags gains on the leader.
+            && self.log.open_bytes() <= self.settings.pipeline_bytes_max / 2
             && !self.is_full()
     }
 

@@ -15,7 +15,7 @@ use super::state::Paxos;
 use crate::types::{ReplicaId, Slot};
 
 /// At most this many entries are on their way to one follower.
-const UNCONFIRMED_ENTRIES_MAX: usize = 1024;
+const UNCONFIRMED_ENTRIES_MAX: usize = 8192;
 
 impl Paxos {
     /// Makes the table of followers match the membership.

@@ -1,0 +1,163 @@
+use htr_paxos::protocol::Protocol;
+use htr_paxos::storage::faulty::Failure;
+use htr_paxos::{Durability, ReplicaId, Role, Settings};
+
+use crate::harness::*;
+
+#[test]
+fn all_replicas_lose_power_and_restart_without_repair() {
+    let mut cluster = cluster(3, Durability::Disk, tiny());
+    for round in 0..40 {
+        cluster.load(millis(round), |_| {});
+        (0..3).for_each(|id| cluster.crash(id));
+        (0..3).for_each(|id| cluster.start(id));
+        cluster.assert_converges();
+        assert_eq!(cluster.reached("restarted from disk"), 3);
+    }
+    assert_eq!(cluster.reached("restarted from a snapshot"), 3);
+}
+
+#[test]
+fn nothing_counts_before_it_is_synced() {
+    for hung in [[0, 1], [1, 2]] {
+        let mut cluster = plain(3);
+        hung.iter().for_each(|id| cluster.at(*id).disk_hung = true);
+        let number = cluster.offer(0).unwrap();
+        cluster.run_for(seconds(2));
+        assert!(cluster.ledger.is_empty());
+        cluster.at(1).disk_hung = false;
+        cluster.run_until(|it| it.ledger == [number]);
+    }
+}
+
+#[test]
+fn nothing_is_promised_before_it_is_synced() {
+    let mut cluster = plain(3);
+    cluster.run_for(millis(300));
+    cluster.at(2).disk_hung = true;
+    cluster.kill(0);
+    cluster.run_for(seconds(2));
+    assert_eq!(cluster.leader(), None);
+    cluster.at(2).disk_hung = false;
+    cluster.assert_converges();
+}
+
+#[test]
+fn a_restart_marks_what_may_have_been_delivered_before() {
+    for wiped in [false, true] {
+        let mut cluster = plain(3);
+        cluster.commit(5);
+        if wiped {
+            cluster.wipe(2)
+        } else {
+            cluster.crash(2)
+        }
+        cluster.start(2);
+        cluster.run_for(seconds(1));
+        cluster.assert_converges();
+        assert_eq!(cluster.get(2).app.replayed, cluster.ledger[..5]);
+    }
+}
+
+#[test]
+fn a_replica_with_damaged_files_recovers_from_peers_before_it_votes() {
+    for prefix in ["log-", "snapshot-"] {
+        let mut cluster = cluster(3, Durability::Disk, tiny());
+        cluster.commit(50);
+        cluster.run_for(millis(200));
+        cluster.crash(2);
+        let disk = cluster.disk(2);
+        for (name, mut bytes) in disk
+            .files()
+            .into_iter()
+            .filter(|it| it.0.starts_with(prefix))
+        {
+            bytes.iter_mut().step_by(16).for_each(|byte| *byte ^= 1);
+            disk.overwrite(&name, Some(bytes));
+        }
+        cluster.start(2);
+        assert_eq!(cluster.status(2).role, Role::Recovering);
+        cluster.assert_converges();
+        assert_eq!(cluster.reached("new incarnation given the vote"), 1);
+    }
+}
+
+#[test]
+fn a_failed_write_stops_the_replica_without_a_vote() {
+    for failure in [Failure::Sync, Failure::Full] {
+        let mut cluster = plain(3);
+        cluster.run_for(millis(200));
+        cluster.network.isolate(2);
+        cluster.disk(1).fail_after(0, failure);
+        cluster.offer(0).unwrap();
+        cluster.run_for(seconds(1));
+        assert!(
+            cluster
+                .get(1)
+                .app
+                .stopped
+                .as_ref()
+                .unwrap()
+                .starts_with("cannot write the log: ")
+        );
+        assert!(cluster.ledger.is_empty());
+        cluster.start(1);
+        cluster.network.heal();
+        cluster.assert_converges();
+    }
+}
+
+#[test]
+fn a_wiped_replica_forms_no_quorum_until_the_witness_is_back() {
+    let mut cluster = plain(3);
+    cluster.network.isolate(2);
+    cluster.commit(3);
+    cluster.wipe(1);
+    cluster.crash(0);
+    cluster.start(1);
+    cluster.network.heal();
+    cluster.run_for(seconds(20));
+    assert_eq!(
+        (cluster.leader(), cluster.status(1).role),
+        (None, Role::Recovering)
+    );
+    cluster.start(0);
+    cluster.assert_converges();
+    assert_eq!(cluster.ledger.len(), 4);
+}
+
+#[test]
+fn a_rolling_loss_of_all_state_loses_nothing() {
+    for mode in MODES {
+        let mut cluster = cluster(3, mode, tiny());
+        for round in 0..12 {
+            cluster.commit(15);
+            cluster.wipe(round % 3);
+            cluster.start(round % 3);
+            cluster.run_until(|it| it.status(round % 3).role != Role::Recovering);
+        }
+        cluster.assert_converges();
+        assert_eq!(cluster.ledger.len(), 12 * 15 + 1);
+    }
+}
+
+#[test]
+fn a_dead_incarnation_does_not_get_its_seat_back() {
+    let mut cluster = cluster(3, Durability::Memory, Settings::default());
+    cluster.network.tap = Some(Vec::new());
+    for _ in 0..2 {
+        cluster.commit(2);
+        cluster.start(2);
+        cluster.settle();
+    }
+    let decided = cluster.status(0).decided;
+    let tap = cluster.network.tap.take().unwrap();
+    for (from, _, frame) in tap.into_iter().filter(|(_, to, _)| *to == ReplicaId(0)) {
+        let now = cluster.now;
+        cluster.at(0).core.handle_message(now, from, frame).unwrap();
+        cluster.run_for(millis(1));
+    }
+    assert_eq!(cluster.status(0).decided, decided);
+    cluster.crash(1);
+    cluster.assert_converges();
+}

@@ -1,0 +1,157 @@
+use htr_paxos::{Durability, ReplicaId, Role, Settings};
+
+use crate::harness::*;
+
+#[test]
+fn commits_resume_within_a_second_after_the_leader_dies_silently() {
+    for seed in 0..30 {
+        let mut cluster = seeded(
+            3 + seed % 3 * 2,
+            Durability::Disk,
+            Settings::default(),
+            seed,
+        );
+        cluster.load(millis(seed * 3), |_| {});
+        cluster.crash(0);
+        let start = cluster.now;
+        cluster.commit(1);
+        assert!(
+            cluster.now - start < millis(850),
+            "seed {seed}: {:?}",
+            cluster.now - start
+        );
+    }
+}
+
+#[test]
+fn a_closed_connection_ends_the_wait_for_a_dead_leader() {
+    let mut cluster = plain(5);
+    cluster.commit(3);
+    cluster.run_for(millis(300));
+    cluster.kill(0);
+    let start = cluster.now;
+    cluster.commit(1);
+    assert!(cluster.now - start < millis(10));
+}
+
+#[test]
+fn a_busy_machine_causes_no_election() {
+    let mut cluster = plain(3);
+    for _ in 0..50 {
+        let id = cluster.random.u64(..3);
+        cluster.at(id).paused = true;
+        cluster.run_for(millis(400));
+        cluster.at(id).paused = false;
+        cluster.load(millis(5), |_| {});
+    }
+    assert!((0..3).all(|id| cluster.status(id).leader_changes == 1));
+}
+
+#[test]
+fn replicas_that_were_paused_blame_nobody() {
+    let mut cluster = plain(3);
+    (0..3).for_each(|id| cluster.at(id).paused = true);
+    cluster.run_for(seconds(3600));
+    for id in [1, 2, 0] {
+        cluster.at(id).paused = false;
+        cluster.run_for(millis(100));
+    }
+    cluster.assert_converges();
+    assert!((0..3).all(|id| cluster.status(id).leader_changes == 1));
+}
+
+#[test]
+fn one_cut_link_to_the_leader_disturbs_nothing() {
+    for cuts in [&[(0, 2)][..], &[(2, 0)], &[(0, 2), (2, 0)]] {
+        let mut cluster = plain(3);
+        cuts.iter()
+            .for_each(|(from, to)| cluster.network.cut_one_way(*from, *to));
+        cluster.load(seconds(2), |_| {});
+        cluster.assert_converges();
+        assert!(cluster.ledger.len() > 1900);
+        assert_eq!(
+            (cluster.leader(), cluster.status(1).leader_changes),
+            (Some(0), 1)
+        );
+    }
+}
+
+#[test]
+fn the_only_replica_that_reaches_a_majority_becomes_leader() {
+    for hub_reaches_old_leader in [true, false] {
+        let mut cluster = cluster(5, Durability::Disk, tiny());
+        // The hub starts so far behind that it needs a snapshot.
+        cluster.network.isolate(4);
+        cluster.load(seconds(1), |_| {});
+        cluster.commit(60);
+        cluster.network.heal();
+        (0..4).for_each(|a| (0..a).for_each(|b| cluster.network.cut(a, b)));
+        if !hub_reaches_old_leader {
+            cluster.network.cut(0, 4);
+        }
+        cluster.run_until(|it| it.leader() == Some(4));
+        cluster.commit(3);
+        cluster.run_for(seconds(5));
+        assert_eq!(cluster.leader(), Some(4));
+        assert_eq!(cluster.get(1).app.numbers, cluster.ledger);
+    }
+}
+
+#[test]
+fn an_isolated_replica_returns_without_deposing_the_leader() {
+    for isolated in [0, 2] {
+        let mut cluster = plain(3);
+        cluster.network.isolate(isolated);
+        cluster.run_for(seconds(10));
+        let leader = cluster.leader().unwrap();
+        let changes = cluster.status(leader).leader_changes;
+        cluster.network.heal();
+        cluster.run_for(seconds(3));
+        cluster.assert_converges();
+        assert_eq!(cluster.leader(), Some(leader));
+        assert_eq!(cluster.status(leader).leader_changes, changes);
+    }
+}
+
+#[test]
+fn a_failed_campaign_leaves_the_leader_in_place() {
+    let mut cluster = plain(3);
+    let heir = htr_paxos::protocol::Admin::Transfer(ReplicaId(2));
+    cluster.commit(1);
+    cluster.run_for(millis(10));
+    cluster.administer(0, heir).unwrap();
+    cluster.run_for(cluster.network.latency);
+    cluster.network.isolate(2);
+    cluster.run_for(seconds(5));
+    cluster.network.heal();
+    cluster.assert_converges();
+    assert!(cluster.reached("lower ballot rejected") > 0);
+    assert_eq!(cluster.leader(), Some(0));
+}
+
+#[test]
+fn another_replica_takes_over_when_the_leaders_disk_hangs() {
+    let mut cluster = plain(3);
+    cluster.at(0).disk_hung = true;
+    cluster.commit(3);
+    assert!(cluster.run_until(|it| it.leader().is_some_and(|id| id != 0)) < seconds(4));
+    cluster.commit(3);
+    cluster.run_for(seconds(10));
+    assert_eq!(cluster.status(1).leader_changes, 2);
+    cluster.at(0).disk_hung = false;
+    cluster.assert_converges();
+}
+
+#[test]
+fn a_leader_without_a_majority_steps_down_and_decides_nothing() {
+    let mut cluster = plain(5);
+    (2..5).for_each(|id| cluster.network.isolate(id));
+    cluster.offer(0).unwrap();
+    assert!(cluster.run_until(|it| it.status(0).role == Role::Follower) < seconds(1));
+    cluster.run_for(seconds(5));
+    assert!((0..5).all(|id| cluster.status(id).leader.is_none()));
+    assert!(cluster.ledger.is_empty());
+    assert_eq!(cluster.status(0).unreachable, [2, 3, 4].map(ReplicaId));
+    cluster.network.heal();
+    cluster.assert_converges();
+}

@@ -1,0 +1,248 @@
+use htr_paxos::protocol::{Admin, Protocol};
+use htr_paxos::testbed::member;
+use htr_paxos::{AdminError, Durability, Member, ReplicaId, Role};
+
+use crate::harness::*;
+
+fn voters(cluster: &Cluster, id: u64) -> Vec<u64> {
+    cluster
+        .status(id)
+        .members
+        .iter()
+        .filter(|it| it.voter)
+        .map(|it| it.id.0)
+        .collect()
+}
+
+fn add(cluster: &mut Cluster, member: Member) {
+    let (id, leader) = (member.id.0, cluster.settle());
+    cluster
+        .administer(leader, Admin::Add(member.clone()))
+        .unwrap();
+    cluster.members.push(member);
+    cluster.start(id);
+}
+
+fn remove(cluster: &mut Cluster, id: u64) {
+    let leader = cluster.settle();
+    cluster.run_for(millis(10));
+    cluster
+        .administer(leader, Admin::Remove(ReplicaId(id)))
+        .unwrap();
+    cluster.run_until(|it| it.get(id).app.stopped.is_some());
+    assert!(
+        cluster
+            .get(id)
+            .app
+            .stopped
+            .as_ref()
+            .unwrap()
+            .contains("was removed")
+    );
+    cluster.crash(id);
+}
+
+#[test]
+fn a_new_member_catches_up_and_is_promoted_under_load() {
+    for mode in MODES {
+        let mut cluster = cluster(3, mode, tiny());
+        cluster.commit(100);
+        add(&mut cluster, member(3));
+        cluster.load(millis(500), |it| {
+            assert!(voters(it, 0).len() == 3 || it.status(3).decided.0 >= 100);
+        });
+        assert_eq!(
+            (voters(&cluster, 0), cluster.status(3).role),
+            (vec![0, 1, 2, 3], Role::Follower)
+        );
+        cluster.crash(0);
+        cluster.assert_converges();
+    }
+}
+
+#[test]
+fn a_learner_gets_everything_and_counts_for_nothing() {
+    let mut cluster = plain(2);
+    add(&mut cluster, Member::learner(ReplicaId(2), "far:7000"));
+    cluster.assert_converges();
+    assert_eq!(
+        (voters(&cluster, 0), cluster.status(2).role),
+        (vec![0, 1], Role::Learner)
+    );
+    cluster.crash(1);
+    cluster.offer(0).unwrap();
+    cluster.run_for(seconds(5));
+    assert_eq!((cluster.ledger.len(), cluster.leader()), (1, None));
+}
+
+#[test]
+fn a_replica_that_was_never_added_gets_nothing() {
+    let mut cluster = plain(3);
+    cluster.commit(3);
+    cluster.members.push(member(3));
+    cluster.start(3);
+    cluster.run_for(seconds(5));
+    assert_eq!(cluster.status(3).role, Role::Recovering);
+    assert!(cluster.get(3).app.numbers.is_empty());
+}
+
+#[test]
+fn every_member_can_be_replaced_the_leader_too() {
+    for mode in MODES {
+        let mut cluster = cluster(3, mode, tiny());
+        for old in 0..3 {
+            cluster.commit(30);
+            add(&mut cluster, member(old + 3));
+            cluster.run_until(|it| it.status(old + 3).role == Role::Follower);
+            remove(&mut cluster, old);
+        }
+        cluster.assert_converges();
+        assert_eq!(voters(&cluster, 5), [3, 4, 5]);
+    }
+}
+
+#[test]
+fn a_removed_leader_stays_until_the_rest_know() {
+    let mut cluster = plain(2);
+    cluster.commit(1);
+    cluster.administer(0, Admin::Remove(ReplicaId(0))).unwrap();
+    cluster.run_for(millis(1));
+    cluster.network.cut_one_way(0, 1);
+    cluster.run_for(seconds(5));
+    assert_eq!(
+        (voters(&cluster, 0), voters(&cluster, 1)),
+        (vec![1], vec![0, 1])
+    );
+    assert_eq!(cluster.get(0).app.stopped, None);
+    cluster.network.heal();
+    cluster.run_until(|it| it.get(0).app.stopped.is_some());
+    cluster.crash(0);
+    cluster.assert_converges();
+}
+
+#[test]
+fn a_replica_removed_in_its_absence_disturbs_nobody() {
+    for wiped in [false, true] {
+        let mut cluster = plain(3);
+        cluster.commit(1);
+        if wiped {
+            cluster.wipe(2)
+        } else {
+            cluster.crash(2)
+        }
+        cluster.administer(0, Admin::Remove(ReplicaId(2))).unwrap();
+        cluster.commit(3);
+        cluster.start(2);
+        cluster.run_until(|it| it.get(2).app.stopped.is_some());
+        assert_eq!(
+            (cluster.leader(), cluster.status(1).leader_changes),
+            (Some(0), 1)
+        );
+    }
+}
+
+#[test]
+fn bad_changes_are_refused_and_change_nothing() {
+    let mut cluster = plain(4);
+    remove(&mut cluster, 3);
+    cluster.kill(2);
+    let id = ReplicaId;
+    let decided = cluster.status(0).decided;
+    for (change, refusal) in [
+        (Admin::Add(member(1)), AdminError::IdInUse(id(1))),
+        (Admin::Add(member(3)), AdminError::IdInUse(id(3))),
+        (
+            Admin::Add(Member::new(id(7), member(1).address)),
+            AdminError::AddressInUse(id(1)),
+        ),
+        (Admin::Add(Member::new(id(7), "")), AdminError::BadAddress),
+        (Admin::Remove(id(7)), AdminError::NotMember(id(7))),
+        (
+            Admin::Remove(id(1)),
+            AdminError::WouldLoseQuorum {
+                reachable: 1,
+                voters: 2,
+            },
+        ),
+        (Admin::Transfer(id(2)), AdminError::CannotLead(id(2))),
+    ] {
+        assert_eq!(cluster.administer(0, change), Err(refusal));
+    }
+    let not_leader = AdminError::NotLeader {
+        leader: Some(id(0)),
+    };
+    assert_eq!(cluster.administer(1, Admin::HandOver), Err(not_leader));
+    cluster.run_for(seconds(1));
+    assert_eq!(cluster.status(0).decided, decided);
+    cluster.administer(0, Admin::Add(member(7))).unwrap();
+    assert_eq!(
+        cluster.administer(0, Admin::Add(member(8))),
+        Err(AdminError::Busy)
+    );
+
+    let last = plain(1).administer(0, Admin::Remove(id(0)));
+    assert_eq!(
+        last,
+        Err(AdminError::WouldLoseQuorum {
+            reachable: 0,
+            voters: 0
+        })
+    );
+}
+
+#[test]
+fn the_membership_outranks_a_stale_cluster_file() {
+    let mut cluster = cluster(3, Durability::Disk, tiny());
+    add(&mut cluster, member(3));
+    remove(&mut cluster, 0);
+    cluster.commit(100);
+    cluster.members = (0..3).map(member).collect();
+    (1..4).for_each(|id| cluster.crash(id));
+    cluster.wipe(2);
+    (1..4).for_each(|id| cluster.start(id));
+    cluster.assert_converges();
+    assert_eq!(voters(&cluster, 2), [1, 2, 3]);
+    assert_eq!(
+        cluster.at(2).core.poll_peers(),
+        Some(vec![member(1), member(3)])
+    );
+}
+
+#[test]
+fn a_new_leader_finishes_a_change_that_it_finds() {
+    let mut cluster = plain(3);
+    cluster.commit(1);
+    cluster.administer(0, Admin::Add(member(3))).unwrap();
+    cluster.run_for(cluster.network.latency);
+    cluster.kill(0);
+    cluster.run_until(|it| it.status(2).members.len() == 4);
+    cluster.assert_converges();
+    assert_eq!(cluster.reached("membership entry proposed again"), 1);
+}
+
+#[test]
+fn a_transfer_loses_no_proposal_and_waits_for_no_timer() {
+    for change in [Admin::Transfer(ReplicaId(2)), Admin::HandOver] {
+        let mut cluster = plain(3);
+        cluster.commit(1);
+        let numbers: Vec<u64> = (0..20).map(|_| cluster.offer(0).unwrap()).collect();
+        cluster.administer(0, change.clone()).unwrap();
+        assert!(cluster.run_until(|it| it.leader().is_some_and(|id| id != 0)) < millis(10));
+        cluster.run_for(seconds(2));
+        assert!(change == Admin::HandOver || cluster.leader() == Some(2));
+        assert_eq!(cluster.ledger[1..], numbers);
+        assert_eq!(cluster.status(1).leader_changes, 2);
+    }
+}
+
+#[test]
+fn a_transfer_to_a_replica_that_dies_is_given_up() {
+    let mut cluster = plain(3);
+    cluster.commit(1);
+    cluster
+        .administer(0, Admin::Transfer(ReplicaId(2)))
+        .unwrap();
+    cluster.crash(2);
+    cluster.assert_converges();
+    assert_eq!(cluster.leader(), Some(0));
+}
