@@ -25,6 +25,9 @@ pub enum AdminError {
         /// What is wrong with it.
         cause: String,
     },
+    /// A member's address cannot be used.
+    #[error(transparent)]
+    BadMember(#[from] htr_tob::config::ClusterError),
     /// The system failed to write a file.
     #[error("cannot write {}: {cause}", path.display())]
     Write {

@@ -33,6 +33,18 @@ pub struct MemberStatus {
     pub problem: Option<String>,
 }
 
+impl MemberStatus {
+    fn from_answer((member, report): (Member, Result<Report, String>)) -> Self {
+        MemberStatus {
+            member,
+            role: report.as_ref().ok().map(|it| it.role),
+            clock: report.as_ref().ok().map(|it| it.clock),
+            lag: report.as_ref().ok().map(|it| it.lag),
+            problem: report.map_or_else(Some, |it| it.problem),
+        }
+    }
+}
+
 /// Operates a running cluster from outside. The cluster file may be stale, as long as it names
 /// one present member.
 #[derive(Clone, Debug)]
@@ -79,21 +91,23 @@ impl Admin {
 
     /// The present members, by id. It fails only if none answers.
     pub fn status(&self) -> Result<Vec<MemberStatus>, AdminError> {
-        let describe = |(member, report): (Member, Result<Report, String>)| MemberStatus {
-            member,
-            role: report.as_ref().ok().map(|it| it.role),
-            clock: report.as_ref().ok().map(|it| it.clock),
-            lag: report.as_ref().ok().map(|it| it.lag),
-            problem: report.map_or_else(Some, |it| it.problem),
-        };
-        Ok(self.survey()?.0.into_iter().map(describe).collect())
+        Ok(self
+            .survey()?
+            .0
+            .into_iter()
+            .map(MemberStatus::from_answer)
+            .collect())
+    }
+
+    /// Asks one member alone.
+    pub fn member_status(&self, member: &Member) -> MemberStatus {
+        MemberStatus::from_answer((member.clone(), self.report(member)))
     }
 
     /// Adds a member. It starts as a learner, and unless it was made by [`Member::learner`] it is
     /// promoted once it has caught up.
     pub fn add_member(&self, member: Member) -> Result<(), AdminError> {
-        let checked = self.cluster.check_member(&member);
-        checked.map_err(|error| AdminError::Refused(error.to_string()))?;
+        self.cluster.check_member(&member)?;
         let id = member.id;
         self.change(&Call::Add(member), |survey| survey.has(id))
     }

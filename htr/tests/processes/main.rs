@@ -1,0 +1,34 @@
+//! Real processes that are killed, paused and cut off under load.
+
+mod faults;
+mod partitions;
+#[allow(dead_code, reason = "the recovery benchmark uses the rest")]
+mod rig;
+
+use libtest_mimic::{Arguments, Trial};
+
+macro_rules! trials {
+    ($module:ident: $($name:ident),+) => {
+        [$(Trial::test(stringify!($name), || {
+            $module::$name();
+            Ok(())
+        })),+]
+    };
+}
+
+fn main() {
+    rig::replica::run_if_asked();
+    let faults = trials!(faults:
+        killing_a_follower_or_the_leader_loses_nothing_in_memory,
+        killing_a_follower_or_the_leader_loses_nothing_on_disk,
+        killing_all_loses_nothing_on_disk,
+        a_wiped_or_damaged_replica_recovers_from_its_peers,
+        a_rolling_restart_fails_no_request,
+        a_paused_leader_serves_no_stale_read_and_loses_no_session
+    );
+    // These need root, `ip` and `nft`: run them with `--ignored`.
+    let partitions = trials!(partitions: commits_go_on_through_cut_links);
+    let partitions = partitions.map(|trial| trial.with_ignored_flag(true));
+    let all = faults.into_iter().chain(partitions).collect();
+    libtest_mimic::run(&Arguments::from_args(), all).exit();
+}
