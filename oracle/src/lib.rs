@@ -1,1 +1,40 @@
-//! Oracles that choose between deferred update and state machine runs in HTR.
+//! Oracles for [`htr`]: policies that choose, for each run of an update, between deferred update
+//! (DU) and state machine (SM) execution.
+//!
+//! | Oracle | Name | Policy |
+//! |---|---|---|
+//! | [`Adaptive`] | `adaptive` | Prices both modes by what limits throughput now. Start here. |
+//! | [`HybMl`] | `hybml` | The HTR paper's bandit per class. |
+//! | [`DuOnly`], [`SmOnly`] | `du`, `sm` | One mode for everything. |
+//! | [`PerClass`] | `fixed:A+B` | SM for the named classes, DU for the rest. |
+//! | [`AbortCap`] | `cap:0.25` | DU while the abort rate is under the cap. |
+//!
+//! Give one to a replica's builder, or let a [`Policy`] make it from its name:
+//!
+//! ```
+//! use htr::{Class, Mode, Oracle, Question, Setup};
+//! use htr_oracle::Policy;
+//!
+//! let mut oracle = "fixed:resize".parse::<Policy>()?.build();
+//!
+//! // What a replica does with it:
+//! oracle.attach(&Setup::new(vec!["put".into(), "resize".into()], 4, 3));
+//! assert_eq!(oracle.query(&Question::new(Class::new(0))), Mode::Du);
+//! assert_eq!(oracle.query(&Question::new(Class::new(1))), Mode::Sm);
+//! # Ok::<(), htr_oracle::PolicyError>(())
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod adaptive;
+mod cap;
+mod chance;
+mod fixed;
+mod hybml;
+mod policy;
+
+pub use adaptive::Adaptive;
+pub use cap::AbortCap;
+pub use fixed::{DuOnly, PerClass, SmOnly};
+pub use hybml::HybMl;
+pub use policy::{Policy, PolicyError};
