@@ -1,0 +1,261 @@
+//! One replica's part in a run.
+//!
+//! The cluster's port is all that the nodes share, so they keep in step through transactions, in
+//! the rounds of [`state::Round`].
+
+mod clients;
+mod meeting;
+mod state;
+
+use std::hash::{BuildHasher, RandomState};
+use std::net::TcpListener;
+use std::time::Duration;
+
+use bench_hashtable::{Counts, NodeResult, Results, Tally};
+use htr::{Cluster, Config, Limits, Member, Options, Oracle, Replica, ReplicaId};
+use htr_oracle::Policy;
+use tempfile::TempDir;
+
+use crate::cli::Durability;
+use crate::error::{Context, Error, Result};
+use crate::job::Job;
+use crate::machine::Resident;
+use crate::meter::Subject;
+use crate::stop::Stop;
+use clients::Clients;
+use meeting::Meeting;
+use state::{Note, Round, State};
+
+/// Where a node stands in its cluster.
+pub struct Place {
+    pub cluster: Cluster,
+    pub id: ReplicaId,
+    /// A port that is open already, in place of the address in the cluster.
+    pub listener: Option<TcpListener>,
+}
+
+struct Node<'a> {
+    job: &'a Job,
+    /// By id, which no two copies of a cluster file can disagree on.
+    members: &'a [Member],
+    seat: usize,
+    replica: &'a Replica<State>,
+    meeting: Meeting<'a>,
+}
+
+/// Takes part in a run, and returns the result of the whole cluster.
+pub fn run(job: &Job, place: Place, stop: &Stop, started: impl FnOnce()) -> Result<Results> {
+    let mut members = place.cluster.members().to_vec();
+    members.sort_by_key(|member| member.id);
+    let seat = members.iter().position(|member| member.id == place.id);
+    let seat = seat.ok_or_else(|| Error::Usage(format!("the cluster has no id {}", place.id)))?;
+    let folder = data_folder(job)?;
+    let replica = start_replica(job, place, seat, folder.as_ref())?;
+    let meeting = Meeting::new(&replica, &members, seat, stop);
+    let outcome = Node {
+        job,
+        members: &members,
+        seat,
+        replica: &replica,
+        meeting,
+    }
+    .take_part(started);
+    replica.shutdown();
+    outcome
+}
+
+/// A new folder for a run's logs, which goes when it is dropped.
+pub fn data_folder(job: &Job) -> Result<Option<TempDir>> {
+    if job.durability == Durability::Memory {
+        return Ok(None);
+    }
+    let parent = job.data.clone().unwrap_or_else(std::env::temp_dir);
+    std::fs::create_dir_all(&parent)
+        .and_then(|()| TempDir::with_prefix_in("bench-hashtable-", &parent))
+        .map(Some)
+        .cannot(format_args!("make a data folder in {}", parent.display()))
+}
+
+fn oracle(name: &str) -> Result<Box<dyn Oracle>> {
+    Ok(name.parse::<Policy>().cannot("make the oracle")?.build())
+}
+
+fn start_replica(
+    job: &Job,
+    place: Place,
+    seat: usize,
+    folder: Option<&TempDir>,
+) -> Result<Replica<State>> {
+    let service = State::service(job, place.cluster.members().len());
+    let mut config = Config::new(place.cluster, place.id);
+    config = match folder {
+        Some(folder) => config
+            .durability(htr::Durability::Disk)
+            .data_dir(folder.path()),
+        None => config.durability(htr::Durability::Memory),
+    };
+    if let Some(listener) = place.listener {
+        config = config.listener(listener);
+    }
+    let mut limits = Limits::default();
+    limits.requests_max = limits.requests_max.max(2 * job.clients);
+    let builder = Replica::builder(service).oracle(oracle(job.oracle(seat))?);
+    let replica = builder.workers(job.workers).limits(limits).start(config);
+    // Under `du` a request can starve for a whole run. The meeting bounds every wait instead.
+    Ok(replica
+        .cannot("start the replica")?
+        .with(Options::new().timeout(Duration::MAX)))
+}
+
+impl Node<'_> {
+    fn take_part(mut self, started: impl FnOnce()) -> Result<Results> {
+        if let Some(difference) = self.join()? {
+            self.meeting.leave();
+            return Err(Error::Usage(difference));
+        }
+        let replica = self.members[self.seat].id.0;
+        tracing::info!(replica, pid = std::process::id(), "the load starts");
+        started();
+        let mut memory = Resident::new();
+        let tally = self.apply_load(&mut memory)?;
+        let tallies = self.meeting.exchange(Note::Drained(tally))?;
+        let seals = self
+            .meeting
+            .exchange(Note::Sealed(self.seal(&mut memory)))?;
+        self.meeting.leave();
+        let nodes = seals
+            .into_iter()
+            .zip(tallies)
+            .filter_map(|notes| match notes {
+                (Note::Sealed(node), Note::Drained(tally)) => Some((node, tally)),
+                _ => None,
+            });
+        Ok(Results::merge(
+            &self.job.scenario,
+            self.job.setting(),
+            self.job.duration,
+            nodes.collect(),
+        ))
+    }
+
+    /// Waits for all nodes, and returns how their options differ, if they do.
+    fn join(&mut self) -> Result<Option<String>> {
+        let (own_process, own_terms) = (RandomState::new().hash_one(()), self.job.terms());
+        let note = Note::Joined {
+            process: own_process,
+            terms: own_terms.clone(),
+        };
+        let notes = self.meeting.join(note, self.job.join_timeout)?;
+        for (seat, note) in notes.iter().enumerate() {
+            let Note::Joined { process, terms } = note else {
+                continue;
+            };
+            if seat == self.seat && *process != own_process {
+                return Err(Error::Failed(
+                    "the run is under way; a node cannot rejoin it".into(),
+                ));
+            }
+            if let Some((own, other)) = own_terms
+                .iter()
+                .zip(terms)
+                .find(|(own, other)| own != other)
+            {
+                let id = self.members[seat].id;
+                return Ok(Some(format!(
+                    "this replica has {own}, but replica {id} has {other}"
+                )));
+            }
+        }
+        Ok(None)
+    }
+
+    fn apply_load(&mut self, memory: &mut Resident) -> Result<Tally> {
+        let (job, replica) = (self.job, self.replica);
+        let clients = Clients::start(job, self.seat, replica);
+        let mut loaded = Loaded {
+            node: self,
+            clients: &clients,
+            switch: job.switch_oracle.as_ref(),
+        };
+        let mut tally = clients.meter.measure(job, &mut loaded, memory)?;
+        let preferences = replica
+            .stats()
+            .classes
+            .into_iter()
+            .zip(job.scenario.classes());
+        tally.preferences = preferences
+            .map(|(stats, class)| stats.preference.filter(|_| !class.is_read_only()))
+            .map(|preference| preference.map(|it| format!("{}: {}", it.mode, it.reason)))
+            .collect();
+        self.meeting
+            .wait_until("this replica's last requests", || clients.running() == 0)?;
+        check_requests(&clients)?;
+        Ok(tally)
+    }
+
+    /// Hashes the table, which no request changes any more.
+    fn seal(&self, memory: &mut Resident) -> NodeResult {
+        let (clock, digest) = self.replica.read(|state, view| {
+            // Quicker nodes may have posted their seals, each of which is one commit.
+            let seals = self.members.len() - state.awaited(view, Round::Sealed).len();
+            (view.clock().0 - seals as u64, state.table.digest(view))
+        });
+        let mut oracle = self.job.oracle(self.seat).to_owned();
+        if let Some((_, later)) = &self.job.switch_oracle {
+            oracle += &format!(" then {later}");
+        }
+        NodeResult {
+            id: self.members[self.seat].id.0,
+            clock,
+            digest: format!("{digest:016x}"),
+            peak_rss_bytes: memory.peak_bytes(),
+            oracle,
+            leader_changes: self.replica.status().leader_changes,
+            memory: Vec::new(),
+        }
+    }
+}
+
+fn check_requests(clients: &Clients) -> Result<()> {
+    clients
+        .failure()
+        .map_or(Ok(()), Err)
+        .cannot("finish a request")
+}
+
+/// A node while its clients run.
+struct Loaded<'a, 'n> {
+    node: &'a mut Node<'n>,
+    clients: &'a Clients,
+    switch: Option<&'a (Duration, String)>,
+}
+
+impl Subject for Loaded<'_, '_> {
+    fn counts(&self, finished: &[u64]) -> Vec<Counts> {
+        let stats = self.node.replica.stats();
+        let classes = self
+            .node
+            .job
+            .scenario
+            .classes()
+            .iter()
+            .zip(finished)
+            .zip(&stats.classes);
+        let counts = classes.map(|((class, &finished), stats)| match class.is_read_only() {
+            true => Counts {
+                read_only: finished,
+                ..Counts::default()
+            },
+            false => Counts::from(stats),
+        });
+        counts.collect()
+    }
+
+    fn check(&mut self, measured: Duration) -> Result<()> {
+        if let Some((_, name)) = self.switch.take_if(|(time, _)| measured > *time) {
+            self.node.replica.set_oracle(oracle(name)?);
+        }
+        self.node.meeting.check()?;
+        check_requests(self.clients)
+    }
+}

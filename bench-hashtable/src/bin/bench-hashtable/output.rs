@@ -1,0 +1,251 @@
+//! Results on standard output; logs and progress on standard error.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bench_hashtable::{Report, Results, si};
+use indicatif::{ProgressBar, ProgressState, ProgressStyle};
+use parking_lot::Mutex;
+
+use crate::error::{Context, Error, Result};
+
+pub fn start_logging(verbose: bool) {
+    let level = if verbose {
+        tracing::Level::INFO
+    } else {
+        tracing::Level::ERROR
+    };
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_writer(io::stderr)
+        .init();
+}
+
+/// Prints lines. A reader that has left, such as `head`, is no failure.
+pub fn print(text: impl std::fmt::Display) -> Result<()> {
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => written.cannot("write to standard output"),
+    }
+}
+
+/// Refuses a path that a result could not be written to, before the run and not after it.
+pub fn check_destination(path: &Path) -> Result<()> {
+    let folder = path
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty());
+    let cause = match folder {
+        _ if path.is_dir() => "it is a folder",
+        Some(folder) if !folder.is_dir() => "its folder does not exist",
+        _ => return Ok(()),
+    };
+    Err(Error::Usage(format!(
+        "cannot write {}: {cause}",
+        path.display()
+    )))
+}
+
+pub fn make_folder(path: &Path) -> Result<()> {
+    std::fs::create_dir_all(path).cannot(format_args!("make the folder {}", path.display()))
+}
+
+pub fn write(path: &Path, text: &str) -> Result<()> {
+    std::fs::write(path, text).cannot(format_args!("write {}", path.display()))
+}
+
+pub fn save(results: &Results, path: &Path) -> Result<()> {
+    results
+        .save(path)
+        .cannot(format_args!("write {}", path.display()))
+}
+
+pub fn save_report(results: &[Results], path: &Path) -> Result<Report> {
+    let report = Report::new(results).cannot("make the report")?;
+    write(path, &report.html)?;
+    Ok(report)
+}
+
+pub fn check_agreement(results: &Results) -> Result<()> {
+    if results.replicas_agree() {
+        return Ok(());
+    }
+    let nodes = results.nodes.iter();
+    let ends = nodes.map(|it| {
+        format!(
+            "\n  replica {}: clock {}, digest {}",
+            it.id, it.clock, it.digest
+        )
+    });
+    Err(Error::Failed(format!(
+        "the replicas ended in different states:{}",
+        ends.collect::<String>()
+    )))
+}
+
+/// Lines up rows under a header. The first `names` columns are text, the rest figures.
+fn table(header: &[&str], names: usize, rows: impl Iterator<Item = Vec<String>>) -> String {
+    let header = header.iter().map(|title| (*title).to_owned()).collect();
+    let rows: Vec<Vec<String>> = std::iter::once(header).chain(rows).collect();
+    let width = |column: usize| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    };
+    let widths: Vec<usize> = (0..rows[0].len()).map(width).collect();
+    let lines = rows.iter().map(|row| {
+        let cells = row
+            .iter()
+            .zip(&widths)
+            .enumerate()
+            .map(|(column, (cell, &width))| {
+                if column < names {
+                    format!("{cell:<width$}")
+                } else {
+                    format!("{cell:>width$}")
+                }
+            });
+        cells.collect::<Vec<_>>().join("  ")
+    });
+    lines.collect::<Vec<_>>().join("\n")
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.1}%", 100.0 * share)
+}
+
+fn latency(micros: u64) -> String {
+    match micros {
+        0 => "-".into(),
+        1..1000 => format!("{micros} µs"),
+        1000..999_500 => format!("{} ms", si(micros as f64 / 1e3)),
+        _ => format!("{} s", si(micros as f64 / 1e6)),
+    }
+}
+
+/// One row for each run.
+pub fn runs_table(runs: &[Results]) -> String {
+    let header = [
+        "scenario",
+        "oracle",
+        "replicas",
+        "tx/s",
+        "updates/s",
+        "aborts",
+        "SM runs",
+        "update p50",
+        "p99",
+    ];
+    let rows = runs.iter().map(|run| {
+        vec![
+            run.scenario.clone(),
+            run.oracle.clone(),
+            run.replicas.to_string(),
+            si(run.throughput_tps),
+            si(run.update_tps),
+            percent(run.abort_rate),
+            percent(run.sm_share),
+            latency(run.update_latency_us.p50),
+            latency(run.update_latency_us.p99),
+        ]
+    });
+    table(&header, 2, rows)
+}
+
+/// One run, class by class.
+pub fn details(run: &Results) -> String {
+    let header = [
+        "class",
+        "committed",
+        "DU runs",
+        "SM runs",
+        "local aborts",
+        "global aborts",
+        "p50",
+        "p99",
+        "p99.9",
+    ];
+    let rows = run.classes.iter().map(|class| {
+        let (runs, aborts, times) = (class.runs, class.aborts, class.latency_us);
+        let counts = [
+            class.committed,
+            runs.du,
+            runs.sm,
+            aborts.local,
+            aborts.certification,
+        ];
+        let mut row = vec![class.name.clone()];
+        row.extend(counts.map(|count| count.to_string()));
+        row.extend([times.p50, times.p99, times.p999].map(latency));
+        row
+    });
+    format!(
+        "{}\n\n{}",
+        runs_table(std::slice::from_ref(run)),
+        table(&header, 1, rows)
+    )
+}
+
+/// A bar over the time under load of one or more runs. Off a terminal it shows nothing.
+pub struct Progress {
+    bar: ProgressBar,
+    stretch: Arc<Mutex<Stretch>>,
+}
+
+#[derive(Default)]
+struct Stretch {
+    before: Duration,
+    length: Duration,
+    started: Option<Instant>,
+}
+
+impl Progress {
+    const WIDTH: usize = 30;
+
+    pub fn new(total: Duration) -> Progress {
+        let stretch = Arc::new(Mutex::new(Stretch::default()));
+        let shown = Arc::clone(&stretch);
+        // Drawn from the time at each redraw, so that nobody has to move it.
+        let draw = move |_: &ProgressState, out: &mut dyn std::fmt::Write| {
+            let Stretch {
+                before,
+                length,
+                started,
+            } = *shown.lock();
+            let done = before + started.map_or(Duration::ZERO, |at| at.elapsed().min(length));
+            let share = done.div_duration_f64(total).min(1.0);
+            let bar = "=".repeat((share * Self::WIDTH as f64) as usize);
+            let _ = write!(out, "[{bar:<0$}] {1:3.0}%", Self::WIDTH, 100.0 * share);
+        };
+        let style =
+            ProgressStyle::with_template("{load} {wide_msg}").expect("the template is valid");
+        let bar = ProgressBar::no_length().with_style(style.with_key("load", draw));
+        if !bar.is_hidden() {
+            bar.enable_steady_tick(Duration::from_millis(200));
+        }
+        Progress { bar, stretch }
+    }
+
+    /// Moves on to a run that will be under load for `length`.
+    pub fn next(&self, label: String, length: Duration) {
+        self.bar.set_message(label);
+        let mut stretch = self.stretch.lock();
+        *stretch = Stretch {
+            before: stretch.before + stretch.length,
+            length,
+            started: None,
+        };
+    }
+
+    pub fn started(&self) {
+        self.stretch.lock().started = Some(Instant::now());
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}

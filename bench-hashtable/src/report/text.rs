@@ -1,0 +1,36 @@
+//! Figures and names as text.
+
+/// A figure to three digits, with `k`, `M` or `G`: 1234567 is `1.23M`.
+pub fn si(figure: f64) -> String {
+    let (scaled, suffix) = match figure {
+        999.5e6.. => (figure / 1e9, "G"),
+        999.5e3.. => (figure / 1e6, "M"),
+        999.5.. => (figure / 1e3, "k"),
+        _ => (figure, ""),
+    };
+    let digits = match scaled {
+        99.95.. => return format!("{scaled:.0}{suffix}"),
+        9.995.. => format!("{scaled:.1}"),
+        _ => format!("{scaled:.2}"),
+    };
+    format!(
+        "{}{suffix}",
+        digits.trim_end_matches('0').trim_end_matches('.')
+    )
+}
+
+/// Keeps `text` text, inside an element or a quoted attribute.
+pub(super) fn escape(text: &str) -> String {
+    let entities = [
+        ("&", "&amp;"),
+        ("<", "&lt;"),
+        (">", "&gt;"),
+        ("\"", "&quot;"),
+        ("'", "&#39;"),
+    ];
+    entities
+        .iter()
+        .fold(text.to_owned(), |text, (sign, entity)| {
+            text.replace(sign, entity)
+        })
+}

@@ -1,0 +1,246 @@
+//! The replicated table, and the two transactions on it.
+
+use htr::{Array, Map, Never, Query, Schema, Service, Tx, TxResult, Update, View};
+use serde::{Deserialize, Serialize};
+
+use crate::request::{Keys, Request};
+use crate::scenario::{Class, Scenario};
+
+/// Keys handed to one batched read.
+const BATCH_KEYS: usize = 256;
+
+/// The collection that holds the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum TableKind {
+    /// An array of optional values, addressed by key.
+    Array,
+    /// A hash map.
+    Map,
+}
+
+impl TableKind {
+    /// A replica's memory for each key of the table, at least.
+    pub fn bytes_per_key(self) -> u64 {
+        match self {
+            TableKind::Array => 8,
+            TableKind::Map => 32,
+        }
+    }
+}
+
+/// How a transaction reads an array. A map is always read a key at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Reads {
+    /// One call for each key.
+    Single,
+    /// One call for many keys, which prefetches them.
+    Batched,
+}
+
+#[derive(Clone, Copy)]
+enum Cells {
+    Array(Array<Option<u32>>, Reads),
+    Map(Map<u64, u32>),
+}
+
+/// The state of the benchmark's service.
+pub struct Table {
+    cells: Cells,
+    scenario: Scenario,
+}
+
+/// SplitMix64's finaliser.
+fn scramble(mut word: u64) -> u64 {
+    word = (word ^ (word >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    word = (word ^ (word >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    word ^ (word >> 31)
+}
+
+/// Adds a value to a checksum, so that every read has a use.
+#[inline]
+fn add(sum: u32, value: Option<u32>) -> u32 {
+    sum.wrapping_add(value.unwrap_or(0))
+}
+
+fn pause(class: &Class) {
+    if !class.sleep.is_zero() {
+        std::thread::sleep(class.sleep);
+    }
+}
+
+/// Draws `count` keys and folds over them a batch at a time.
+fn fold_batches<E>(
+    keys: &mut Keys,
+    count: usize,
+    mut step: impl FnMut(u32, &[usize]) -> Result<u32, E>,
+) -> Result<u32, E> {
+    let mut buffer = [0; BATCH_KEYS];
+    (0..count).step_by(BATCH_KEYS).try_fold(0, |sum, done| {
+        let batch = &mut buffer[..BATCH_KEYS.min(count - done)];
+        batch.fill_with(|| keys.draw());
+        step(sum, batch)
+    })
+}
+
+impl Table {
+    /// A service of the table alone.
+    pub fn service(scenario: &Scenario, kind: TableKind, reads: Reads) -> Service<Table> {
+        Table::register(
+            Service::new(|schema| Table::declare(schema, scenario, kind, reads)),
+            scenario,
+        )
+    }
+
+    /// Declares the table as part of a larger state.
+    pub fn declare(
+        schema: &mut Schema,
+        scenario: &Scenario,
+        kind: TableKind,
+        reads: Reads,
+    ) -> Table {
+        let size = scenario.size;
+        let cells = match kind {
+            TableKind::Array => {
+                Cells::Array(schema.array("table", size, Table::first_value), reads)
+            }
+            TableKind::Map => Cells::Map(schema.map_with("table", move || {
+                (0..size).filter_map(|key| Some((key as u64, Table::first_value(key)?)))
+            })),
+        };
+        Table {
+            cells,
+            scenario: scenario.clone(),
+        }
+    }
+
+    /// Registers [`Put`], with the scenario's classes as its oracle classes, and [`Get`].
+    pub fn register<S>(service: Service<S>, scenario: &Scenario) -> Service<S>
+    where
+        S: AsRef<Table> + Send + Sync + 'static,
+    {
+        let names = scenario
+            .classes()
+            .iter()
+            .map(|class| class.name.clone())
+            .collect();
+        service
+            .classified_update::<Put>(names, |put| put.0.label())
+            .query::<Get>()
+    }
+
+    /// What a key holds at the start: one of every two neighbours is full.
+    pub fn first_value(key: usize) -> Option<u32> {
+        let bits = scramble((key as u64 / 2).wrapping_add(0x9e37_79b9_7f4a_7c15));
+        (bits & 1 == key as u64 & 1).then_some((bits >> 32) as u32)
+    }
+
+    /// A hash of the value of every key, in order.
+    pub fn digest_of(values: impl Iterator<Item = Option<u32>>) -> u64 {
+        values.fold(1, |hash, value| {
+            scramble(hash ^ value.map_or(1 << 32, u64::from))
+        })
+    }
+
+    /// A hash of the table's contents, the same for both kinds of table.
+    pub fn digest(&self, view: &mut View<'_>) -> u64 {
+        Table::digest_of((0..self.scenario.size).map(|key| match self.cells {
+            Cells::Array(array, _) => array.get(view, key),
+            Cells::Map(map) => map.get(view, &(key as u64)),
+        }))
+    }
+
+    fn sum_in_view(&self, view: &View<'_>, keys: &mut Keys, count: usize) -> u32 {
+        match self.cells {
+            Cells::Array(array, Reads::Single) => (0..count)
+                .map(|_| array.get(view, keys.draw()))
+                .fold(0, add),
+            Cells::Array(array, Reads::Batched) => {
+                let Ok(sum) = fold_batches::<Never>(keys, count, |sum, batch| {
+                    Ok(array.get_many(view, batch).fold(sum, add))
+                });
+                sum
+            }
+            Cells::Map(map) => (0..count)
+                .map(|_| map.get(view, &(keys.draw() as u64)))
+                .fold(0, add),
+        }
+    }
+
+    fn sum_in_tx(&self, tx: &Tx<'_>, keys: &mut Keys, count: usize) -> TxResult<u32> {
+        match self.cells {
+            Cells::Array(array, Reads::Single) => {
+                (0..count).try_fold(0, |sum, _| Ok(add(sum, array.get(tx, keys.draw())?)))
+            }
+            Cells::Array(array, Reads::Batched) => fold_batches(keys, count, |sum, batch| {
+                array
+                    .get_many(tx, batch)
+                    .try_fold(sum, |sum, value| Ok(add(sum, value?)))
+            }),
+            Cells::Map(map) => (0..count).try_fold(0, |sum, _| {
+                Ok(add(sum, map.get(tx, &(keys.draw() as u64))?))
+            }),
+        }
+    }
+
+    /// Empties a full key and fills an empty one, which keeps the table half full.
+    fn toggle(&self, tx: &mut Tx<'_>, key: usize, value: u32) -> TxResult<()> {
+        match self.cells {
+            Cells::Array(array, _) => array.update(tx, key, |old| old.xor(Some(value)))?,
+            Cells::Map(map) => {
+                if !map.remove(tx, &(key as u64))? {
+                    map.insert(tx, key as u64, value);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl AsRef<Table> for Table {
+    fn as_ref(&self) -> &Table {
+        self
+    }
+}
+
+/// A request of a read-only class. It returns the sum of what it read.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Get(pub Request);
+
+impl<S: AsRef<Table>> Query<S> for Get {
+    const NAME: &'static str = "get";
+    type Output = u32;
+
+    fn run(&self, state: &S, view: &mut View<'_>) -> u32 {
+        let table = state.as_ref();
+        let class = self.0.class(&table.scenario);
+        let sum = table.sum_in_view(view, &mut self.0.keys(class), class.reads);
+        pause(class);
+        sum
+    }
+}
+
+/// A request of an updating class. It returns the sum of what it read, and inserts a value that
+/// follows from that sum, so that a wrong read on any replica shows in its digest.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Put(pub Request);
+
+impl<S: AsRef<Table>> Update<S> for Put {
+    const NAME: &'static str = "put";
+    type Output = u32;
+    type Error = Never;
+
+    fn run(&self, state: &S, tx: &mut Tx<'_>) -> TxResult<u32> {
+        let table = state.as_ref();
+        let class = self.0.class(&table.scenario);
+        let mut keys = self.0.keys(class);
+        let sum = table.sum_in_tx(tx, &mut keys, class.reads)?;
+        pause(class);
+        for _ in 0..class.updates {
+            let key = keys.draw();
+            table.toggle(tx, key, sum ^ key as u32)?;
+        }
+        Ok(sum)
+    }
+}
