@@ -3,8 +3,18 @@
 //! A [`Driver`] runs any [`Core`] on its owner's thread, and [`spawn`] gives it a thread of its
 //! own. This module is for the layer above; applications use [`start`](crate::start).
 
+mod control;
+mod disk_thread;
 mod error;
 mod events;
+mod node;
+mod open;
+mod thread;
+mod turn;
 
-pub use error::StartError;
+pub use control::Control;
+pub use error::{ChangeError, StartError};
 pub use events::{Events, Outlet};
+pub use node::{Node, start};
+pub use thread::{Feed, spawn};
+pub use turn::{Core, Driver};

@@ -1,0 +1,245 @@
+//! Watches, administers and stops a replica that runs on its own thread.
+
+use std::fmt;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, JoinHandle, ThreadId};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::error::ChangeError;
+use crate::net::{Bell, NetworkStatus};
+use crate::protocol::Admin;
+use crate::storage::SnapshotInfo;
+use crate::types::{Member, ReplicaId, Status};
+
+type Verdict = Box<dyn FnOnce(Result<(), ChangeError>) + Send>;
+
+pub(super) enum Command {
+    Administer(Admin, Verdict),
+    SnapshotWritten(io::Result<SnapshotInfo>),
+    Shutdown,
+    Halt,
+}
+
+impl Command {
+    fn refuse(self) {
+        if let Command::Administer(_, verdict) = self {
+            verdict(Err(ChangeError::Stopped));
+        }
+    }
+}
+
+struct Published {
+    status: Status,
+    network: NetworkStatus,
+    stopped: bool,
+}
+
+struct Shared {
+    bell: Bell,
+    address: SocketAddr,
+    /// `None` once the replica has stopped.
+    commands: Mutex<Option<Vec<Command>>>,
+    published: Mutex<Published>,
+    changed: Condvar,
+    load_bits: AtomicU32,
+    thread: Mutex<Option<JoinHandle<()>>>,
+    thread_id: OnceLock<ThreadId>,
+}
+
+/// Watches, administers and stops a running replica. Cheap to clone; it keeps nothing alive.
+///
+/// Calls that wait must not be made from a [`Handler`](crate::rpc::Handler), which runs on the
+/// thread that they wait for.
+#[derive(Clone)]
+pub struct Control(Arc<Shared>);
+
+impl Control {
+    /// The replica's view of itself and its cluster, as of some 10 ms ago at most.
+    pub fn status(&self) -> Status {
+        self.0.published.lock().status.clone()
+    }
+
+    /// The state of its connections, as of some 100 ms ago at most.
+    pub fn network_status(&self) -> NetworkStatus {
+        self.0.published.lock().network.clone()
+    }
+
+    /// The recent share of time, from 0 to 1, in which a live peer's socket refused writes.
+    pub fn network_load(&self) -> f32 {
+        f32::from_bits(self.0.load_bits.load(Ordering::Relaxed))
+    }
+
+    /// Where it listens.
+    pub fn local_address(&self) -> SocketAddr {
+        self.0.address
+    }
+
+    /// Waits until the status satisfies `condition`. False after `timeout`, or a stop.
+    pub fn wait_until(
+        &self,
+        timeout: Duration,
+        mut condition: impl FnMut(&Status) -> bool,
+    ) -> bool {
+        let mut published = self.0.published.lock();
+        let is_pending = |p: &mut Published| !p.stopped && !condition(&p.status);
+        self.0
+            .changed
+            .wait_while_for(&mut published, is_pending, timeout);
+        condition(&published.status)
+    }
+
+    /// Asks the leader for a change without waiting. `verdict` learns whether it was begun, and
+    /// must not block. The status shows when it has happened.
+    pub fn administer(
+        &self,
+        change: Admin,
+        verdict: impl FnOnce(Result<(), ChangeError>) + Send + 'static,
+    ) {
+        self.post(Command::Administer(change, Box::new(verdict)));
+    }
+
+    /// On the leader: adds a member, and waits until it is listed. It starts as a learner; a
+    /// voter is promoted later, once it has caught up.
+    pub fn add_member(&self, member: Member, timeout: Duration) -> Result<(), ChangeError> {
+        let id = member.id;
+        self.change(Admin::Add(member), timeout, |s| {
+            s.members.iter().any(|m| m.id == id)
+        })
+    }
+
+    /// On the leader: removes a member, and waits until it is no longer listed.
+    pub fn remove_member(&self, id: ReplicaId, timeout: Duration) -> Result<(), ChangeError> {
+        self.change(Admin::Remove(id), timeout, |s| {
+            s.members.iter().all(|m| m.id != id)
+        })
+    }
+
+    /// On the leader: passes the leadership to `id`, and waits until that replica leads.
+    pub fn transfer_leadership(&self, id: ReplicaId, timeout: Duration) -> Result<(), ChangeError> {
+        self.change(Admin::Transfer(id), timeout, |s| s.leader == Some(id))
+    }
+
+    fn change(
+        &self,
+        change: Admin,
+        timeout: Duration,
+        is_done: impl FnMut(&Status) -> bool,
+    ) -> Result<(), ChangeError> {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        self.administer(change, move |verdict| _ = sender.send(verdict));
+        receiver
+            .recv_timeout(timeout)
+            .unwrap_or(Err(ChangeError::Unconfirmed))?;
+        self.wait_until(timeout, is_done)
+            .then_some(())
+            .ok_or(ChangeError::Unconfirmed)
+    }
+
+    /// Stops the replica; a leader hands over first. When this returns, its threads have ended
+    /// and its port and data folder are free. From a handler it only begins the stop.
+    pub fn shutdown(&self) {
+        self.stop(Command::Shutdown);
+    }
+
+    /// Stops the replica with no hand-over, so that its peers see what they would in a crash.
+    pub fn halt(&self) {
+        self.stop(Command::Halt);
+    }
+
+    fn stop(&self, command: Command) {
+        self.post(command);
+        if self.0.thread_id.get() != Some(&thread::current().id()) {
+            // The lock is held, so that a second caller waits as long as the first.
+            let mut thread = self.0.thread.lock();
+            if let Some(thread) = thread.take() {
+                let _ = thread.join();
+            }
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn snapshot_written(&self, result: io::Result<SnapshotInfo>) {
+        self.post(Command::SnapshotWritten(result));
+    }
+
+    #[doc(hidden)]
+    pub fn wake(&self) {
+        self.0.bell.wake();
+    }
+
+    fn post(&self, command: Command) {
+        let mut commands = self.0.commands.lock();
+        let Some(queue) = commands.as_mut() else {
+            drop(commands);
+            return command.refuse();
+        };
+        queue.push(command);
+        drop(commands);
+        self.wake();
+    }
+}
+
+/// The network thread's side.
+impl Control {
+    pub(super) fn new(bell: Bell, address: SocketAddr, status: Status) -> Control {
+        let published = Published {
+            status,
+            network: NetworkStatus::default(),
+            stopped: false,
+        };
+        Control(Arc::new(Shared {
+            bell,
+            address,
+            commands: Mutex::new(Some(Vec::new())),
+            published: Mutex::new(published),
+            changed: Condvar::new(),
+            load_bits: AtomicU32::new(0),
+            thread: Mutex::new(None),
+            thread_id: OnceLock::new(),
+        }))
+    }
+
+    pub(super) fn attach(&self, thread: JoinHandle<()>) {
+        self.0.thread_id.get_or_init(|| thread.thread().id());
+        *self.0.thread.lock() = Some(thread);
+    }
+
+    pub(super) fn take_commands(&self) -> Vec<Command> {
+        self.0
+            .commands
+            .lock()
+            .as_mut()
+            .map(std::mem::take)
+            .unwrap_or_default()
+    }
+
+    pub(super) fn publish(&self, status: Status, load: f32) {
+        self.0.load_bits.store(load.to_bits(), Ordering::Relaxed);
+        self.0.published.lock().status = status;
+        self.0.changed.notify_all();
+    }
+
+    pub(super) fn publish_network(&self, network: NetworkStatus) {
+        self.0.published.lock().network = network;
+    }
+
+    pub(super) fn mark_stopped(&self) {
+        let left = self.0.commands.lock().take();
+        left.into_iter().flatten().for_each(Command::refuse);
+        self.0.published.lock().stopped = true;
+        self.0.changed.notify_all();
+    }
+}
+
+impl fmt::Debug for Control {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Control")
+            .field("address", &self.0.address)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,189 @@
+//! The network thread: turns a driver until it is stopped or fails.
+
+use std::ops::ControlFlow;
+use std::panic::{self, AssertUnwindSafe};
+use std::thread;
+use std::time::Duration;
+
+use super::control::{Command, Control};
+use super::error::StartError;
+use super::events::{Events, Outlet};
+use super::turn::{Core, Driver};
+use crate::error::Fatal;
+use crate::protocol::Protocol;
+use crate::types::Time;
+
+/// Events that wait for the application. As much again may be in its hands.
+const EVENT_BYTES_MAX: usize = 1 << 20;
+/// A status allocates, so it is not made in every turn.
+const STATUS_INTERVAL: Duration = Duration::from_millis(10);
+const NETWORK_STATUS_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Brings the application's input to the network thread. It is dropped when the replica stops.
+pub trait Feed<P>: Send + 'static {
+    /// Moves what waits into the core.
+    fn feed(&mut self, core: &mut P);
+
+    /// Called after events were taken from the core, and before the application can see them.
+    fn settle(&mut self, _core: &P) {}
+}
+
+/// Runs a replica on a thread of its own.
+pub fn spawn<P: Core>(
+    driver: Driver<P>,
+    feed: impl Feed<P>,
+) -> Result<(Control, Events<P::Event>), StartError> {
+    let bell = driver.bell().clone();
+    let control = Control::new(bell.clone(), driver.local_address(), driver.core.status());
+    let (outlet, events) = Outlet::new(EVENT_BYTES_MAX, move || bell.wake());
+    let runner = Runner {
+        driver,
+        feed,
+        outlet,
+        control: control.clone(),
+        batch: Vec::new(),
+        status_due: Time::ZERO,
+        network_status_due: Time::ZERO,
+        stop_by: None,
+    };
+    let thread = thread::Builder::new()
+        .name("htr-network".into())
+        .spawn(move || runner.run());
+    control.attach(thread.map_err(StartError::System)?);
+    Ok((control, events))
+}
+
+struct Runner<P: Core, F> {
+    driver: Driver<P>,
+    feed: F,
+    outlet: Outlet<P::Event>,
+    control: Control,
+    batch: Vec<P::Event>,
+    status_due: Time,
+    network_status_due: Time,
+    /// Set during a hand-over.
+    stop_by: Option<Time>,
+}
+
+/// `Break` ends the thread, with the last event if the replica has failed.
+type Flow<P> = ControlFlow<Option<<P as Protocol>::Event>>;
+
+impl<P: Core, F: Feed<P>> Runner<P, F> {
+    fn run(mut self) {
+        let last = panic::catch_unwind(AssertUnwindSafe(|| self.turn_until_stopped()));
+        let last = last.unwrap_or_else(|panic| {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            let text = text
+                .or(panic.downcast_ref::<&str>().copied())
+                .unwrap_or("no message");
+            Some(P::stopped(Fatal::Runtime(format!(
+                "the network thread panicked: {text}"
+            ))))
+        });
+        // Whoever sees the last event must find that sends are refused.
+        drop(self.feed);
+        self.control.mark_stopped();
+        self.outlet.push(last, 0);
+        drop(self.driver);
+    }
+
+    fn turn_until_stopped(&mut self) -> Option<P::Event> {
+        loop {
+            if let ControlFlow::Break(last) = self.turn() {
+                self.control.publish(self.driver.core.status(), 0.0);
+                self.driver.close();
+                return last;
+            }
+        }
+    }
+
+    fn turn(&mut self) -> Flow<P> {
+        self.feed.feed(&mut self.driver.core);
+        self.control
+            .take_commands()
+            .into_iter()
+            .for_each(|command| self.obey(command));
+        self.driver.flush();
+        self.deliver()?;
+        self.driver.send();
+        if self
+            .stop_by
+            .is_some_and(|due| self.driver.now() >= due || self.driver.has_handed_over())
+        {
+            return ControlFlow::Break(None);
+        }
+        let timeout = self.publish();
+        match self.driver.receive(timeout) {
+            Ok(()) => ControlFlow::Continue(()),
+            Err(cause) => ControlFlow::Break(Some(P::stopped(cause))),
+        }
+    }
+
+    fn obey(&mut self, command: Command) {
+        match command {
+            Command::Administer(change, verdict) => {
+                let result = self.driver.administer(change);
+                // A waiter must not take an older status for the outcome.
+                self.control
+                    .publish(self.driver.core.status(), self.driver.network_load());
+                verdict(result);
+            }
+            Command::SnapshotWritten(result) => {
+                let now = self.driver.now();
+                self.driver.core.handle_snapshot_written(now, result);
+            }
+            Command::Shutdown => self.begin_stop(),
+            Command::Halt => self.stop_by = Some(Time::ZERO),
+        }
+    }
+
+    fn begin_stop(&mut self) {
+        if self.stop_by.is_none() {
+            self.stop_by = Some(self.driver.begin_hand_over().unwrap_or(Time::ZERO));
+        }
+    }
+
+    /// Moves events to the application while it has room.
+    fn deliver(&mut self) -> Flow<P> {
+        let Some(room_bytes) = self.outlet.room_bytes() else {
+            self.begin_stop();
+            return ControlFlow::Continue(());
+        };
+        let (mut len_bytes, mut flow) = (0, ControlFlow::Continue(()));
+        while len_bytes < room_bytes
+            && let Some(event) = self.driver.core.poll_event()
+        {
+            if P::is_stopped(&event) {
+                flow = ControlFlow::Break(Some(event));
+                break;
+            }
+            len_bytes += size_of::<P::Event>() + P::weight_bytes(&event);
+            self.batch.push(event);
+        }
+        self.feed.settle(&self.driver.core);
+        if !self.batch.is_empty() {
+            self.outlet.push(self.batch.drain(..), len_bytes);
+        }
+        // The application may have emptied the queue before it became full, and then never rings.
+        if room_bytes > 0 && len_bytes >= room_bytes {
+            self.control.wake();
+        }
+        flow
+    }
+
+    /// Publishes what is due, and returns how long the thread may sleep.
+    fn publish(&mut self) -> Duration {
+        let now = self.driver.now();
+        if now < self.status_due {
+            return STATUS_INTERVAL;
+        }
+        self.status_due = now + STATUS_INTERVAL;
+        self.control
+            .publish(self.driver.core.status(), self.driver.network_load());
+        if now >= self.network_status_due {
+            self.network_status_due = now + NETWORK_STATUS_INTERVAL;
+            self.control.publish_network(self.driver.network_status());
+        }
+        Duration::MAX
+    }
+}

@@ -1,0 +1,182 @@
+//! Connects a pure core to the transport, the disk and the clock.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use super::disk_thread::DiskThread;
+use super::error::{ChangeError, StartError};
+use super::open::{Parts, open, random};
+use crate::config::{Cluster, Config};
+use crate::disk::Boot;
+use crate::error::{AdminError, Fatal};
+use crate::net::{Bell, Input, NetworkStatus, Transport};
+use crate::protocol::{Admin, Protocol};
+use crate::settings::Settings;
+use crate::types::{Member, ReplicaId, Time};
+
+/// What a driver needs to know of a protocol beyond its inputs and outputs.
+pub trait Core: Protocol<Event: Send> + Send + 'static {
+    /// Makes the core of a replica that starts.
+    fn start(
+        id: ReplicaId,
+        members: Vec<Member>,
+        settings: Settings,
+        boot: Boot,
+        seed: u64,
+    ) -> Self;
+
+    /// The memory that an event holds besides itself.
+    fn weight_bytes(event: &Self::Event) -> usize;
+
+    /// The event that reports a failure.
+    fn stopped(cause: Fatal) -> Self::Event;
+
+    /// Whether this is such an event.
+    fn is_stopped(event: &Self::Event) -> bool;
+}
+
+/// One replica. A turn is [`flush`](Self::flush), taking the core's events,
+/// [`send`](Self::send) and [`receive`](Self::receive).
+pub struct Driver<P> {
+    /// The logic, for the owner to feed and to take events from.
+    pub core: P,
+    // In this order, the port closes even if the disk hangs.
+    transport: Transport,
+    disk: DiskThread,
+    cluster: Cluster,
+    hand_over_timeout: Duration,
+    origin: Instant,
+    now: Time,
+}
+
+impl<P: Core> Driver<P> {
+    /// Checks the configuration, recovers the data folder and binds the port.
+    pub fn open(config: Config) -> Result<Driver<P>, StartError> {
+        let (id, cluster, settings) = (config.id, config.cluster.clone(), config.settings.clone());
+        let Parts {
+            members,
+            disk,
+            boot,
+            transport,
+        } = open(config)?;
+        Ok(Driver {
+            hand_over_timeout: settings.election_timeout,
+            core: P::start(id, members, settings, boot, random()?),
+            disk: DiskThread::spawn(disk, transport.bell().clone()).map_err(StartError::System)?,
+            transport,
+            cluster,
+            origin: Instant::now(),
+            now: Time::ZERO,
+        })
+    }
+
+    /// The time as of the last reading.
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Reads the clock. `receive` does so itself.
+    pub fn read_clock(&mut self) {
+        self.now = Time::ZERO + (self.transport.read_clock() - self.origin);
+    }
+
+    /// Lets the core act on all that it has been fed.
+    pub fn flush(&mut self) {
+        self.core.flush(self.now);
+    }
+
+    /// Passes the core's output to the disk and the sockets.
+    pub fn send(&mut self) {
+        self.disk
+            .submit(std::iter::from_fn(|| self.core.poll_disk()).collect());
+        if let Some(members) = self.core.poll_peers() {
+            self.transport.set_peers(members);
+        }
+        while let Some(transmit) = self.core.poll_transmit() {
+            self.transport.send(transmit);
+        }
+        self.transport.set_cluster_id(self.core.cluster_id());
+        self.transport.flush();
+    }
+
+    /// Sleeps until there is input, for `timeout` at most, and feeds it to the core.
+    pub fn receive(&mut self, timeout: Duration) -> Result<(), Fatal> {
+        let timeout = timeout.min(self.core.poll_timeout() - self.now);
+        let waited = self.transport.wait(timeout);
+        waited.map_err(|error| Fatal::Runtime(format!("cannot wait for sockets: {error}")))?;
+        self.read_clock();
+        self.transport.receive();
+        while let Some(input) = self.transport.next_input() {
+            self.handle_input(input);
+        }
+        while let Some(results) = self.disk.poll()? {
+            results
+                .into_iter()
+                .for_each(|done| self.core.handle_disk(self.now, done));
+        }
+        // Last, so that a replica that was paused hears its peers before it suspects them.
+        if self.core.poll_timeout() <= self.now {
+            self.core.handle_timeout(self.now);
+        }
+        Ok(())
+    }
+
+    fn handle_input(&mut self, input: Input) {
+        match input {
+            Input::Connected(peer) => self.core.handle_connected(self.now, peer),
+            Input::Disconnected(peer) => self.core.handle_disconnected(self.now, peer),
+            Input::Message(peer, frame) => {
+                if let Err(error) = self.core.handle_message(self.now, peer, frame) {
+                    self.transport.reject(peer, error);
+                }
+            }
+        }
+    }
+
+    /// Starts a change of membership or leadership, once its address has passed the same checks
+    /// as one in the cluster file.
+    pub fn administer(&mut self, change: Admin) -> Result<(), ChangeError> {
+        if let Admin::Add(member) = &change {
+            self.cluster.check_member(member)?;
+        }
+        Ok(self.core.administer(self.now, change)?)
+    }
+
+    /// If this replica leads, starts to pass that on, and returns how long that may take.
+    pub fn begin_hand_over(&mut self) -> Result<Time, AdminError> {
+        self.core.administer(self.now, Admin::HandOver)?;
+        Ok(self.now + self.hand_over_timeout)
+    }
+
+    /// Whether a hand-over is done, or has nobody left to take it.
+    pub fn has_handed_over(&self) -> bool {
+        let status = self.core.status();
+        status.leader.is_some_and(|leader| leader != status.id) || !self.transport.has_peer()
+    }
+
+    /// Sends what is left, and tells the handler that its callers are gone.
+    pub fn close(&mut self) {
+        self.send();
+        self.transport.dismiss_callers();
+    }
+
+    /// Ends a `receive` from another thread.
+    pub fn bell(&self) -> &Bell {
+        self.transport.bell()
+    }
+
+    /// Where the replica listens.
+    pub fn local_address(&self) -> SocketAddr {
+        self.transport.local_address()
+    }
+
+    /// The recent share of time in which a live peer's socket refused writes.
+    pub fn network_load(&self) -> f32 {
+        self.transport.load()
+    }
+
+    /// The state of the connections. It visits each of them.
+    pub fn network_status(&self) -> NetworkStatus {
+        self.transport.status()
+    }
+}

@@ -1,0 +1,142 @@
+//! A replica on the caller's own thread.
+
+use std::fmt;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use htr_paxos::driver::{Core, Driver};
+use htr_paxos::protocol::{Admin, Protocol};
+use htr_paxos::rpc::Waker;
+use htr_paxos::storage::SnapshotInfo;
+use htr_paxos::{BarrierId, ChangeError, Config, NetworkStatus, Status};
+
+use crate::error::{Error, SendError};
+use crate::event::{Event, Seq};
+use crate::protocol::Tob;
+
+/// A replica that runs on its caller's thread, which spares each message two hand-offs.
+/// Only the disk has a thread of its own.
+///
+/// Send, [`turn`](Self::turn), take the events, and repeat. Nothing moves between turns, so a
+/// replica that is not turned for an election timeout looks dead to its peers. Dropping it
+/// frees the port and the folder at once; [`shutdown`](Self::shutdown) hands over first.
+pub struct Inline {
+    driver: Driver<Tob>,
+    /// Taken from the core to learn that the turn must not sleep.
+    next: Option<Event>,
+    stopped: bool,
+}
+
+impl Inline {
+    /// Recovers the data folder and binds the port.
+    pub fn start(config: Config) -> Result<Inline, Error> {
+        Ok(Inline {
+            driver: Driver::open(config)?,
+            next: None,
+            stopped: false,
+        })
+    }
+
+    /// Queues a message for the next turn.
+    #[inline]
+    pub fn try_send(&mut self, message: &[u8]) -> Result<Seq, SendError> {
+        if self.stopped {
+            return Err(SendError::Stopped);
+        }
+        self.driver.core.try_send(message)
+    }
+
+    /// Sends what is queued, then waits up to `timeout` for input and handles it.
+    /// It does not wait while events are ready, and may return with none.
+    pub fn turn(&mut self, timeout: Duration) {
+        if self.stopped {
+            return;
+        }
+        self.driver.read_clock();
+        self.driver.flush();
+        if self.next.is_none() {
+            self.next = self.driver.core.poll_event();
+        }
+        self.driver.send();
+        // What this input causes leaves in the next turn, in one write with the caller's messages.
+        match self.driver.receive(if self.next.is_some() {
+            Duration::ZERO
+        } else {
+            timeout
+        }) {
+            Ok(()) => self.driver.flush(),
+            Err(cause) => (self.next, self.stopped) = (Some(Tob::stopped(cause)), true),
+        }
+    }
+
+    /// The next event, if one is ready. After [`Event::Stopped`], drop the replica.
+    #[inline]
+    pub fn next_event(&mut self) -> Option<Event> {
+        let event = match self.next.take() {
+            None if !self.stopped => self.driver.core.poll_event(),
+            held => held,
+        };
+        self.stopped |= matches!(event, Some(Event::Stopped(_)));
+        event
+    }
+
+    /// See [`Broadcast::barrier`](crate::Broadcast::barrier).
+    pub fn barrier(&mut self, id: BarrierId) {
+        self.driver.core.barrier(id);
+    }
+
+    /// Answers an [`Event::TakeSnapshot`].
+    pub fn snapshot_written(&mut self, result: io::Result<SnapshotInfo>) {
+        let now = self.driver.now();
+        self.driver.core.handle_snapshot_written(now, result);
+    }
+
+    /// On the leader: begins a change. The status shows when it has happened.
+    pub fn administer(&mut self, change: Admin) -> Result<(), ChangeError> {
+        if self.stopped {
+            return Err(ChangeError::Stopped);
+        }
+        self.driver.administer(change)
+    }
+
+    /// Lets other threads end the present or the next turn.
+    pub fn waker(&self) -> Waker {
+        self.driver.bell().clone()
+    }
+
+    /// This replica's view of itself and its cluster. It allocates.
+    pub fn status(&self) -> Status {
+        self.driver.core.status()
+    }
+
+    /// The state of its connections.
+    pub fn network_status(&self) -> NetworkStatus {
+        self.driver.network_status()
+    }
+
+    /// Where it listens.
+    pub fn local_address(&self) -> SocketAddr {
+        self.driver.local_address()
+    }
+
+    /// Stops the replica. A leader hands over first, for an election timeout at most.
+    pub fn shutdown(mut self) {
+        self.driver.read_clock();
+        if let Ok(due) = self.driver.begin_hand_over() {
+            while !self.stopped && self.driver.now() < due && !self.driver.has_handed_over() {
+                while self.next_event().is_some() {}
+                self.turn(due - self.driver.now());
+            }
+        }
+        self.driver.close();
+    }
+}
+
+impl fmt::Debug for Inline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Inline")
+            .field("address", &self.local_address())
+            .finish_non_exhaustive()
+    }
+}

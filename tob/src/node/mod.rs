@@ -1,0 +1,50 @@
+//! Runs the protocol on real sockets and disks: on its own threads, or on the caller's.
+
+mod inline;
+mod queue;
+mod sender;
+
+use std::sync::Arc;
+
+use htr_paxos::disk::Boot;
+use htr_paxos::driver::Core;
+use htr_paxos::{Fatal, Member, ReplicaId, Settings, StartError, Time};
+
+pub use self::inline::Inline;
+pub use self::sender::{Sender, start};
+use crate::error::Error;
+use crate::event::Event;
+use crate::protocol::Tob;
+
+impl Core for Tob {
+    fn start(
+        id: ReplicaId,
+        members: Vec<Member>,
+        settings: Settings,
+        boot: Boot,
+        seed: u64,
+    ) -> Tob {
+        Tob::new(Time::ZERO, id, members, settings, boot, seed)
+    }
+
+    fn weight_bytes(event: &Event) -> usize {
+        match event {
+            Event::Deliver(batch) => batch.len_bytes(),
+            _ => 0,
+        }
+    }
+
+    fn stopped(cause: Fatal) -> Event {
+        Event::Stopped(cause.into())
+    }
+
+    fn is_stopped(event: &Event) -> bool {
+        matches!(event, Event::Stopped(_))
+    }
+}
+
+impl From<StartError> for Error {
+    fn from(error: StartError) -> Error {
+        Error::Start(Arc::new(error))
+    }
+}

@@ -1,0 +1,155 @@
+//! Where senders pack their messages until the network thread takes them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use htr_paxos::driver::Feed;
+use htr_paxos::{BarrierId, Settings};
+use parking_lot::{Condvar, Mutex};
+
+use crate::error::SendError;
+use crate::event::Seq;
+use crate::packed::Packer;
+use crate::protocol::Tob;
+
+/// The longest prefix that a packer puts before a message.
+const PREFIX_BYTES_MAX: usize = 5;
+
+#[derive(Debug)]
+pub(super) struct Queue {
+    state: Mutex<State>,
+    room: Condvar,
+    pub settings: Settings,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    /// Older than `open`.
+    full: Vec<Packer>,
+    open: Packer,
+    next: Seq,
+    /// In `full`, or in the core and not yet delivered.
+    sealed_bytes: usize,
+    barrier: Option<BarrierId>,
+    stopped: bool,
+}
+
+impl State {
+    fn seal(&mut self) {
+        if !self.open.is_empty() {
+            self.sealed_bytes += self.open.len_bytes();
+            self.full.push(self.open.take());
+        }
+    }
+}
+
+impl Queue {
+    pub fn new(settings: Settings) -> Arc<Queue> {
+        Arc::new(Queue {
+            state: Mutex::default(),
+            room: Condvar::new(),
+            settings,
+        })
+    }
+
+    #[inline]
+    fn check_room(&self, state: &State) -> Result<(), SendError> {
+        if state.stopped {
+            return Err(SendError::Stopped);
+        }
+        let held_bytes = state.sealed_bytes + state.open.len_bytes();
+        if held_bytes < self.settings.send_bytes_max {
+            Ok(())
+        } else {
+            Err(SendError::Full)
+        }
+    }
+
+    #[inline]
+    pub fn push(&self, message: &[u8]) -> Result<Seq, SendError> {
+        let max_bytes = self.settings.message_bytes_max;
+        if message.len() > max_bytes {
+            return Err(SendError::TooLarge {
+                len_bytes: message.len(),
+                max_bytes,
+            });
+        }
+        let mut state = self.state.lock();
+        self.check_room(&state)?;
+        if state.open.len_bytes() + PREFIX_BYTES_MAX + message.len() > self.settings.batch_bytes_max
+        {
+            state.seal();
+        }
+        state.open.push(message);
+        let seq = state.next;
+        state.next.0 += 1;
+        Ok(seq)
+    }
+
+    pub fn has_messages(&self) -> bool {
+        let state = self.state.lock();
+        !state.open.is_empty() || !state.full.is_empty()
+    }
+
+    pub fn ask_barrier(&self, id: BarrierId) {
+        let mut state = self.state.lock();
+        state.barrier = state.barrier.max(Some(id));
+    }
+
+    pub fn wait_for_room(&self, timeout: Duration) {
+        let is_full = |state: &mut State| self.check_room(state) == Err(SendError::Full);
+        self.room
+            .wait_while_for(&mut self.state.lock(), is_full, timeout);
+    }
+}
+
+/// The network thread's end of the queue.
+pub(super) struct Intake {
+    queue: Arc<Queue>,
+    taken: Vec<Packer>,
+    /// The core's part of `sealed_bytes`.
+    core_bytes: usize,
+}
+
+impl Intake {
+    pub fn new(queue: Arc<Queue>) -> Intake {
+        Intake {
+            queue,
+            taken: Vec::new(),
+            core_bytes: 0,
+        }
+    }
+}
+
+impl Feed<Tob> for Intake {
+    fn feed(&mut self, core: &mut Tob) {
+        let mut state = self.queue.state.lock();
+        state.seal();
+        std::mem::swap(&mut state.full, &mut self.taken);
+        let barrier = state.barrier.take();
+        drop(state);
+        for packer in self.taken.drain(..) {
+            self.core_bytes += packer.len_bytes();
+            core.send_packed(packer);
+        }
+        if let Some(id) = barrier {
+            core.barrier(id);
+        }
+    }
+
+    fn settle(&mut self, core: &Tob) {
+        let freed_bytes = self.core_bytes.saturating_sub(core.unsettled_bytes());
+        if freed_bytes > 0 {
+            self.core_bytes -= freed_bytes;
+            self.queue.state.lock().sealed_bytes -= freed_bytes;
+            self.queue.room.notify_all();
+        }
+    }
+}
+
+impl Drop for Intake {
+    fn drop(&mut self) {
+        self.queue.state.lock().stopped = true;
+        self.queue.room.notify_all();
+    }
+}

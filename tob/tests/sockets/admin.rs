@@ -1,0 +1,118 @@
+//! Changes of membership and leadership through a replica's handle.
+
+use htr_tob::{
+    AdminError, Broadcast, ChangeError, Cluster, Control, Durability, Member, ReplicaId, Role,
+};
+
+use crate::harness::{DEADLINE, Group, Port, member, wait_for};
+
+/// Asks whoever leads, again while the answer is only "not now" or "not me".
+fn at_leader(
+    group: &Group,
+    change: impl Fn(&Control) -> Result<(), ChangeError>,
+) -> Result<(), ChangeError> {
+    use AdminError::{Busy, NotLeader};
+    let mut result = Ok(());
+    wait_for("a leader's verdict", || {
+        result = change(group[group.leader()].sender.control());
+        !matches!(result, Err(ChangeError::Refused(Busy | NotLeader { .. })))
+    });
+    result
+}
+
+#[test]
+fn a_replica_joins_and_the_leader_is_removed() {
+    let mut group = Group::plan(3, Durability::Disk).with_short_log();
+    group.start_all();
+    group[0].send(0, 2000, 100);
+    group.agree_on([(0, 2000)]);
+
+    group.ports.push(Port::reserve());
+    let newcomer = member(3, &group.ports[3]);
+    at_leader(&group, |control| {
+        control.add_member(newcomer.clone(), DEADLINE)
+    })
+    .unwrap();
+    let members = group.cluster.members().iter().cloned().chain([newcomer]);
+    group.cluster = Cluster::new("demo", members).unwrap();
+    group.start_with(3, |config| config.join(true));
+    wait_for("the promotion", || group[3].role() == Role::Follower);
+
+    let old = group.leader();
+    at_leader(&group, |control| {
+        control.remove_member(ReplicaId(old as u64), DEADLINE)
+    })
+    .unwrap();
+    wait_for("its stop", || group[old].state.lock().stopped.is_some());
+    assert!(
+        group[old]
+            .state
+            .lock()
+            .stopped
+            .as_ref()
+            .unwrap()
+            .contains("removed")
+    );
+    group.halt(old);
+    group.halt((old + 1) % 3);
+    group[3].send(1, 100, 100);
+    group.agree_on([(0, 2000), (1, 100)]);
+}
+
+#[test]
+fn a_change_that_cannot_be_made_is_refused_with_the_reason() {
+    let (group, port) = (Group::running(3, Durability::Memory), Port::reserve());
+    let add = |member: Member| at_leader(&group, |c| c.add_member(member.clone(), DEADLINE));
+    assert_eq!(
+        add(member(1, &port)),
+        Err(AdminError::IdInUse(ReplicaId(1)).into())
+    );
+    assert!(matches!(
+        add(Member::new(ReplicaId(5), "no port")),
+        Err(ChangeError::Address(_))
+    ));
+    let removal = at_leader(&group, |control| {
+        control.remove_member(ReplicaId(5), DEADLINE)
+    });
+    assert_eq!(removal, Err(AdminError::NotMember(ReplicaId(5)).into()));
+
+    group[0].sender.shutdown();
+    let stopped = group[0]
+        .sender
+        .control()
+        .remove_member(ReplicaId(1), DEADLINE);
+    assert_eq!(stopped, Err(ChangeError::Stopped));
+}
+
+/// A group in which no election comes by itself while a test waits.
+fn calm_group() -> Group {
+    let mut group = Group::plan(3, Durability::Memory);
+    group.settings.election_timeout = DEADLINE;
+    group.start_all();
+    group[0].send(0, 100, 8);
+    group.agree_on([(0, 100)]);
+    group
+}
+
+#[test]
+fn leadership_is_transferred_to_the_replica_named() {
+    let group = calm_group();
+    let heir = (group.leader() + 1) % 3;
+    at_leader(&group, |c| {
+        c.transfer_leadership(ReplicaId(heir as u64), DEADLINE)
+    })
+    .unwrap();
+    assert_eq!(group.leader(), heir);
+}
+
+#[test]
+fn a_leader_that_shuts_down_hands_over_first() {
+    let mut group = calm_group();
+    let old = group.leader();
+    group[old].sender.shutdown();
+    // Its last view of the cluster already shows the heir.
+    let heir = group[old].sender.status().leader.unwrap().0 as usize;
+    assert_ne!(heir, old);
+    group.halt(old);
+    assert_eq!(group.leader(), heir);
+}
