@@ -19,10 +19,11 @@ pub use htr_paxos::{
 pub use htr_paxos::config::{self, Cluster, Config, FileError, read_toml};
 pub use htr_paxos::{NetworkSettings, NetworkStatus, PeerStatus, rpc};
 pub use local::{LocalSender, local};
-pub use htr_paxos::protocol::Admin;
+pub use htr_paxos::protocol::{Admin, SeedError};
 pub use htr_paxos::{ChangeError, Control, StartError};
 pub use node::{Inline, Sender, start};
 pub use packed::{Messages, Packed, Packer};
+pub use protocol::seed_folder;
 
 /// A replica's events, in order. They end when the replica has stopped.
 pub type Events = htr_paxos::Events<Event>;

@@ -81,6 +81,7 @@ impl Paxos {
         let leader = self.acceptor.leader.get_or_insert_default();
         leader.heard = self.tick;
         leader.hears_us = accept.hears;
+        leader.load = accept.load;
         leader.decided = leader.decided.max(accept.decided);
         leader.trimmed = leader.trimmed.max(accept.trimmed);
         leader.round = leader.round.max(accept.round);
@@ -194,7 +195,9 @@ impl Paxos {
             self.acceptor.leader = None;
         }
         // Decisions are noted on the next entry. When none comes, a restart should still find them.
-        if self.journal.noted() < self.log.decided() && self.journal.unsynced_bytes() == 0 {
+        let latest = self.journal.latest();
+        let idle = std::mem::replace(&mut self.acceptor.tick_write, latest) == latest;
+        if idle && self.journal.is_synced(latest) && self.journal.noted() < self.log.decided() {
             self.persist();
         }
     }

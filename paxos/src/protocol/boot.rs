@@ -51,6 +51,7 @@ impl Paxos {
             flush_due: true,
             was_full: false,
             stopped: false,
+            network_load: 0,
             first_members: members,
             founding: None,
             identity_write: WriteId(0),
@@ -94,8 +95,11 @@ impl Paxos {
         recovered: Recovered,
         snapshot: Option<io::Result<SnapshotReader>>,
     ) -> Result<(), Fatal> {
+        let snapshot = snapshot
+            .transpose()
+            .map_err(Fatal::disk("open the snapshot"))?;
         let Some(state) = &recovered.state else {
-            self.begin_founding();
+            self.begin_founding(snapshot);
             self.identity_write = self.persist();
             return Ok(());
         };
@@ -103,7 +107,7 @@ impl Paxos {
         self.me.incarnation = state.incarnation;
         self.outbox.envelope.incarnation = state.incarnation;
         let Some(membership) = state.membership else {
-            self.begin_founding();
+            self.begin_founding(snapshot);
             return Ok(());
         };
         self.marks.hit(Mark::Restarted);
@@ -112,7 +116,7 @@ impl Paxos {
         self.acceptor.promised = state.promised;
         if let Some(reader) = snapshot {
             self.marks.hit(Mark::RestartedFromSnapshot);
-            self.restore(reader.map_err(Fatal::disk("open the snapshot"))?)?;
+            self.restore_own(reader)?;
         }
         let decided = self.replay(&recovered)?.max(state.decided);
         self.decide_through(decided);

@@ -268,6 +268,15 @@ impl Protocol for Paxos {
         })
     }
 
+    fn set_network_load(&mut self, share: f32) {
+        self.network_load = (share * f32::from(u8::MAX)).round() as u8;
+    }
+
+    fn network_load(&self) -> f32 {
+        let leaders = self.acceptor.leader.map_or(0, |leader| leader.load);
+        f32::from(self.network_load.max(leaders)) / f32::from(u8::MAX)
+    }
+
     fn cluster_id(&self) -> Option<ClusterId> {
         self.outbox.envelope.cluster
     }

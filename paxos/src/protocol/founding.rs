@@ -7,29 +7,35 @@
 //! A replica joins only on a welcome that repeats its nonce, and it changes the nonce with the
 //! attempt. So a welcome from a cluster that died before that moment is void.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::marks::Mark;
 use super::membership::{Life, Membership, Seat};
 use super::message::{Hello, Message};
+use super::record;
 use super::state::{Founding, Paxos};
+use crate::storage::SnapshotReader;
 use crate::types::{ClusterId, ReplicaId, Slot};
 
 impl Paxos {
-    pub(super) fn begin_founding(&mut self) {
+    pub(super) fn begin_founding(&mut self, seed: Option<SnapshotReader>) {
         let mut roster = crc32fast::Hasher::new();
         for member in &self.first_members {
             roster.update(&member.id.0.to_le_bytes());
             roster.update(&[u8::from(member.voter)]);
         }
         let attempt = (self.founder() == Some(self.me.id)).then(|| self.random.u64(..));
+        self.membership.seed = seed.as_ref().and_then(record::seed_of);
         let hello = Hello {
+            seed: self.membership.seed,
             roster: roster.finalize(),
             nonce: self.random.u64(..),
             attempt,
         };
         self.founding = Some(Founding {
             hello,
+            seed,
+            at_odds: BTreeSet::new(),
             heard: BTreeMap::new(),
         });
         self.membership.seats = self.first_members.iter().map(Seat::vacant).collect();
@@ -80,8 +86,16 @@ impl Paxos {
                 },
             );
         };
-        if hello.roster != founding.hello.roster || !self.peers.contains_key(&from.id) {
-            tracing::debug!(peer = %from.id, "its cluster file lists other members than ours");
+        if !self.peers.contains_key(&from.id) {
+            tracing::debug!(peer = %from.id, "it is no first member");
+        } else if let Some(obstacle) = obstacle(&founding.hello, &hello) {
+            founding.heard.remove(&from.id);
+            if founding.at_odds.insert(from.id) {
+                tracing::warn!(
+                    "cannot found a cluster with replica {}: {obstacle}",
+                    from.id
+                );
+            }
         } else if founder == Some(self.me.id) {
             let known = founding.heard.insert(from.id, (from.incarnation, hello));
             if known.is_none_or(|(incarnation, _)| incarnation != from.incarnation) {
@@ -134,14 +148,28 @@ impl Paxos {
         } else {
             self.marks.hit(Mark::JoinedWithoutVote);
         }
-        self.founding = None;
+        let seed = self.founding.take().and_then(|founding| founding.seed);
         // Each is greeted when it is first heard as a member.
         self.peers.clear();
         self.outbox.envelope.cluster = Some(membership.cluster);
         self.membership = membership;
+        if let Some(Err(fatal)) = seed.map(|seed| self.restore_own(seed)) {
+            return self.stop(fatal);
+        }
+        self.extend_received();
         self.identity_write = self.persist();
         self.membership_write = self.identity_write;
         self.refresh_peers();
         self.gossip_due = true;
+    }
+}
+
+/// Why two empty replicas cannot be founders of one cluster, if they cannot.
+fn obstacle(ours: &Hello, theirs: &Hello) -> Option<&'static str> {
+    match (ours.seed, theirs.seed) {
+        _ if ours.roster != theirs.roster => Some("its cluster file lists other members"),
+        (Some(_), None) => Some("this folder was restored from a backup, and its folder was not"),
+        (None, Some(_)) => Some("its folder was restored from a backup, and this one was not"),
+        (ours, theirs) => (ours != theirs).then_some("it was restored from another backup"),
     }
 }

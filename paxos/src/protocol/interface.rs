@@ -94,6 +94,12 @@ pub trait Protocol {
     /// The other replicas to keep connections to, if they changed since the last call.
     fn poll_peers(&mut self) -> Option<Vec<Member>>;
 
+    /// Reports how saturated the driver's network is, from 0 to 1. A leader passes it on.
+    fn set_network_load(&mut self, share: f32);
+
+    /// The higher of this replica's load and the leader's, whose links carry every entry.
+    fn network_load(&self) -> f32;
+
     /// The cluster's identity, once it is known here.
     fn cluster_id(&self) -> Option<ClusterId>;
 

@@ -38,6 +38,8 @@ impl Seat {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Membership {
     pub cluster: ClusterId,
+    /// The fingerprint of the cluster's first state, if it was founded on one.
+    pub seed: Option<u64>,
     /// Where it was decided; 0 for the founders.
     pub slot: Slot,
     pub seats: Vec<Seat>,

@@ -91,6 +91,8 @@ pub(super) enum Message {
 pub(super) struct Hello {
     /// A checksum of the ids in the sender's cluster file.
     pub roster: u32,
+    /// The fingerprint of the first state that the sender holds.
+    pub seed: Option<u64>,
     /// A welcome must repeat it.
     pub nonce: u64,
     /// The founder's attempt, or the last one that the sender has heard of.
@@ -138,6 +140,8 @@ pub(super) struct Accept {
     /// The leader hears this follower.
     pub hears: bool,
     pub wants_ack: bool,
+    /// How saturated the leader's network is, in 255ths.
+    pub load: u8,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

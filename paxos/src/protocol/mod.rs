@@ -32,6 +32,7 @@ mod reconfigure;
 mod relay;
 mod replication;
 mod retention;
+mod seed;
 mod serve;
 mod snapshot;
 
@@ -47,4 +48,5 @@ pub use interface::{Admin, Protocol, Transmit};
 pub use marks::Marks;
 #[doc(hidden)]
 pub use peer::{Forwarded, Route};
+pub use seed::{SeedError, seed_folder};
 pub use state::Paxos;

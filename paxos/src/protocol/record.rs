@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::entry::Kind;
 use super::membership::Membership;
 use crate::error::Fatal;
+use crate::storage::SnapshotReader;
 use crate::types::{Ballot, Incarnation, Slot};
 
 #[derive(Serialize, Deserialize)]
@@ -37,8 +38,27 @@ pub(super) struct HardState {
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct SnapshotHead {
     pub decided_ballot: Ballot,
-    /// The latest one known, which may have been decided after the snapshot's slot.
-    pub membership: Membership,
+    pub origin: Origin,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Origin {
+    /// The latest membership known, which may have been decided after the snapshot's slot.
+    Log(Membership),
+    /// The first state of any cluster that is founded on this fingerprint.
+    Seed(u64),
+}
+
+/// The fingerprint of a snapshot that is a seed.
+pub(super) fn seed_of(reader: &SnapshotReader) -> Option<u64> {
+    match decode::<SnapshotHead>(&reader.info().meta, "a seed")
+        .ok()?
+        .0
+        .origin
+    {
+        Origin::Seed(fingerprint) => Some(fingerprint),
+        Origin::Log(_) => None,
+    }
 }
 
 pub(super) fn encode_into(value: &impl Serialize, buffer: &mut Vec<u8>) {

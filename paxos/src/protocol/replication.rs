@@ -121,6 +121,7 @@ impl Paxos {
                 round: lead.round,
                 hears: self.timing.is_recent(heard, self.tick),
                 wants_ack: false,
+                load: self.network_load,
             };
             progress.tell_now |= overdue;
             let mut stream = Stream {

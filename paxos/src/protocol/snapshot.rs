@@ -5,7 +5,7 @@ use std::io;
 use super::event::{Event, SnapshotRequest};
 use super::leadership::Duty;
 use super::marks::Mark;
-use super::record::{self, SnapshotHead};
+use super::record::{self, Origin, SnapshotHead};
 use super::state::{Held, Paxos};
 use crate::disk::Job;
 use crate::error::Fatal;
@@ -40,7 +40,7 @@ impl Paxos {
         self.snapshot.grown_bytes = 0;
         let head = record::encode(&SnapshotHead {
             decided_ballot: self.log.decided_ballot(),
-            membership: self.membership.clone(),
+            origin: Origin::Log(self.membership.clone()),
         });
         Some(SnapshotRequest {
             snapshots: self.snapshot.store.clone(),
@@ -104,16 +104,32 @@ impl Paxos {
         self.membership_write = self.persist();
     }
 
+    /// Starts from the snapshot in the folder, unless it is a seed that this cluster never had.
+    pub(super) fn restore_own(&mut self, reader: SnapshotReader) -> Result<(), Fatal> {
+        if record::seed_of(&reader).is_none_or(|seed| Some(seed) == self.membership.seed) {
+            return self.restore(reader);
+        }
+        tracing::warn!(id = %self.me.id, "the cluster is running already; dropping the seed");
+        self.journal.push(Job::RemoveSnapshot(reader.info().slot));
+        Ok(())
+    }
+
     /// Lets a snapshot stand in for the log up to its slot, and hands it to the application.
     pub(super) fn restore(&mut self, reader: SnapshotReader) -> Result<(), Fatal> {
         let info = reader.info();
         let (head, meta) = record::decode::<SnapshotHead>(&info.meta, "a snapshot's meta data")?;
-        if !head.membership.is_sound() || head.membership.cluster != self.membership.cluster {
-            return Err(Fatal::Undecodable("a snapshot's membership"));
+        let belongs = match &head.origin {
+            Origin::Log(it) => it.is_sound() && it.cluster == self.membership.cluster,
+            Origin::Seed(fingerprint) => Some(*fingerprint) == self.membership.seed,
+        };
+        if !belongs {
+            return Err(Fatal::Undecodable("a snapshot's origin"));
         }
         tracing::info!(id = %self.me.id, slot = %info.slot, "restoring a snapshot");
         self.log.skip_to(info.slot, head.decided_ballot);
-        self.adopt(head.membership);
+        if let Origin::Log(membership) = head.origin {
+            self.adopt(membership);
+        }
         self.keep(info);
         self.snapshot.grown_bytes = 0;
         self.delivery.urgent = Some(Event::Restore {

@@ -1,6 +1,6 @@
 //! Everything that one replica knows. The files named after roles say what it does with it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::event::Event;
 use super::journal::Journal;
@@ -16,7 +16,7 @@ use super::tick::{Tick, Timing};
 use crate::disk::WriteId;
 use crate::error::Fatal;
 use crate::settings::Settings;
-use crate::storage::Snapshots;
+use crate::storage::{SnapshotReader, Snapshots};
 use crate::types::{Ballot, BarrierId, Incarnation, Member, ReplicaId, Slot, Time};
 
 /// One replica of a Multi-Paxos log, as a pure state machine.
@@ -37,6 +37,8 @@ pub struct Paxos {
     /// Whether this replica had no room for entries at the last flush.
     pub(super) was_full: bool,
     pub(super) stopped: bool,
+    /// How saturated the driver's network is, in 255ths.
+    pub(super) network_load: u8,
 
     /// The cluster file.
     pub(super) first_members: Vec<Member>,
@@ -69,6 +71,9 @@ pub struct Paxos {
 #[derive(Debug)]
 pub(super) struct Founding {
     pub hello: Hello,
+    pub seed: Option<SnapshotReader>,
+    /// The first members that cannot found a cluster with us, and have been reported.
+    pub at_odds: BTreeSet<ReplicaId>,
     /// At the founder: the latest word of each other first member.
     pub heard: BTreeMap<ReplicaId, (Incarnation, Hello)>,
 }
@@ -88,6 +93,8 @@ pub(super) struct Acceptor {
     /// Present while the holder of `promised` is heard leading.
     pub leader: Option<Following>,
     pub ack_due: bool,
+    /// The journal's latest write at the last tick.
+    pub tick_write: WriteId,
 }
 
 /// What the leader has said last.
@@ -99,6 +106,7 @@ pub(super) struct Following {
     pub trimmed: Slot,
     pub round: u64,
     pub gap: Option<u64>,
+    pub load: u8,
 }
 
 #[derive(Debug, Default)]

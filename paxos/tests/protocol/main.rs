@@ -9,4 +9,5 @@ mod harness;
 mod membership;
 mod random;
 mod replication;
+mod seeding;
 mod snapshots;

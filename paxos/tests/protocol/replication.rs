@@ -1,3 +1,4 @@
+use htr_paxos::protocol::Protocol;
 use htr_paxos::{Durability, ProposeError, ReplicaId, Settings};
 
 use crate::harness::*;
@@ -120,4 +121,19 @@ fn a_new_leader_fills_gaps() {
     cluster.assert_converges();
     assert_eq!(cluster.reached("gap filled with a no-op"), 1);
     assert!(cluster.ledger.contains(&kept) && !cluster.ledger.contains(&lost));
+}
+
+#[test]
+fn followers_learn_the_leaders_network_load() {
+    let mut cluster = plain(3);
+    cluster.at(0).core.set_network_load(0.6);
+    cluster.at(1).core.set_network_load(1.0);
+    cluster.commit(1);
+    assert_eq!(
+        [0, 1, 2].map(|id| cluster.get(id).core.network_load()),
+        [0.6, 1.0, 0.6]
+    );
+    cluster.network.isolate(2);
+    cluster.run_for(seconds(1));
+    assert_eq!(cluster.get(2).core.network_load(), 0.0);
 }

@@ -8,9 +8,11 @@ mod header;
 mod intake;
 mod pending;
 mod replica;
+mod seed;
 mod table;
 
 pub use htr_paxos::protocol::{
     Admin, BadMessage, Boot, Disk, DiskDone, DiskOp, Protocol, Transmit,
 };
 pub use replica::Tob;
+pub use seed::seed_folder;

@@ -363,6 +363,14 @@ impl Protocol for Tob {
         self.paxos.poll_peers()
     }
 
+    fn set_network_load(&mut self, share: f32) {
+        self.paxos.set_network_load(share);
+    }
+
+    fn network_load(&self) -> f32 {
+        self.paxos.network_load()
+    }
+
     fn cluster_id(&self) -> Option<ClusterId> {
         self.paxos.cluster_id()
     }

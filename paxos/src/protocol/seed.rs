@@ -1,0 +1,66 @@
+//! Giving a cluster that is not yet founded a first state, such as a backup.
+//!
+//! The seed is a snapshot of slot 1 that names no cluster and no incarnation. So the replica is
+//! still empty as far as voting goes.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use super::record::{self, Origin, SnapshotHead};
+use crate::storage::{self, Folder, Fs, Identity, StorageError};
+use crate::types::{Ballot, ReplicaId, Slot};
+
+/// Why a data folder was not seeded. No seed is left in it.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SeedError {
+    /// A replica has used the folder, or it is seeded already.
+    #[error("data folder {0} holds data; name an empty folder")]
+    NotEmpty(String),
+    /// The id is not in the cluster file.
+    #[error("the cluster file lists no replica {0}")]
+    NotMember(ReplicaId),
+    /// The folder cannot be used.
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+    /// Reading the contents or writing them failed.
+    #[error("cannot copy the first state: {0}")]
+    Copy(#[from] io::Error),
+}
+
+/// Stores the first state of a cluster in an unused data folder, in one atomic step.
+///
+/// The cluster is founded only if all first members hold the same `fingerprint`, and each then
+/// gets `meta` and `contents` in an [`Event::Restore`](super::Event::Restore). A seeded replica
+/// that finds its cluster running recovers from its peers like any other without state.
+pub fn seed_folder(
+    fs: Arc<dyn Fs>,
+    identity: Identity,
+    fingerprint: u64,
+    meta: &[u8],
+    contents: &mut dyn Read,
+) -> Result<(), SeedError> {
+    let not_empty = SeedError::NotEmpty(fs.location());
+    // Opening repairs a folder, and a refusal must change nothing.
+    if fs.list().is_ok_and(|names| !names.is_empty()) {
+        let found = storage::inspect(&*fs)?;
+        if found.damage.is_some() || found.state.is_some() || found.snapshot.is_some() {
+            return Err(not_empty);
+        }
+    }
+    let (folder, found) = Folder::open(fs, identity)?;
+    // Somebody may have used it since.
+    if found.state.is_some() || found.snapshot.is_some() {
+        return Err(not_empty);
+    }
+    let head = SnapshotHead {
+        decided_ballot: Ballot::default(),
+        origin: Origin::Seed(fingerprint),
+    };
+    let mut writer = folder
+        .snapshots()
+        .create(Slot(1), [&record::encode(&head), meta].concat());
+    io::copy(contents, &mut writer)?;
+    writer.finish()?;
+    Ok(())
+}
