@@ -182,6 +182,13 @@ impl Protocol for Paxos {
         }
     }
 
+    fn handle_partial(&mut self, now: Time, peer: ReplicaId) {
+        self.now = now;
+        if self.has_joined() {
+            self.hear_partial(peer);
+        }
+    }
+
     fn handle_timeout(&mut self, now: Time) {
         self.now = now;
         if now < self.next_tick {

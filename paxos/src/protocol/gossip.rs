@@ -59,6 +59,29 @@ impl Paxos {
         }
     }
 
+    /// Heartbeats or acknowledgements may be waiting behind the frame that is arriving, so it
+    /// stands in for them. It only keeps alive what whole frames have established.
+    pub(super) fn hear_partial(&mut self, id: ReplicaId) {
+        let tick = self.tick;
+        let Some(heard) = self.peers.get_mut(&id).and_then(|peer| peer.heard.as_mut()) else {
+            return;
+        };
+        *heard = tick;
+        if let Duty::Lead(lead) = &mut self.duty {
+            let progress = lead.followers.get_mut(&id).filter(|it| it.next.is_some());
+            progress
+                .into_iter()
+                .for_each(|progress| progress.heard = Some(tick));
+        } else if let Some(leader) = &mut self.acceptor.leader
+            && self.acceptor.promised.leader == id
+            && leader.heard < tick
+        {
+            leader.heard = tick;
+            self.acceptor.ack_due = true;
+            self.renew_loyalty();
+        }
+    }
+
     /// Repeats to a peer that has just appeared whatever it would otherwise get at a tick.
     pub(super) fn greet(&mut self, id: ReplicaId) {
         self.gossip_to(id);

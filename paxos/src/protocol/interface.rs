@@ -64,6 +64,9 @@ pub trait Protocol {
     /// A hint that the connection to a peer has closed.
     fn handle_disconnected(&mut self, now: Time, peer: ReplicaId);
 
+    /// A hint that part of a frame has arrived, so that a long one on a slow link is no silence.
+    fn handle_partial(&mut self, now: Time, peer: ReplicaId);
+
     /// Runs the timers that are due. An early call does no harm.
     fn handle_timeout(&mut self, now: Time);
 

@@ -1,3 +1,4 @@
+use htr_paxos::protocol::{Admin, Protocol};
 use htr_paxos::{Durability, ReplicaId, Role, Settings};
 
 use crate::harness::*;
@@ -116,7 +117,7 @@ fn an_isolated_replica_returns_without_deposing_the_leader() {
 #[test]
 fn a_failed_campaign_leaves_the_leader_in_place() {
     let mut cluster = plain(3);
-    let heir = htr_paxos::protocol::Admin::Transfer(ReplicaId(2));
+    let heir = Admin::Transfer(ReplicaId(2));
     cluster.commit(1);
     cluster.run_for(millis(10));
     cluster.administer(0, heir).unwrap();
@@ -154,4 +155,25 @@ fn a_leader_without_a_majority_steps_down_and_decides_nothing() {
     assert_eq!(cluster.status(0).unreachable, [2, 3, 4].map(ReplicaId));
     cluster.network.heal();
     cluster.assert_converges();
+}
+
+#[test]
+fn a_long_frame_on_a_slow_link_is_no_silence() {
+    for links in [[(0, 1), (0, 2)], [(1, 0), (2, 0)]] {
+        let mut cluster = plain(3);
+        cluster.commit(1);
+        links
+            .iter()
+            .for_each(|(from, to)| cluster.network.cut_one_way(*from, *to));
+        for _ in 0..100 {
+            cluster.run_for(millis(30));
+            for (from, to) in links {
+                let now = cluster.now;
+                cluster.at(to).core.handle_partial(now, ReplicaId(from));
+            }
+        }
+        cluster.network.heal();
+        cluster.assert_converges();
+        assert!((0..3).all(|id| cluster.status(id).leader_changes == 1));
+    }
 }

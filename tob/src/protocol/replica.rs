@@ -23,6 +23,8 @@ use crate::packed::{HEADER_BYTES, Packed, Packer};
 /// Batches are sent again after this many heartbeats without progress, then ever more seldom.
 const RESEND_TICKS_MIN: u64 = 4;
 const RESEND_TICKS_MAX: u64 = 32;
+/// So many bytes in flight add a heartbeat, lest a slow link be filled with copies.
+const RESEND_BYTES_PER_TICK: usize = 64 << 10;
 
 /// One replica of a total order broadcast, as a pure state machine.
 ///
@@ -167,9 +169,10 @@ impl Tob {
     fn send_pending(&mut self) {
         let (route, tick) = (self.paxos.route(), self.paxos.ticks());
         let (since, wait_ticks) = self.resend;
+        let transit_ticks = (self.pending.unsettled_bytes() / RESEND_BYTES_PER_TICK) as u64;
         if !self.pending.has_in_flight() {
             self.resend = (tick, RESEND_TICKS_MIN);
-        } else if route != self.route || tick - since >= wait_ticks {
+        } else if route != self.route || tick - since >= wait_ticks + transit_ticks {
             let backed_off = RESEND_TICKS_MAX.min(2 * wait_ticks);
             self.resend = (
                 tick,
@@ -307,6 +310,10 @@ impl Protocol for Tob {
 
     fn handle_disconnected(&mut self, now: Time, peer: ReplicaId) {
         self.paxos.handle_disconnected(now, peer);
+    }
+
+    fn handle_partial(&mut self, now: Time, peer: ReplicaId) {
+        self.paxos.handle_partial(now, peer);
     }
 
     fn handle_timeout(&mut self, now: Time) {
