@@ -9,7 +9,7 @@ use crate::core::Core;
 use crate::error::StartError;
 pub use crate::message::RequestId;
 pub use crate::node::applier::Applier;
-pub use crate::node::environment::Environment;
+pub use crate::node::environment::{Environment, Step};
 pub use crate::node::snapshot::SnapshotJob;
 pub use crate::node::worker::Worker;
 pub use crate::remote::logic::{Action, ClientLogic};
@@ -37,6 +37,30 @@ pub fn start<S: Send + Sync + 'static>(
 /// A further worker of `replica`.
 pub fn worker<S>(replica: &Replica<S>) -> Worker<S> {
     Worker::new(Arc::clone(replica.node()))
+}
+
+/// The requests that wait for a worker.
+pub fn queued<S>(replica: &Replica<S>) -> usize {
+    replica.node().queue.len()
+}
+
+/// The threads whose load a replica measures.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Thread {
+    /// The applier.
+    Applier,
+    /// Any one worker.
+    Worker,
+}
+
+/// Tells the oracle's [`Load`](crate::Load) that a thread has woken, or is about to sleep.
+pub fn set_awake<S>(replica: &Replica<S>, thread: Thread, awake: bool) {
+    let node = replica.node();
+    let gauge = match thread {
+        Thread::Applier => &node.meter.applier,
+        Thread::Worker => &node.meter.workers,
+    };
+    gauge.set_awake(node.now(), awake);
 }
 
 /// When [`handle_alarm`] is next due. It can fall with any call to the replica.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use htr_stm_core::{Conflict, DescriptorError, RunId, Scratch, Writer};
 use htr_tob::{SendError, Time};
 
+use super::environment::{Pace, Step};
 use super::outbox::InFlight;
 use super::registry::Entry;
 use super::request::{End, Request, Sink};
@@ -256,6 +257,8 @@ fn encoded<T, E: std::fmt::Display>(result: Result<Result<T, E>, String>) -> Res
 pub(super) struct Main {
     pub(super) writer: Writer,
     pub(super) scratch: Scratch,
+    /// Only a simulator sets it.
+    pub(super) pace: Option<Pace>,
 }
 
 /// Reads the clock between the steps of a run that will be fed to the oracle.
@@ -276,6 +279,7 @@ impl Main {
                 Ok(certified) => certified.apply().map(|_| End::Commit),
                 Err(Conflict { .. }) => return Ok(End::Conflict),
             };
+            self.pace_apply();
             stats.apply = lap();
             applied
         });
@@ -294,6 +298,9 @@ impl Main {
         stats: &mut RunStats,
         lap: Lap<'_>,
     ) -> End {
+        if let Some(pace) = &mut self.pace {
+            pace(Step::Execute);
+        }
         let mut run = self.writer.begin(&mut self.scratch, call.inputs.run);
         let irrevocable = call.entry.kind == Kind::Irrevocable;
         let end = contain(|| {
@@ -321,8 +328,17 @@ impl Main {
             discarded => return discarded,
         };
         let committed = encoded(contain(|| run.commit()));
+        self.pace_apply();
         stats.apply = lap();
         committed.map_or_else(End::Refused, |_| end)
+    }
+
+    #[inline]
+    fn pace_apply(&mut self) {
+        if let Some(pace) = &mut self.pace {
+            let updates = self.writer.last_updates().len();
+            pace(Step::Apply { updates });
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use htr_stm_core::{ObjectId, RunId, Scratch, Writer};
 use htr_tob::{Batch, Event, Seq, SnapshotReader, Time};
 
 use super::algorithm::{Call, Main};
+use super::environment::Step;
 use super::outbox::InFlight;
 use super::request::{End, Request, Sink};
 use super::shared::Node;
@@ -52,7 +53,11 @@ impl<S> Applier<S> {
         let scratch = Scratch::default();
         Applier {
             node,
-            main: Main { writer, scratch },
+            main: Main {
+                writer,
+                scratch,
+                pace: None,
+            },
             sessions: Sessions::default(),
             audit: Audit::default(),
             audit_planned: false,
@@ -98,6 +103,11 @@ impl<S> Applier<S> {
         self.pass_on();
         self.plan_audit();
         None
+    }
+
+    /// Has `pace` called at each step, with no lock held. The time that it takes counts as the step's.
+    pub fn pace(&mut self, pace: impl FnMut(Step<'_>) + Send + 'static) {
+        self.main.pace = Some(Box::new(pace));
     }
 
     /// Frees a few old versions. True if more can be freed now.
@@ -169,7 +179,7 @@ impl<S> Applier<S> {
             return Ok(());
         }
         match header {
-            Header::Descriptor(session) => return self.certify(rest, session, own),
+            Header::Descriptor(session) => return self.certify((message, rest), session, own),
             Header::Request(invocation) => {
                 return self.execute(invocation, rest, (batch, message.len()), own);
             }
@@ -206,13 +216,16 @@ impl<S> Applier<S> {
 
     fn certify(
         &mut self,
-        descriptor: &[u8],
+        (message, descriptor): (&[u8], &[u8]),
         session: Option<(Ticket, &[u8])>,
         own: &mut Option<InFlight<S>>,
     ) -> Result<(), Failure> {
         // Only the replica that ran it feeds its oracle, so the others spare the clock.
         let mut untimed = RunStats::new(Class::new(0), Mode::Du, Outcome::Committed);
         let mut timer = Timer::start(&self.node, self.lap.take(), own.as_mut());
+        if let Some(pace) = &mut self.main.pace {
+            pace(Step::Certify { message });
+        }
         let end = match own {
             Some(run) => self
                 .main
@@ -347,6 +360,9 @@ impl<S> Applier<S> {
         (self.lap, self.held_since) = (None, None);
         let node = &*self.node;
         node.release_clock_waiters();
+        let missed = node.suspended.missed(&node.store.load());
+        self.held
+            .extend(missed.into_iter().map(|it| (it, Next::Wake)));
         if self.held.is_empty() {
             return;
         }

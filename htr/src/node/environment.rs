@@ -14,6 +14,25 @@ pub trait Environment: Send + Sync + 'static {
     fn entropy(&self) -> u64;
 }
 
+/// A piece of the applier's work, for which a simulator lets time pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step<'a> {
+    /// It is about to certify a descriptor.
+    Certify {
+        /// The whole broadcast.
+        message: &'a [u8],
+    },
+    /// It is about to execute a request.
+    Execute,
+    /// It has committed.
+    Apply {
+        /// The objects updated.
+        updates: usize,
+    },
+}
+
+pub(super) type Pace = Box<dyn FnMut(Step<'_>) + Send>;
+
 pub(crate) struct System(Instant);
 
 impl System {
