@@ -150,7 +150,7 @@ impl Application {
 
     /// The replica would take a panic here for one of the transaction.
     fn apply_under_run(&self) {
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| self.apply(2))) {
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| self.apply(4))) {
             self.observer().fail(Rule::NoPanic, panic_message(&*panic));
         }
     }

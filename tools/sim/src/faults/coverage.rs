@@ -19,6 +19,8 @@ paths! {
     FrameFromEarlierLife = "network: frame arrived from an earlier life",
     LinkCut = "network: link cut both ways",
     LinkCutOneWay = "network: link cut one way",
+    FrameHeld = "network: frame held up by a cut",
+    Ambushed = "machine: struck just after a change of role or leader",
     Paused = "machine: paused",
     Killed = "machine: killed",
     TornWrite = "machine: power loss tore unsynced writes",

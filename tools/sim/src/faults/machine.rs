@@ -35,6 +35,8 @@ pub fn member(id: MachineId) -> Member {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Standing {
     Joining,
+    /// Added to serve reads, and never to vote.
+    Learner,
     Member,
     /// Its removal was asked for, and may or may not happen.
     Leaving,
@@ -44,8 +46,8 @@ pub enum Standing {
 pub struct Machine {
     pub disk: FaultyDisk,
     pub process: Option<Process>,
-    /// The machines in its cluster file.
-    pub first_members: Vec<MachineId>,
+    /// Its cluster file.
+    pub first_members: Vec<Member>,
     pub standing: Standing,
     /// It has lost its state, and has not been seen to vote since.
     pub lost: bool,
@@ -74,7 +76,7 @@ impl Machine {
 }
 
 impl World {
-    pub fn add_machine(&mut self, first_members: Vec<MachineId>, standing: Standing) {
+    pub fn add_machine(&mut self, first_members: Vec<Member>, standing: Standing) {
         let id = self.machines.len();
         self.machines.push(Machine {
             disk: FaultyDisk::with_layout(self.rng.u64(..), self.plan.layout),
@@ -123,6 +125,8 @@ impl World {
             waiting: Vec::new(),
             connections: BTreeMap::new(),
             applied_before: machine.applied,
+            backed_up: false,
+            outlook: Default::default(),
             wakeups: Default::default(),
         });
         for peer in (0..self.machines.len()).filter(|peer| *peer != id) {
@@ -146,9 +150,11 @@ impl World {
             Ok(opened) => {
                 machine.disk.repair();
                 machine.sabotaged = false;
-                if std::mem::take(&mut machine.damaged) {
-                    let aside = machine.disk.files().keys().any(|it| it.ends_with(".aside"));
-                    self.observer.reach_if(aside, Path::SetAside);
+                let set_aside = opened.1.set_aside();
+                self.observer.reach_if(set_aside.is_some(), Path::SetAside);
+                if let (false, Some(reason)) = (std::mem::take(&mut machine.damaged), set_aside) {
+                    self.observer
+                        .fail(Rule::NoFailure, format!("r{id} finds damage: {reason}"));
                 }
                 return Some(opened);
             }
@@ -166,12 +172,7 @@ impl World {
     }
 
     fn new_port(&mut self, id: MachineId, boot: Boot) -> Arc<Port> {
-        let members = self.machines[id]
-            .first_members
-            .iter()
-            .copied()
-            .map(member)
-            .collect();
+        let members = self.machines[id].first_members.clone();
         let (id, settings) = (ReplicaId(id as u64), self.plan.settings.clone());
         let skew = self.plan.clock_skew_percent;
         Arc::new(Port {

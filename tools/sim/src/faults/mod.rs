@@ -4,6 +4,7 @@
 //! seconds; then everything is healed and the cluster must make progress. Safety is checked at
 //! every step. `docs/simulator.md` lists the faults and the checks.
 
+mod amnesia;
 mod application;
 mod callers;
 mod campaign;
@@ -14,6 +15,7 @@ mod machine;
 mod nemesis;
 mod network;
 mod observer;
+mod operator;
 mod plan;
 mod port;
 mod process;

@@ -18,6 +18,8 @@ const STRAGGLE_MAX: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Default)]
 struct Link {
     cut_until: Time,
+    /// Frames wait for the end of the cut, as they do in a connection that outlives it.
+    holds: bool,
     last_arrival: Time,
 }
 
@@ -35,10 +37,11 @@ impl World {
         !self.healed && self.network.0[from][to].cut_until > self.agenda.now()
     }
 
-    /// Drops what `from` sends to `to`. Connections notice at times, as with a reset.
+    /// Stops what `from` sends to `to`. Connections notice at times, as with a reset.
     pub fn cut(&mut self, from: MachineId, to: MachineId, outage: Duration) {
-        let until = &mut self.network.0[from][to].cut_until;
-        *until = (*until).max(self.agenda.now() + outage);
+        let link = &mut self.network.0[from][to];
+        link.cut_until = link.cut_until.max(self.agenda.now() + outage);
+        link.holds = self.rng.bool();
         if self.rng.percent(30) {
             let noticed = self.rng.up_to(outage);
             self.agenda
@@ -57,7 +60,8 @@ impl World {
 
     pub fn transmit(&mut self, from: MachineId, life: Life, transmit: Transmit) {
         let to = transmit.to.0 as MachineId;
-        if self.is_cut(from, to) || !(self.dials(from, to) || self.dials(to, from)) {
+        let dropped = self.is_cut(from, to) && !self.network.0[from][to].holds;
+        if dropped || !(self.dials(from, to) || self.dials(to, from)) {
             return;
         }
         let weather = self.plan.weather;
@@ -85,7 +89,11 @@ impl World {
     }
 
     fn arrival(&mut self, from: MachineId, to: MachineId) -> Time {
-        let (weather, now) = (self.plan.weather, self.agenda.now());
+        let (weather, mut now) = (self.plan.weather, self.agenda.now());
+        if self.is_cut(from, to) {
+            self.observer.reach(Path::FrameHeld);
+            now = self.network.0[from][to].cut_until;
+        }
         if !self.healed && self.rng.percent(weather.straggler_percent) {
             return now + self.rng.up_to(STRAGGLE_MAX);
         }

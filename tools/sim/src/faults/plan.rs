@@ -34,11 +34,14 @@ pub struct Plan {
     pub faults: Vec<Fault>,
     pub fault_gap_max: Duration,
     pub outage_max: Duration,
+    /// How often a fault follows at once when a replica's view of the cluster changes.
+    pub ambush_percent: u32,
     /// Whether a majority may lose its state, after which only safety is checked.
     pub reckless: bool,
     pub weather: Weather,
     pub disk_delay_max: Duration,
     pub work_delay_max: Duration,
+    pub apply_delay_max: Duration,
     /// How many events may wait for the applier.
     pub inbox_max: usize,
     pub clock_skew_percent: u64,
@@ -80,10 +83,11 @@ impl Plan {
             horizon_updates: rng.pick(&[2, 8, 40, 1000]),
             digest_interval: rng.pick(&[ms(200), ms(2000)]),
 
-            storm: ms(rng.u64(2000..7000)),
+            storm: ms(rng.u64(1500..5500)),
             faults: faults(rng, durability),
             fault_gap_max: rng.pick(&[ms(150), ms(500), ms(500), ms(1500)]),
             outage_max: rng.pick(&[ms(300), ms(1000), ms(3000)]),
+            ambush_percent: rng.pick(&[0, 0, 10, 30]),
             reckless: rng.percent(8),
             weather: Weather {
                 delay_max: rng.pick(&[ms(1), ms(5), ms(25)]),
@@ -94,6 +98,7 @@ impl Plan {
             },
             disk_delay_max: rng.pick(&[ms(1), ms(10), ms(60)]),
             work_delay_max: rng.pick(&[ms(0), ms(2), ms(20)]),
+            apply_delay_max: rng.pick(&[ms(0), ms(5), ms(40)]),
             inbox_max: rng.pick(&[1, 4, 64]),
             clock_skew_percent: rng.pick(&[0, 0, 25]),
 
@@ -112,6 +117,7 @@ fn settings(rng: &mut Rng) -> Settings {
     settings.heartbeat = ms(50);
     settings.election_timeout = rng.pick(&[ms(200), ms(200), ms(350)]);
     settings.disk_timeout = rng.pick(&[ms(300), ms(1000)]);
+    settings.laggard_timeout = rng.pick(&[ms(200), ms(1000)]);
     settings.message_bytes_max = 1000;
     settings.batch_bytes_max = rng.pick(&[1, 200, 4000]);
     settings.pipeline_bytes_max = rng.pick(&[200, 1000, 50_000]);

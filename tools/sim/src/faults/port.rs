@@ -8,7 +8,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use htr::manual::Environment;
 use htr_paxos::Time;
-use htr_paxos::protocol::Protocol;
+use htr_paxos::protocol::{BadMessage, Protocol};
 use htr_tob::protocol::Tob;
 use htr_tob::{BarrierId, Broadcast, ReplicaId, SendError, Seq, SnapshotInfo, Status};
 use parking_lot::Mutex;
@@ -56,11 +56,12 @@ pub struct Port {
 
 impl Port {
     pub fn receive(&self, from: ReplicaId, frame: Bytes) {
-        if let Err(error) = self
+        let handled = self
             .tob
             .lock()
-            .handle_message(self.clock.now(), from, frame)
-        {
+            .handle_message(self.clock.now(), from, frame);
+        // A foreign frame can be a late one, of a founder that lost its state before anybody joined.
+        if let Err(error @ BadMessage::Malformed(_)) = handled {
             let detail = format!("a frame of replica {from} is refused: {error}");
             self.observer.fail(Rule::NoFailure, detail);
         }

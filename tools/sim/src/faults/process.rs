@@ -18,6 +18,7 @@ use super::check::{Cursor, Position, Verdict, ensure};
 use super::clients::ConnectionId;
 use super::coverage::Path;
 use super::machine::MachineId;
+use super::nemesis::Outlook;
 use super::observer::Observer;
 use super::port::Port;
 use super::service::Table;
@@ -36,7 +37,7 @@ pub enum Task {
     Disk,
     /// Its results reach the protocol.
     DiskDone,
-    /// The applier and the workers.
+    Apply,
     Work,
     /// The replica's deadlines.
     Alarm,
@@ -57,7 +58,11 @@ pub struct Process {
     pub connections: BTreeMap<ConnectionId, Connection<Table>>,
     /// How far earlier lives of this replica applied the stream.
     pub applied_before: Position,
-    pub wakeups: [Wakeup; 6],
+    /// The protocol may hold events that the inbox had no room for.
+    pub backed_up: bool,
+    /// Its role, leader and members when the nemesis last looked.
+    pub outlook: Outlook,
+    pub wakeups: [Wakeup; 7],
 }
 
 impl Drop for Process {
@@ -83,6 +88,7 @@ impl Process {
                 .push_back((event, self.cursor.position));
             any = true;
         }
+        self.backed_up = self.application.inbox.lock().len() >= inbox_max;
         any
     }
 
@@ -151,7 +157,7 @@ impl World {
         let held_until = match task {
             _ if self.healed => now,
             Task::Disk | Task::Snapshot => machine.disk_hung_until,
-            Task::Work => machine.stalled_until,
+            Task::Apply => machine.stalled_until,
             _ => now,
         };
         let Some(process) = &mut machine.process else {
@@ -181,7 +187,8 @@ impl World {
                 }
                 self.after_input(id);
             }
-            Task::Work => self.work(id),
+            Task::Apply => self.work(id, true),
+            Task::Work => self.work(id, false),
             Task::Alarm => {
                 manual::handle_alarm(&process.replica);
                 self.wake_workers(id);
@@ -217,34 +224,37 @@ impl World {
             self.wake_within(id, Task::Disk, self.plan.disk_delay_max);
         }
         if delivered {
-            self.wake_workers(id);
+            self.wake_within(id, Task::Apply, self.plan.apply_delay_max);
         }
         while let Some(transmit) = tob.poll_transmit() {
             self.transmit(id, life, transmit);
         }
         let due = port.clock.to_global(tob.poll_timeout());
         self.wake_at(id, Task::Network, due.max(self.agenda.now() + TICK));
+        if self.plan.ambush_percent > 0 {
+            self.lie_in_wait(id, &tob.status());
+        }
     }
 
-    /// Interleaves the applier and a worker for a while.
-    fn work(&mut self, id: MachineId) {
+    /// Lets a worker, and the applier if `applies`, take a few steps in turn.
+    fn work(&mut self, id: MachineId, applies: bool) {
         let Some(process) = &mut self.machines[id].process else {
             return;
         };
-        let application = &process.application;
-        let was_full = application.inbox.lock().len() >= self.plan.inbox_max;
-        let mut more = true;
+        let mut busy = true;
         for _ in 0..self.rng.u8(1..=8) {
-            application.apply(self.rng.pick(&[0, 1, 4]));
-            more = process.worker.step() || !application.inbox.lock().is_empty();
-            if !more {
+            let events_max = if applies {
+                self.rng.pick(&[1, 4, 16])
+            } else {
+                0
+            };
+            process.application.apply(events_max);
+            busy = process.worker.step();
+            if !busy && (!applies || process.application.inbox.lock().is_empty()) {
                 break;
             }
         }
-        if was_full {
-            process.port.flush();
-        }
-        if more {
+        if busy {
             self.wake_workers(id);
         }
         self.after_replica(id);
@@ -265,6 +275,7 @@ impl World {
         self.observer
             .reach_if(result.is_ok(), Path::SnapshotWritten);
         process.port.snapshot_written(result);
+        self.spoil_snapshot(id);
         self.after_replica(id);
     }
 
@@ -279,9 +290,14 @@ impl World {
             .port
             .clock
             .to_global(manual::alarm(&process.replica));
-        let woken = process.port.woken.load(Ordering::Relaxed);
+        let inbox_len = process.application.inbox.lock().len();
+        let has_room = process.backed_up && inbox_len < self.plan.inbox_max;
+        let woken = has_room || process.port.woken.load(Ordering::Relaxed);
         if !process.application.snapshot_jobs.lock().is_empty() {
             self.wake_within(id, Task::Snapshot, self.plan.disk_delay_max * 4);
+        }
+        if inbox_len > 0 {
+            self.wake_within(id, Task::Apply, self.plan.apply_delay_max);
         }
         self.wake_at(id, Task::Alarm, alarm.max(self.agenda.now() + TICK));
         if woken {

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use htr::Options;
-use htr_paxos::{Durability, Time};
+use htr_paxos::{Durability, Role, Time};
 
 use super::callers::{Caller, Kind, Request};
 use super::check::Rule;
@@ -104,7 +104,13 @@ impl World {
 
     fn member_lack(&self, id: MachineId) -> Option<String> {
         let machine = &self.machines[id];
-        let Some(process) = machine.process.as_ref().filter(|_| machine.votes()) else {
+        let learns = matches!(machine.standing, Standing::Learner | Standing::Leaving)
+            && machine.role() == Some(Role::Learner);
+        let Some(process) = machine
+            .process
+            .as_ref()
+            .filter(|_| learns || machine.votes())
+        else {
             return Some(format!("r{id} does not vote"));
         };
         let (len, undelivered) = self

@@ -8,7 +8,8 @@ use htr::{
 use serde::{Deserialize, Serialize};
 
 use super::work::{
-    ARRAYS_END, Cells, Ending, Key, PLANNED_PANIC, RequestId, Stamp, State, WORDS_END, Work,
+    ARRAYS_END, Cells, Ending, KEYS_END, Key, PLANNED_PANIC, RequestId, Stamp, State, WORDS_END,
+    Work,
 };
 
 /// The replica's side of a transaction's code, which sees and disturbs its runs.
@@ -55,8 +56,8 @@ impl Table {
         for (key, value) in self.words.iter(view).chain(boxes).enumerate() {
             state.0[key] = value;
         }
-        for (key, value) in self.map.iter(view) {
-            state.0[*key as Key] = *value;
+        for key in ARRAYS_END..KEYS_END {
+            state.0[key] = self.map.get(view, &(key as u64)).unwrap_or(0);
         }
         state
     }

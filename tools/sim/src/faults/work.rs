@@ -150,6 +150,8 @@ impl Work {
                 Err(conflict) => return (Ending::Conflict, Some(conflict)),
             }
             if matches!(step, Step::Await(_, value) if seen.last() == Some(&value)) {
+                // A commit here is the one that a suspension could miss.
+                let_applier_work();
                 return (Ending::Retry, None);
             }
         }

@@ -10,7 +10,7 @@ use htr_paxos::{ReplicaId, Time};
 use super::callers::Caller;
 use super::check::Rule;
 use super::clients::{Client, ConnectionId, Replies, ToClient, ToServer};
-use super::machine::{Machine, MachineId, Standing};
+use super::machine::{Machine, MachineId, Standing, member};
 use super::network::{Frame, Network};
 use super::observer::{Observer, mix};
 use super::plan::Plan;
@@ -32,6 +32,7 @@ pub enum Event {
     Start(MachineId),
     Burst,
     Fault,
+    Ambush(MachineId),
     Heal,
     Check,
 }
@@ -88,7 +89,10 @@ impl World {
         self.observer
             .note(format_args!("{}; {:?}", self.plan, self.plan.settings));
         for _ in 0..self.plan.replicas {
-            self.add_machine((0..self.plan.replicas).collect(), Standing::Member);
+            self.add_machine(
+                (0..self.plan.replicas).map(member).collect(),
+                Standing::Member,
+            );
         }
         let calm = self.rng.up_to(Duration::from_millis(800));
         self.agenda.after(calm, Event::Fault);
@@ -147,6 +151,7 @@ impl World {
             Event::Start(id) => self.start(id),
             Event::Burst => self.burst(),
             Event::Fault => self.strike(),
+            Event::Ambush(id) => self.strike_at(id),
             Event::Heal => self.heal(),
             Event::Check => return self.check_progress(),
         }

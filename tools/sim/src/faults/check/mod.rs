@@ -2,6 +2,8 @@
 
 mod history;
 mod stream;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 

@@ -1,0 +1,105 @@
+//! Faults that cost a replica its state, and how many of them a cluster must survive.
+
+use std::time::Duration;
+
+use super::coverage::Path;
+use super::machine::{MachineId, Standing};
+use super::nemesis::Fault;
+use super::world::World;
+use crate::chance::Chance;
+
+impl World {
+    pub fn wipe(&mut self, victim: MachineId, outage: Duration) {
+        if self.take_state(victim) {
+            self.observer.reach(Path::Wiped);
+            self.kill(victim, outage);
+            self.machines[victim].disk.wipe();
+        }
+    }
+
+    /// At times damages a snapshot that was just written, if a peer is likely to ask for it.
+    pub fn spoil_snapshot(&mut self, id: MachineId) {
+        if self.healed || !self.plan.faults.contains(&Fault::Damage) {
+            return;
+        }
+        let trimmed = self.machines[id].status().and_then(|it| it.snapshot);
+        let mut statuses = self.machines.iter().filter_map(|it| it.status());
+        if statuses.any(|it| Some(it.decided) < trimmed) && self.rng.percent(20) {
+            self.damage(id, "snapshot");
+        }
+    }
+
+    /// Flips a bit in, cuts or removes a file whose name starts with `prefix`. Says whether it did.
+    pub fn damage(&mut self, victim: MachineId, prefix: &str) -> bool {
+        let machine = &self.machines[victim];
+        let mut files = Vec::from_iter(machine.disk.files());
+        files.retain(|(name, bytes)| {
+            name.starts_with(prefix) && name.ends_with(".htr") && !bytes.is_empty()
+        });
+        if machine.damaged || files.is_empty() || !self.take_state(victim) {
+            return false;
+        }
+        let (name, mut bytes) = files.swap_remove(self.rng.u32(..files.len() as u32) as usize);
+        let place = self.rng.u32(..bytes.len() as u32) as usize;
+        let kind = self.rng.u8(..4);
+        match kind {
+            0 => bytes.truncate(place),
+            _ => bytes[place] ^= 1 << self.rng.u8(..8),
+        }
+        self.observer.note(format_args!(
+            "r{victim} has {name} damaged at {place}, kind {kind}"
+        ));
+        self.machines[victim]
+            .disk
+            .overwrite(&name, (kind != 1).then_some(bytes));
+        self.machines[victim].damaged = true;
+        true
+    }
+
+    pub fn note_recoveries(&mut self) {
+        for machine in &mut self.machines {
+            if machine.votes() && !machine.damaged {
+                machine.lost = false;
+                if machine.standing == Standing::Joining {
+                    machine.standing = Standing::Member;
+                    self.observer.reach(Path::Joined);
+                }
+            }
+        }
+    }
+
+    /// Whether those that have lost their state are a minority of every membership that may
+    /// come about, if `victim` loses its own and `leaver` goes.
+    pub fn is_tolerable(&self, victim: Option<MachineId>, leaver: Option<MachineId>) -> bool {
+        let (mut certain, mut lost) = (0, 0);
+        for (id, machine) in self.machines.iter().enumerate() {
+            certain += usize::from(machine.standing == Standing::Member && leaver != Some(id));
+            lost += usize::from(
+                !matches!(machine.standing, Standing::Gone | Standing::Learner)
+                    && (machine.lost || victim == Some(id)),
+            );
+        }
+        2 * lost < certain
+    }
+
+    /// Marks the victim's state as lost, if the run can afford that.
+    pub fn take_state(&mut self, victim: MachineId) -> bool {
+        if !self.is_tolerable(Some(victim), None) {
+            // With no state left anywhere, the replicas would rightly found a new cluster.
+            let mut others = self
+                .machines
+                .iter()
+                .enumerate()
+                .filter(|(id, _)| *id != victim);
+            let witness =
+                others.any(|(_, it)| it.standing == Standing::Member && !it.lost && it.votes());
+            if !self.plan.reckless || !witness {
+                return false;
+            }
+            self.observer.reach(Path::MajorityLost);
+            self.beyond_model = true;
+        }
+        self.machines[victim].lost = true;
+        true
+    }
+}

@@ -1,0 +1,69 @@
+//! What an operator asks of the leader, in the midst of the faults.
+
+use htr_paxos::protocol::{Admin, Protocol};
+use htr_paxos::{Member, ReplicaId};
+
+use super::coverage::Path;
+use super::machine::{MACHINES_MAX, MachineId, Standing, member};
+use super::nemesis::Fault;
+use super::world::World;
+use crate::chance::Chance;
+
+impl World {
+    pub fn administer(&mut self, fault: Fault, victim: MachineId) {
+        let Some(leader) = self.leader().filter(|id| !self.is_paused(*id)) else {
+            return;
+        };
+        let (id, newcomer) = (ReplicaId(victim as u64), self.machines.len());
+        let may_leave = self.machines[victim].standing != Standing::Gone
+            && self.is_tolerable(None, Some(victim))
+            && !self.beyond_model;
+        let change = match fault {
+            Fault::Transfer if victim == leader => Admin::HandOver,
+            Fault::Transfer => Admin::Transfer(id),
+            Fault::AddMember if newcomer < MACHINES_MAX.min(self.plan.replicas + 2) => {
+                let mut added = member(newcomer);
+                added.voter = self.rng.percent(80);
+                Admin::Add(added)
+            }
+            Fault::RemoveMember if may_leave => Admin::Remove(id),
+            _ => return,
+        };
+        let Some(process) = &self.machines[leader].process else {
+            return;
+        };
+        let result = process
+            .port
+            .tob
+            .lock()
+            .administer(process.port.clock.now(), change.clone());
+        self.observer
+            .note(format_args!("r{leader} is asked {change:?}: {result:?}"));
+        match (result, change) {
+            (Err(_), _) => {}
+            (_, Admin::Add(added)) => self.join(added),
+            (_, Admin::Remove(_)) => self.machines[victim].standing = Standing::Leaving,
+            _ => self.observer.reach(Path::Transfer),
+        }
+        self.after_input(leader);
+    }
+
+    fn join(&mut self, mut added: Member) {
+        let standing = if added.voter {
+            Standing::Joining
+        } else {
+            Standing::Learner
+        };
+        let present = self
+            .machines
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| it.standing != Standing::Gone);
+        // As with `--join`, its own cluster file gives it no vote.
+        added.voter = false;
+        self.add_machine(
+            present.map(|(id, _)| member(id)).chain([added]).collect(),
+            standing,
+        );
+    }
+}
