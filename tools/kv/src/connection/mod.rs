@@ -1,0 +1,268 @@
+//! One client's connection.
+//!
+//! It has at most one transaction under way, which keeps its commands in order. That transaction
+//! holds a *burst*: all the commands that have arrived, up to a bound.
+
+mod backlog;
+mod lines;
+mod link;
+mod memory;
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use htr::{Cause, Error, Pending};
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::backend::{Backend, failure_reply};
+use crate::resp::{Framer, reply};
+use crate::session::{Cost, Job, Session, Vitals};
+use crate::store::{Command, Replies, Step};
+use backlog::Backlog;
+pub use lines::Lines;
+use link::{Hangup, Link};
+use memory::Lease;
+pub use memory::Pool;
+
+/// Once a transaction has taken this long, the input is read on, to learn what waits behind it.
+const READ_AHEAD_DELAY: Duration = Duration::from_secs(1);
+
+/// While memory is short, a client that holds some and does nothing for this long is dropped.
+const STALL_MAX: Duration = Duration::from_secs(10);
+
+/// What all connections share.
+pub struct Context {
+    pub backend: Backend,
+    pub pool: Arc<Pool>,
+    pub lines: Lines,
+    /// Turns true when the server stops.
+    pub stopping: watch::Receiver<bool>,
+}
+
+impl Context {
+    fn vitals(&self) -> Vitals {
+        Vitals {
+            status: self.backend.status(),
+            blocked_clients: self.lines.clients(),
+        }
+    }
+}
+
+pub struct Connection {
+    context: Arc<Context>,
+    link: Link,
+    /// `None` once no further request will be taken.
+    framer: Option<Framer>,
+    session: Session,
+    backlog: Backlog,
+    /// How much of the client's stream had arrived at the last timeout. The commands in it that
+    /// need a majority fail at once, or each burst of them would take its own five seconds.
+    overdue_bytes: u64,
+}
+
+impl Connection {
+    pub fn new(context: Arc<Context>, stream: TcpStream, id: u64) -> Connection {
+        Connection {
+            link: Link::new(stream, Lease::new(Arc::clone(&context.pool))),
+            context,
+            framer: Some(Framer::default()),
+            session: Session::new(id),
+            backlog: Backlog::default(),
+            overdue_bytes: 0,
+        }
+    }
+
+    pub async fn serve(mut self) {
+        let farewell = match self.converse().await {
+            Ok(()) => Bytes::new(),
+            Err(Hangup::Socket(error)) => return tracing::debug!(%error, "a client is gone"),
+            Err(cause) => {
+                tracing::warn!(%cause, "dropping a client");
+                // Otherwise it would pass for the reply to a command that may have run.
+                if !self.backlog.is_empty() || !self.link.is_flushed() {
+                    return;
+                }
+                reply::error(format!("OOM not applied: {cause}"))
+            }
+        };
+        drop((self.session, self.backlog));
+        self.link.close(&farewell).await;
+    }
+
+    async fn converse(&mut self) -> Result<(), Hangup> {
+        let mut stopping = self.context.stopping.clone();
+        let mut stopped = pin!(stopping.wait_for(|&it| it));
+        let mut is_stopped = false;
+        loop {
+            self.parse();
+            (self.link).account(self.backlog.held_bytes() + self.session.held_bytes())?;
+            let idle = self.backlog.is_empty();
+            if !idle && self.link.has_room_for_replies() {
+                self.serve_front().await?;
+                self.link.relieve().await?;
+                continue;
+            }
+            let read = self.framer.is_some() && !self.link.input_ended() && !is_stopped;
+            if idle && !read && self.link.is_flushed() {
+                return Ok(());
+            }
+            let holds_memory = !self.link.lease().is_empty();
+            tokio::select! {
+                biased;
+                pumped = self.link.pump(idle && read) => pumped?,
+                _ = &mut stopped, if !is_stopped => is_stopped = true,
+                () = async { sleep(STALL_MAX).await }, if holds_memory => {
+                    if self.link.lease().is_tight() {
+                        return Err(Hangup::Memory);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Moves complete requests from the input to the backlog, while it has room.
+    fn parse(&mut self) {
+        while let Some(framer) = &mut self.framer
+            && !self.backlog.is_full()
+        {
+            let (job, cost) = match framer.next(self.link.input()) {
+                Ok(None) => return,
+                Ok(Some(request)) => (self.session).interpret(request, &|| self.context.vitals()),
+                Err(error) => {
+                    let error = reply::error(format!("ERR Protocol error: {error}"));
+                    (Job::Close(error), Cost::default())
+                }
+            };
+            if let Job::Close(_) = job {
+                self.framer = None;
+            }
+            self.backlog.push(job, cost, self.link.taken_bytes());
+        }
+    }
+
+    /// Brings the first job, at least, nearer to its reply.
+    async fn serve_front(&mut self) -> Result<(), Hangup> {
+        if self.backlog.begins_by(self.overdue_bytes) {
+            let error = failure_reply(&Error::NotApplied(Cause::TimedOut));
+            let reads_too = !self.context.backend.reads_locally();
+            self.backlog.fail(self.overdue_bytes, reads_too, &error);
+        }
+        match self.backlog.front() {
+            None | Some(Job::Say(_)) => self.answer(&Replies::default()),
+            Some(Job::Run(_)) => self.run_burst().await?,
+            Some(Job::Pop(keys, wait)) => {
+                let reply = self.pop(keys.clone(), *wait).await?;
+                self.link.say(&reply);
+                self.backlog.pop();
+            }
+            Some(Job::Close(reply)) => {
+                self.link.say(reply);
+                self.backlog.pop();
+            }
+        }
+        Ok(())
+    }
+
+    fn answer(&mut self, replies: &Replies) {
+        self.backlog.answer(replies, |reply| self.link.say(reply));
+    }
+
+    async fn run_burst(&mut self) -> Result<(), Hangup> {
+        let (steps, end) = self.backlog.burst(self.overdue_bytes);
+        let read_only = !steps.iter().any(Step::may_write);
+        let outcome = match self.context.backend.try_read(&steps) {
+            Some(replies) => Ok(replies),
+            None => self.finish(self.context.backend.run(steps)).await?,
+        };
+        match outcome {
+            Ok(replies) => self.answer(&replies),
+            // The reads among failed writes stay in the backlog: they may need no majority.
+            Err(error) => {
+                let reply = self.note_failure(&error);
+                self.backlog.fail(end, read_only, &reply);
+            }
+        }
+        Ok(())
+    }
+
+    fn note_failure(&mut self, error: &Error) -> Bytes {
+        if let Error::NotApplied(Cause::TimedOut) | Error::Unknown(Cause::TimedOut) = error {
+            self.overdue_bytes = self.link.received_bytes();
+        }
+        failure_reply(error)
+    }
+
+    /// Waits for a transaction, and sends earlier replies meanwhile.
+    async fn finish<T>(&mut self, mut pending: Pending<T>) -> Result<Result<T, Error>, Hangup> {
+        let mut slow = pin!(sleep(READ_AHEAD_DELAY));
+        let mut is_slow = false;
+        loop {
+            let read = is_slow && self.link.has_room_to_read_ahead();
+            tokio::select! {
+                biased;
+                result = &mut pending => return Ok(result),
+                pumped = self.link.pump(read) => pumped?,
+                () = &mut slow, if !is_slow => is_slow = true,
+            }
+        }
+    }
+
+    /// Runs a `BLPOP`, and gives its reply.
+    async fn pop(&mut self, keys: Vec<Bytes>, wait: Duration) -> Result<Bytes, Hangup> {
+        let began = Instant::now();
+        let attempt = vec![Step::One(Command::PopFirst(keys.clone()))];
+        let attempt = self.context.backend.run(attempt);
+        match self.finish(attempt).await? {
+            Err(error) => return Ok(self.note_failure(&error)),
+            Ok(replies) => {
+                if let Some(reply) = replies.iter().find(|&it| it != reply::NIL_ARRAY) {
+                    return Ok(Bytes::copy_from_slice(reply));
+                }
+            }
+        }
+        self.block(&keys, || wait.saturating_sub(began.elapsed()))
+            .await
+    }
+
+    /// The part of a `BLPOP` that waits.
+    async fn block(
+        &mut self,
+        keys: &[Bytes],
+        left: impl Fn() -> Duration,
+    ) -> Result<Bytes, Hangup> {
+        let context = Arc::clone(&self.context);
+        let place = context.lines.join(keys);
+        let Ok(_front) = self.attend(timeout(left(), place.reach_front())).await? else {
+            return Ok(reply::NIL_ARRAY);
+        };
+        let mut pending = (context.backend).await_pop(keys.to_vec(), left());
+        let outcome = self.attend(&mut pending).await;
+        Ok(match outcome.inspect_err(|_| pending.cancel())? {
+            Ok((key, element)) => reply::build(|out| {
+                reply::put_array(out, 2);
+                reply::put_bulk(out, &key);
+                reply::put_bulk(out, &element);
+            }),
+            Err(Error::NotApplied(Cause::StillWaiting)) => reply::NIL_ARRAY,
+            Err(error) => self.note_failure(&error),
+        })
+    }
+
+    /// Waits for `event` only as long as the client is there.
+    async fn attend<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Hangup> {
+        let mut event = pin!(event);
+        loop {
+            self.link.check_presence()?;
+            // The end of the stream shows only after all that precedes it, so reading never pauses.
+            tokio::select! {
+                biased;
+                pumped = self.link.pump(true) => pumped?,
+                outcome = &mut event => return Ok(outcome),
+            }
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Tests of the `htr-kv` program, through its command line and its sockets.
+
+#![cfg(unix)]
+
+mod blocking;
+mod bounds;
+mod client;
+mod commands;
+mod differential;
+mod faults;
+mod harness;
+mod program;
