@@ -112,9 +112,9 @@ fn checkpoint_under_load(len: usize) {
     timed.report(&format!("checkpoint over {} commits", timed.writer.clock()));
     timed.collect();
     timed.report("free what it held");
+    let bytes = writing.join().unwrap();
     timed
-        .writer
-        .restore(&mut &writing.join().unwrap()[..])
+        .time(|writer, _| writer.restore(&mut &bytes[..]))
         .unwrap();
     timed.report("restore");
 }

@@ -52,6 +52,7 @@ mod exclusive;
 mod hash;
 mod id;
 mod platform;
+mod read_log;
 mod run;
 mod schema;
 mod scratch;

@@ -6,13 +6,12 @@ use std::fmt;
 
 use crate::hash::KeyMap;
 use crate::id::{ObjectId, RunId, Space};
+use crate::read_log::ReadLog;
 use crate::value::codec::Owned;
 use crate::value::encoding::Unfit;
 
 /// Up to this many updates of a collection are searched without an index.
 const UNINDEXED_MAX: usize = 8;
-/// A read set this long is cleared of repeats before it grows.
-const COMPACT_READS_MIN: usize = 1 << 16;
 /// One huge run does not leave buffers longer than this behind.
 pub(crate) const KEPT_ENTRIES_MAX: usize = 1 << 14;
 
@@ -34,7 +33,7 @@ pub struct Scratch {
 pub(crate) struct Part {
     touched: Cell<bool>,
     /// The keys read, by [`Space`].
-    pub(crate) reads: [RefCell<Vec<u64>>; 2],
+    pub(crate) reads: [ReadLog; 2],
     /// Of an array's elements or a map's keys, in the order first written.
     pub(crate) updates: Vec<Update>,
     positions: KeyMap<usize>,
@@ -80,33 +79,17 @@ impl Scratch {
 
     #[inline]
     pub(crate) fn part_mut(&mut self, collection: u32) -> &mut Part {
-        self.touch(collection);
+        if !self.parts[collection as usize].touched.get() {
+            self.touch(collection);
+        }
         &mut self.parts[collection as usize]
     }
 
-    #[inline]
-    fn touch(&self, collection: u32) {
+    /// Marks a part as in use, which it is from its first read or write.
+    #[cold]
+    pub(crate) fn touch(&self, collection: u32) {
         if !self.parts[collection as usize].touched.replace(true) {
             self.touched.borrow_mut().push(collection);
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn record_read(&self, collection: u32, space: Space, key: u64) {
-        let mut reads = self.parts[collection as usize].reads[space as usize].borrow_mut();
-        if reads.is_empty() || reads.len() == reads.capacity() {
-            self.prepare(collection, &mut reads);
-        }
-        reads.push(key);
-    }
-
-    #[inline(never)]
-    fn prepare(&self, collection: u32, reads: &mut Vec<u64>) {
-        self.touch(collection);
-        if reads.len() >= COMPACT_READS_MIN {
-            reads.sort_unstable();
-            reads.dedup();
-            reads.reserve(reads.len());
         }
     }
 
@@ -128,7 +111,7 @@ impl Scratch {
                 .into_iter()
                 .zip(&mut self.parts[collection as usize].reads)
             {
-                let ids = keys.get_mut().iter().map(|&key| ObjectId {
+                let ids = keys.keys_mut().iter().map(|&key| ObjectId {
                     collection,
                     space,
                     key,
@@ -151,7 +134,7 @@ impl fmt::Debug for Scratch {
 impl Part {
     #[inline]
     pub(crate) fn read_count(&self) -> usize {
-        self.reads.iter().map(|keys| keys.borrow().len()).sum()
+        self.reads.iter().map(ReadLog::len).sum()
     }
 
     #[inline]
@@ -196,8 +179,8 @@ impl Part {
 
     fn clear(&mut self) {
         for keys in &mut self.reads {
-            keys.get_mut().clear();
-            keys.get_mut().shrink_to(KEPT_ENTRIES_MAX);
+            keys.keys_mut().clear();
+            keys.keys_mut().shrink_to(KEPT_ENTRIES_MAX);
         }
         if !self.positions.is_empty() {
             // Clearing costs by capacity, so keep only what this run needed.

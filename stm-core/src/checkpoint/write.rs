@@ -126,9 +126,10 @@ fn write_contents(
         let encoded = unsafe { collection.declared.codec.encode(word, item) };
         encoded.map_err(|unfit| io::Error::other(EncodeError::new(collection.name(), unfit)))
     };
-    if let Kind::Array { len } = collection.declared.kind {
-        (0..len)
-            .try_for_each(|index| put_value(list.item()?, snapshot.dense(collection, index)))?;
+    if let Kind::Array { .. } = collection.declared.kind {
+        snapshot
+            .sweep(collection, 0)
+            .try_for_each(|word| put_value(list.item()?, word))?;
     } else {
         for (key, word) in snapshot.scan(collection, std::iter::empty()) {
             let item = list.item()?;

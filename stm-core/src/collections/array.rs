@@ -97,7 +97,9 @@ impl<T: Value> Array<T> {
         T: Clone,
     {
         let reader = run.source().reading().open(self.handle);
-        (0..self.len).map(move |index| outcome::<R, _>(reader.element(index).map(Ref::cloned)))
+        reader
+            .elements()
+            .map(|element| outcome::<R, _>(element.map(Ref::cloned)))
     }
 
     /// Writes an element without reading it.

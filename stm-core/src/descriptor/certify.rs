@@ -42,8 +42,7 @@ pub(crate) unsafe fn certify(
             let keys = Keys::take(&mut input, collection.dense.len() as u64)?;
             let stripes = collection.stripes(space);
             // SAFETY: we are the writer, and come this far only if `start` is within the horizon.
-            let changed = |key| unsafe { stripes.changed(key, start) };
-            conflict = conflict || stripes.any_after(start) && keys.any(changed);
+            conflict = conflict || unsafe { keys.any_changed(stripes, start) };
         }
         let len = u32::from_le_bytes(input.array()?);
         let from = descriptor.len() - input.0.len();

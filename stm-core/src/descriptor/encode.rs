@@ -46,12 +46,9 @@ fn put_section(
     put_name(out, collection.name());
     out.push(collection.declared.kind.code());
     for &space in collection.spaces() {
-        let keys = part.reads[space as usize].borrow();
-        let keys = if reads == Reads::Included {
-            &keys[..]
-        } else {
-            &[]
-        };
+        // SAFETY: nothing is read while the keys are written.
+        let keys = unsafe { part.reads[space as usize].keys() };
+        let keys = if reads == Reads::Included { keys } else { &[] };
         put_keys(out, keys, collection.dense.len() as u64);
     }
     let len_at = out.len();

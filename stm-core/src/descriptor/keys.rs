@@ -2,7 +2,9 @@
 //!
 //! Unlike varints or sorted deltas, this needs no sorting to write and no branch to read.
 
+use crate::engine::stripes::Stripes;
 use crate::error::Malformed;
+use crate::id::Clock;
 use crate::wire::{Input, put_varint};
 
 /// The width of keys that simply count up from the base.
@@ -84,20 +86,34 @@ impl<'a> Keys<'a> {
         })
     }
 
+    /// # Safety
+    /// `start` is protected.
     #[inline]
-    pub(super) fn any(&self, test: impl Fn(u64) -> bool) -> bool {
-        if self.width == CONSECUTIVE {
-            return (self.base..self.base + self.count).any(test);
+    pub(super) unsafe fn any_changed(&self, stripes: &Stripes, start: Clock) -> bool {
+        // SAFETY: the same contract.
+        unsafe {
+            if self.width == CONSECUTIVE {
+                let keys = (0..self.count as usize).map(|offset| self.base + offset as u64);
+                return self.count > 0 && stripes.any_changed(keys, start);
+            }
+            by_width!(self.width, any_offset_changed(self, stripes, start))
         }
-        by_width!(self.width, any_offset(self.offsets, self.base, test))
     }
 }
 
-#[inline]
-fn any_offset<const WIDTH: usize>(offsets: &[u8], base: u64, test: impl Fn(u64) -> bool) -> bool {
-    offsets.as_chunks::<WIDTH>().0.iter().any(|offset| {
+/// # Safety
+/// `start` is protected.
+unsafe fn any_offset_changed<const WIDTH: usize>(
+    keys: &Keys<'_>,
+    stripes: &Stripes,
+    start: Clock,
+) -> bool {
+    let base = keys.base;
+    let keys = keys.offsets.as_chunks::<WIDTH>().0.iter().map(|offset| {
         let mut bytes = [0; 8];
         bytes[..WIDTH].copy_from_slice(offset);
-        test(base.wrapping_add(u64::from_le_bytes(bytes)))
-    })
+        base.wrapping_add(u64::from_le_bytes(bytes))
+    });
+    // SAFETY: the same contract.
+    unsafe { stripes.any_changed(keys, start) }
 }

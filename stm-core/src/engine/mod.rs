@@ -17,4 +17,5 @@ pub(crate) mod scan;
 pub(crate) mod shared;
 pub(crate) mod snapshot;
 pub(crate) mod stripes;
+pub(crate) mod sweep;
 pub(crate) mod table;

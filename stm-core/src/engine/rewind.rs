@@ -31,6 +31,11 @@ struct Index {
 }
 
 impl Rewind {
+    #[inline]
+    pub(crate) fn is_far_behind(&self) -> bool {
+        self.long_walk_records > LONG_WALK_RECORDS_MAX
+    }
+
     /// What `key` held at `clock`, given `word`, which was loaded before this call.
     ///
     /// # Safety
@@ -42,7 +47,7 @@ impl Rewind {
         clock: Clock,
         mut word: Option<u64>,
     ) -> Option<u64> {
-        if self.long_walk_records > LONG_WALK_RECORDS_MAX {
+        if self.is_far_behind() {
             let index = self
                 .indexes
                 .entry(std::ptr::from_ref(stripes).addr() as u64);
@@ -53,7 +58,7 @@ impl Rewind {
         }
         let mut walked = 0_u64;
         // SAFETY: the same contract.
-        for (_, record) in unsafe { stripes.walk(stripes.stripe_of(key), clock) } {
+        for record in unsafe { stripes.walk(stripes.stripe_of(key), clock) } {
             walked += 1;
             if record.key == key {
                 word = record.old();
@@ -77,17 +82,16 @@ impl Index {
     /// `clock` is protected.
     #[inline]
     unsafe fn catch_up(&mut self, stripes: &Stripes, stripe: usize, clock: Clock) {
-        let seen = self.seen[stripe];
-        if stripes.head(stripe) == seen {
-            return;
-        }
-        self.walks += 1;
         // SAFETY: the same contract.
-        let walk = unsafe { stripes.walk(stripe, clock) };
-        for (step, (address, record)) in walk.take_while(|step| step.0 != seen).enumerate() {
-            if step == 0 {
-                self.seen[stripe] = address;
-            }
+        let mut walk = unsafe { stripes.walk(stripe, clock) };
+        let Some(newest) = walk.next_address() else {
+            return;
+        };
+        let seen = std::mem::replace(&mut self.seen[stripe], newest);
+        self.walks += 1;
+        while walk.next_address() != Some(seen)
+            && let Some(record) = walk.next()
+        {
             // The oldest record wins: the last of this walk, unless an earlier walk found one.
             match self.old.entry(record.key) {
                 Entry::Occupied(found) if found.get().1 != self.walks => {}

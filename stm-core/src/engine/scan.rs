@@ -68,7 +68,7 @@ impl<'a> Scan<'a> {
             let per_shard = stripes.len() / SHARDS;
             for stripe in shard * per_shard..(shard + 1) * per_shard {
                 // SAFETY: `new` was promised a snapshot.
-                for (rank, (_, record)) in (1..).zip(unsafe { stripes.walk(stripe, self.clock) }) {
+                for (rank, record) in (1..).zip(unsafe { stripes.walk(stripe, self.clock) }) {
                     self.claims.push(Claim {
                         hash: hash_of(record.key),
                         rank,

@@ -8,6 +8,7 @@ use super::rewind::Rewind;
 use super::scan::Scan;
 use super::shared::Shared;
 use super::stripes::Stripes;
+use super::sweep::Sweep;
 use crate::id::Clock;
 
 /// The words that it gives stay alive as long as it does.
@@ -67,6 +68,18 @@ impl<'a> Snapshot<'a> {
     pub(crate) fn sparse(&self, collection: &Collection, key: u64) -> Option<u64> {
         let word = self.newest_sparse(collection, key);
         self.correct(&collection.sparse().stripes, key, word)
+    }
+
+    /// Whether reads have begun to cost enough to be worth allocating for.
+    #[inline]
+    pub(crate) fn is_far_behind(&self) -> bool {
+        self.rewind.borrow().is_far_behind()
+    }
+
+    /// The dense words from an index on.
+    pub(crate) fn sweep<'r>(&'r self, collection: &'r Collection, from: usize) -> Sweep<'r> {
+        // SAFETY: the sweep borrows our snapshot.
+        unsafe { Sweep::new(collection, self.clock, from) }
     }
 
     /// All the sparse keys and words, with `own` laid over them.

@@ -13,6 +13,8 @@ use crate::hash::GOLDEN;
 use crate::id::{Clock, ObjectId};
 use crate::platform::{ARRAY_STRIPE_BITS_MAX, AtomicU64, TABLE_STRIPE_BITS, Words};
 
+const CERTIFY_BATCH_KEYS: usize = 64;
+
 pub(crate) struct Stripes {
     /// The newest of all the clocks. While nothing commits, a reader looks no further.
     latest: CachePadded<AtomicU64>,
@@ -76,12 +78,6 @@ impl Stripes {
         self.latest.load(Relaxed) > clock.0
     }
 
-    /// The address of the stripe's newest record, for comparing only.
-    #[inline]
-    pub(crate) fn head(&self, stripe: usize) -> u64 {
-        self.heads[stripe].load(Relaxed)
-    }
-
     /// Whether anything in the stripe of `key` was updated after `clock`.
     #[inline(always)]
     pub(crate) fn clashes(&self, key: u64, clock: Clock) -> bool {
@@ -95,39 +91,97 @@ impl Stripes {
     #[inline(always)]
     pub(crate) unsafe fn changed(&self, key: u64, clock: Clock) -> bool {
         // SAFETY: the same contract.
-        self.clashes(key, clock) && unsafe { self.is_listed(key, clock) }
+        self.clashes(key, clock) && unsafe { self.is_listed_out_of_line(key, clock) }
     }
 
     /// # Safety
     /// `clock` is protected.
     #[cold]
-    unsafe fn is_listed(&self, key: u64, clock: Clock) -> bool {
+    unsafe fn is_listed_out_of_line(&self, key: u64, clock: Clock) -> bool {
         // SAFETY: the same contract.
-        unsafe { self.walk(self.stripe_of(key), clock) }.any(|(_, record)| record.key == key)
+        unsafe { self.is_listed(key, clock) }
     }
 
-    /// The records of `stripe` that are newer than `clock`, newest first, with their addresses.
+    /// Whether any of `keys` was updated after `clock`.
+    ///
+    /// # Safety
+    /// `clock` is protected.
+    #[inline]
+    pub(crate) unsafe fn any_changed(
+        &self,
+        mut keys: impl ExactSizeIterator<Item = u64>,
+        clock: Clock,
+    ) -> bool {
+        if !self.any_after(clock) {
+            return false;
+        }
+        let mut clashing = [0; CERTIFY_BATCH_KEYS];
+        while keys.len() > 0 {
+            // Clashes cannot be predicted, so they are sifted out without a branch.
+            let mut count = 0;
+            for key in keys.by_ref().take(CERTIFY_BATCH_KEYS) {
+                clashing[count % CERTIFY_BATCH_KEYS] = key;
+                count += usize::from(self.clashes(key, clock));
+            }
+            // SAFETY: the same contract.
+            if clashing[..count]
+                .iter()
+                .any(|&key| unsafe { self.is_listed(key, clock) })
+            {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// # Safety
+    /// `clock` is protected.
+    #[inline]
+    unsafe fn is_listed(&self, key: u64, clock: Clock) -> bool {
+        // SAFETY: the same contract.
+        unsafe { self.walk(self.stripe_of(key), clock) }.any(|record| record.key == key)
+    }
+
+    /// The records of `stripe` that are newer than `clock`, newest first.
     ///
     /// # Safety
     /// `clock` is protected for as long as the walk is used.
     #[inline]
-    pub(crate) unsafe fn walk(
-        &self,
-        stripe: usize,
-        clock: Clock,
-    ) -> impl Iterator<Item = (u64, Record)> {
+    pub(crate) unsafe fn walk(&self, stripe: usize, clock: Clock) -> Walk {
         // The clock first: the head that follows it is at least as new, so it is not freed.
         let newest = Clock(self.clocks[stripe].load(Acquire));
-        let mut next = RecordLink {
-            clock: newest,
-            address: self.heads[stripe].load(Acquire),
-        };
-        std::iter::from_fn(move || {
-            let address = (next.clock > clock).then_some(next.address)?;
-            // SAFETY: the record is newer than a protected clock, and Acquire has shown it.
-            let record = unsafe { Record::at(address) };
-            next = record.previous;
-            Some((address, record))
-        })
+        let address = self.heads[stripe].load(Acquire);
+        Walk {
+            next: RecordLink {
+                clock: newest,
+                address,
+            },
+            clock,
+        }
+    }
+}
+
+pub(crate) struct Walk {
+    next: RecordLink,
+    clock: Clock,
+}
+
+impl Walk {
+    /// Identifies the record that comes next, if one does.
+    #[inline]
+    pub(crate) fn next_address(&self) -> Option<u64> {
+        (self.next.clock > self.clock).then_some(self.next.address)
+    }
+}
+
+impl Iterator for Walk {
+    type Item = Record;
+
+    #[inline]
+    fn next(&mut self) -> Option<Record> {
+        // SAFETY: the record is newer than a protected clock, and Acquire has shown it.
+        let record = unsafe { Record::at(self.next_address()?) };
+        self.next = record.previous;
+        Some(record)
     }
 }

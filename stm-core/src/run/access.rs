@@ -31,7 +31,8 @@ pub struct Writing<'r> {
 /// One collection, as a run sees it.
 pub(crate) struct Reader<'r, T, S> {
     snapshot: &'r Snapshot<'r>,
-    scratch: Option<&'r Scratch>,
+    /// A read-only run has neither.
+    scratch: Option<(&'r Scratch, &'r Part)>,
     collection: &'r Collection,
     handle: Handle<T, S>,
 }
@@ -72,10 +73,12 @@ impl<'r> Reading<'r> {
     #[track_caller]
     pub(crate) fn open<T, S>(self, handle: Handle<T, S>) -> Reader<'r, T, S> {
         let Self { snapshot, scratch } = self;
+        let collection = find(snapshot, handle);
+        let scratch = scratch.map(|scratch| (scratch, &scratch.parts[handle.index as usize]));
         Reader {
             snapshot,
             scratch,
-            collection: find(snapshot, handle),
+            collection,
             handle,
         }
     }
@@ -110,8 +113,7 @@ impl<'r> Writing<'r> {
 impl<'r, T: Value, S> Reader<'r, T, S> {
     #[inline(always)]
     fn part(&self) -> Option<&'r Part> {
-        self.scratch
-            .map(|scratch| &scratch.parts[self.handle.index as usize])
+        self.scratch.map(|(_, part)| part)
     }
 
     #[inline(always)]
@@ -121,8 +123,15 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
 
     /// Adds an object to the read set, and certifies it. Its newest word must be loaded before.
     #[inline(always)]
-    fn certify(&self, scratch: &Scratch, space: Space, key: u64) -> Result<(), Conflict> {
-        scratch.record_read(self.handle.index, space, key);
+    fn certify(
+        &self,
+        (scratch, part): (&Scratch, &Part),
+        space: Space,
+        key: u64,
+    ) -> Result<(), Conflict> {
+        if part.reads[space as usize].push(key) {
+            scratch.touch(self.handle.index);
+        }
         if self.snapshot.changed(self.collection.stripes(space), key) {
             scratch.conflicted.set(true);
             return Err(Conflict);
@@ -158,6 +167,23 @@ impl<'r, T: Value> Reader<'r, T, Elements> {
         let word = self.dense_word(index)?;
         // SAFETY: an array's dense words are its values.
         Ok(unsafe { self.lend(self.own(index as u64).flatten().unwrap_or(word)) })
+    }
+
+    /// All the elements in order.
+    #[inline]
+    pub(crate) fn elements(self) -> impl ExactSizeIterator<Item = Result<Ref<'r, T>, Conflict>> {
+        let mut sweep = None;
+        (0..self.collection.dense.len()).map(move |index| {
+            // Only a view ever goes back in time: a run that writes has a conflict instead.
+            if self.scratch.is_none() && sweep.is_none() && self.snapshot.is_far_behind() {
+                sweep = Some(Box::new(self.snapshot.sweep(self.collection, index)));
+            }
+            match sweep.as_mut().and_then(|sweep| sweep.next()) {
+                // SAFETY: an array's dense words are its values.
+                Some(word) => Ok(unsafe { self.lend(word) }),
+                None => self.element(index),
+            }
+        })
     }
 
     #[inline(always)]
@@ -212,7 +238,7 @@ impl<'r, T: Value> Reader<'r, T, Keyed> {
     /// The number of entries in a map, with the run's updates.
     pub(crate) fn map_len(&self) -> Result<u64, Conflict> {
         let committed = self.counter(MAP_LEN)?;
-        let Some((scratch, part)) = self.scratch.zip(self.part()) else {
+        let Some(scratch @ (_, part)) = self.scratch else {
             return Ok(committed);
         };
         // The answer tells whether the keys that the run wrote were there before.

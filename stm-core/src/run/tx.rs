@@ -100,13 +100,12 @@ impl<'a> Tx<'a> {
     }
 
     fn is_stale(&self, index: u32) -> bool {
-        let snapshot = &self.view.snapshot;
-        let collection = &snapshot.collections[index as usize];
+        let collection = &self.shared.collections[index as usize];
         collection.spaces().iter().any(|&space| {
             let stripes = collection.stripes(space);
-            let keys = self.scratch.parts[index as usize].reads[space as usize].borrow();
-            stripes.any_after(self.start())
-                && keys.iter().any(|&key| snapshot.changed(stripes, key))
+            let reads = &self.scratch.parts[index as usize].reads[space as usize];
+            // SAFETY: our start is protected, and nothing is read while the keys are checked.
+            unsafe { stripes.any_changed(reads.keys().iter().copied(), self.start()) }
         })
     }
 

@@ -24,6 +24,8 @@ mod exclusive;
 mod hash;
 #[path = "../../src/id.rs"]
 mod id;
+#[path = "../../src/read_log.rs"]
+mod read_log;
 #[path = "../../src/run/mod.rs"]
 mod run;
 #[path = "../../src/schema.rs"]

@@ -182,9 +182,34 @@ fn a_reader_far_behind_sees_its_snapshot_while_it_falls_further() {
         commit(&mut writer, |run| {
             (0..written).for_each(|index| array.set(run, index, round + LEN))
         });
-        indexed |= measure(|| assert!(array.iter(&view).eq(0..LEN))).allocations > 0;
+        indexed |= measure(|| assert!((0..LEN).all(|i| array.get(&view, i) == i))).allocations > 0;
     }
     assert!(indexed, "long walks give way to an index");
+}
+
+#[test]
+fn an_iteration_that_falls_far_behind_sees_its_snapshot() {
+    const LEN: usize = 50_000;
+    let mut schema = Schema::new();
+    let array = schema.array("array", LEN, |index| index);
+    let mut writer = schema.build().unwrap();
+    let (store, mut rng) = (writer.store(), fastrand::Rng::with_seed(1));
+    let view = store.view();
+    let mut allocations = 0;
+    let mut elements = array.iter(&view);
+    for index in 0..LEN {
+        if index < 1000 || index % 10 == 0 {
+            // Some elements get long lists, and the others a record or two at any time.
+            let written = (1000..1100)
+                .filter(|_| index < 1000)
+                .chain([rng.usize(..LEN), LEN - 1]);
+            commit(&mut writer, |run| {
+                written.for_each(|index| array.set(run, index, 0))
+            });
+        }
+        allocations += measure(|| assert_eq!(elements.next(), Some(index))).allocations;
+    }
+    assert!(allocations > 0, "long walks give way to a sweep");
 }
 
 static BRITTLE_DROPS: AtomicUsize = AtomicUsize::new(0);
