@@ -66,8 +66,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let total: i64 = replica.read(|bank, view| bank.accounts.iter(view).sum());
     assert_eq!(total, 100_000);
     if !args.is_empty() {
-        println!("serving; press Enter to stop");
-        std::io::stdin().read_line(&mut String::new())?;
+        return Err(replica.wait_until_stopped().into());
     }
     Ok(())
 }

@@ -107,6 +107,23 @@ impl<S> Replica<S> {
             .map(|(failure, _)| failure.clone())
     }
 
+    /// Resolves when the replica stops, with the reason.
+    pub fn stopped(&self) -> impl Future<Output = Failure> + Send + use<S> {
+        let pending = self.stop_notice();
+        async { pending.await.unwrap_or(Failure::ShutDown) }
+    }
+
+    /// Blocks until the replica stops, and gives the reason.
+    pub fn wait_until_stopped(&self) -> Failure {
+        self.stop_notice().wait().unwrap_or(Failure::ShutDown)
+    }
+
+    fn stop_notice(&self) -> Pending<Failure> {
+        let (promise, pending) = pending::channel(self.node().alarm.clone());
+        self.node().announce_stop(Some(promise));
+        pending
+    }
+
     /// Stops the replica for all its handles, and frees its threads, port and data folder.
     ///
     /// Runs that are already broadcast get a second to finish. Every other request fails.

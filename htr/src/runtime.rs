@@ -71,6 +71,9 @@ impl<S> Runtime<S> {
             thread::sleep(Duration::from_millis(1));
         }
         node.stop(Failure::ShutDown);
+        if may_wait && !threads.handles.is_empty() {
+            thread::sleep(node.linger_left());
+        }
         node.tob.shutdown();
         threads.keep_running = None;
         node.alarm.lower(Time::ZERO);

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use htr_tob::storage::{self, OsFs};
-use htr_tob::{ReplicaId, Slot};
+use htr_tob::{Cluster, ReplicaId, Slot};
 
 use super::error::AdminError;
 use crate::backup::{self, BackupInfo};
@@ -51,4 +51,20 @@ pub fn verify_backup(path: impl AsRef<Path>) -> Result<BackupInfo, AdminError> {
     opened
         .map(|(info, _)| info)
         .map_err(|error| AdminError::bad_input(path.as_ref(), error))
+}
+
+/// Fills the empty folder `dir` from a backup, for replica `id` of a new cluster.
+///
+/// Do it for every replica of `cluster` with the same backup, then start them as usual.
+pub fn restore(
+    backup: impl AsRef<Path>,
+    cluster: &Cluster,
+    id: ReplicaId,
+    dir: impl AsRef<Path>,
+) -> Result<BackupInfo, AdminError> {
+    let path = backup.as_ref();
+    let (info, mut snapshot) = backup::open(path).map_err(|it| AdminError::bad_input(path, it))?;
+    let seeded = htr_tob::seed_folder(dir.as_ref(), cluster, id, info.fingerprint, &mut snapshot);
+    seeded.map_err(|error| AdminError::bad_input(dir.as_ref(), error))?;
+    Ok(info)
 }

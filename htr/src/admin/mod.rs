@@ -11,5 +11,5 @@ mod wire;
 
 pub use crate::backup::BackupInfo;
 pub use error::AdminError;
-pub use folder::{FolderInfo, inspect, verify_backup};
+pub use folder::{FolderInfo, inspect, restore, verify_backup};
 pub use operator::{Admin, MemberStatus};

@@ -7,17 +7,17 @@
 use std::time::Duration;
 
 use htr_stm_core::{Conflict, DescriptorError, RunId, Scratch, Writer};
-use htr_tob::{SendError, Time};
+use htr_tob::Time;
 
 use super::environment::{Pace, Step};
-use super::outbox::InFlight;
 use super::registry::Entry;
 use super::request::{End, Request, Sink};
+use super::sending::{broadcast, order};
 use super::shared::Node;
 use crate::api::transaction::{Access, Kind};
 use crate::api::tx::{Inputs, IrrevocableTx, Tx};
 use crate::error::{Cause, Error, Failure};
-use crate::message::{Header, Invocation};
+use crate::message::Header;
 use crate::oracle::{Mode, Outcome, Question, RunStats, Stage};
 use crate::panic::contain;
 use crate::random::Random;
@@ -64,7 +64,7 @@ impl Runner {
             };
             let again = match self.query(node, &request, now) {
                 Mode::Du => self.run_deferred(node, request, inputs, now),
-                Mode::Sm => self.order(node, request, inputs, now),
+                Mode::Sm => order(&mut self.message, node, request, inputs, now),
             };
             if self.message.capacity() > BUFFER_BYTES_KEPT {
                 self.message = Vec::new();
@@ -115,7 +115,7 @@ impl Runner {
                     drop(tx);
                     let now = node.now();
                     stats.execution = now - began;
-                    return self.broadcast(node, request, stats, now);
+                    return broadcast(&self.message, node, request, stats, now);
                 }
                 Err(cause) => end = End::Refused(cause),
             }
@@ -137,96 +137,6 @@ impl Runner {
             node.finish(request, verdict);
         } else {
             node.suspend(request, tx.start(), tx.read_set());
-        }
-        None
-    }
-
-    /// SM mode: broadcast the request itself.
-    fn order<S>(
-        &mut self,
-        node: &Node<S>,
-        request: Request<S>,
-        inputs: Inputs,
-        now: Time,
-    ) -> Option<Request<S>> {
-        self.message.clear();
-        if request.label.kind != Kind::Control {
-            let invocation = Invocation {
-                name: request.label.name,
-                subclass: request.label.subclass,
-                run: inputs.run.0,
-                unix_micros: inputs.unix_micros,
-                session: request.ticket.map(|it| (it, node.limits.result_bytes_max)),
-            };
-            Header::Request(invocation).encode(&mut self.message);
-        }
-        let encoded = contain(|| request.body.encode(&mut self.message));
-        if let Err(cause) = encoded.unwrap_or_else(|panic| Err(Cause::Panicked(panic))) {
-            node.finish(request, Err(Error::NotApplied(cause)));
-            return None;
-        }
-        let stats = RunStats::new(request.label.class, Mode::Sm, Outcome::Committed);
-        self.broadcast(node, request, stats, now)
-    }
-
-    /// Gives the request back if it should try the other mode.
-    fn broadcast<S>(
-        &self,
-        node: &Node<S>,
-        mut request: Request<S>,
-        mut stats: RunStats,
-        now: Time,
-    ) -> Option<Request<S>> {
-        let (len_bytes, max_bytes) = (self.message.len(), node.limits.transaction_bytes_max);
-        (stats.message_bytes, stats.now) = (len_bytes, now - Time::ZERO);
-        let deadline = request.deadline;
-        let refusal = if len_bytes > max_bytes && request.label.kind != Kind::Control {
-            (
-                SendError::TooLarge {
-                    len_bytes,
-                    max_bytes,
-                },
-                request,
-            )
-        } else if let Some(refusal) =
-            (node.outbox).send(&*node.tob, &self.message, InFlight { request, stats })
-        {
-            refusal
-        } else {
-            node.tob.flush();
-            node.watch(deadline);
-            return None;
-        };
-
-        let error;
-        (error, request) = refusal;
-        let other_mode = request.forced_mode().is_none();
-        if stats.mode == Mode::Du {
-            let ends = !other_mode && error != SendError::Full;
-            stats.outcome = if ends {
-                Outcome::RolledBack
-            } else {
-                Outcome::Retried
-            };
-            node.feed(&mut stats, now);
-        }
-        match error {
-            SendError::Full => node.wait_for_room(request),
-            SendError::TooLarge { .. } if other_mode => {
-                request.too_large_in = Some(stats.mode);
-                return Some(request);
-            }
-            SendError::TooLarge {
-                len_bytes,
-                max_bytes,
-            } => {
-                let cause = Cause::TransactionTooLarge {
-                    len_bytes,
-                    max_bytes,
-                };
-                node.finish(request, Err(Error::NotApplied(cause)));
-            }
-            SendError::Stopped => node.finish(request, Err(Error::NotApplied(node.stop_cause()))),
         }
         None
     }

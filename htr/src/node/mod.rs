@@ -11,6 +11,7 @@ mod outbox;
 mod queue;
 pub(crate) mod registry;
 pub(crate) mod request;
+mod sending;
 pub(crate) mod shared;
 pub(crate) mod snapshot;
 mod suspended;

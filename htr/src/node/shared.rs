@@ -23,9 +23,9 @@ use super::request::Request;
 use super::suspended::Suspended;
 use crate::api::limits::Limits;
 use crate::api::options::Options;
-use crate::api::pending::Reply;
+use crate::api::pending::{Promise, Reply};
 use crate::api::transaction::{Kind, Transaction};
-use crate::error::{Cause, Error, Failure};
+use crate::error::{Cause, Error, Failure, Never};
 use crate::message::Round;
 use crate::oracle::{Class, Load, Oracle, RunStats, Setup};
 use crate::panic::contain;
@@ -80,6 +80,7 @@ pub(crate) struct Node<S> {
     /// Set first on shutdown, so that what is in flight can finish.
     pub(crate) closing: AtomicBool,
     pub(crate) stopped: OnceLock<(Failure, Time)>,
+    pub(super) await_stop: Mutex<Vec<Promise<Failure, Never>>>,
 }
 
 impl<S> Node<S> {
@@ -124,6 +125,7 @@ impl<S> Node<S> {
             published: Mutex::default(),
             closing: AtomicBool::new(false),
             stopped: OnceLock::new(),
+            await_stop: Mutex::default(),
         }
     }
 
@@ -224,7 +226,7 @@ impl<S> Node<S> {
             return self.finish(request, Err(Error::NotApplied(Cause::RetryWithoutReads)));
         }
         request.suspend(self.now());
-        let (sleeper, due) = self.suspended.insert(request, read_set);
+        let (sleeper, due) = self.suspended.insert(request, start, read_set);
         if self.store.load().changed_since(start, read_set) {
             self.wake(self.suspended.remove(sleeper));
         }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicUsize, Ordering, fence};
 
-use htr_stm_core::ObjectId;
+use htr_stm_core::{Clock, ObjectId, Store};
 use htr_tob::Time;
 use parking_lot::Mutex;
 
@@ -26,6 +26,8 @@ struct State<S> {
     requests: BTreeMap<Sleeper, (Request<S>, Vec<ObjectId>)>,
     watches: BTreeSet<(ObjectId, Sleeper)>,
     latest: Sleeper,
+    /// Those that the applier may not have seen yet, each with the clock that it read at.
+    recent: Vec<(Sleeper, Clock)>,
 }
 
 fn due<S>(request: &Request<S>) -> Time {
@@ -41,6 +43,7 @@ impl<S> Suspended<S> {
             requests: BTreeMap::new(),
             watches: BTreeSet::new(),
             latest: Sleeper::default(),
+            recent: Vec::new(),
         };
         Suspended {
             state: Mutex::new(state),
@@ -54,16 +57,22 @@ impl<S> Suspended<S> {
 
     /// Suspends a request and says when it is due. The caller then checks for a change that
     /// came before.
-    pub(crate) fn insert(&self, request: Request<S>, read_set: &[ObjectId]) -> (Sleeper, Time) {
+    pub(crate) fn insert(
+        &self,
+        request: Request<S>,
+        start: Clock,
+        read_set: &[ObjectId],
+    ) -> (Sleeper, Time) {
         let mut state = self.state.lock();
         let sleeper = Sleeper(state.latest.0 + 1);
         state.latest = sleeper;
+        state.recent.push((sleeper, start));
         let due = due(&request);
         let watches = read_set.iter().map(|&object| (object, sleeper));
         state.watches.extend(watches);
         state.requests.insert(sleeper, (request, read_set.to_vec()));
         self.len.store(state.requests.len(), Ordering::Relaxed);
-        // Pairs with the fence in `watching`: it sees the request, or the caller sees the commit.
+        // Pairs with the fence in `missed`: it sees the request, or the caller sees the commit.
         fence(Ordering::SeqCst);
         (sleeper, due)
     }
@@ -73,9 +82,11 @@ impl<S> Suspended<S> {
     }
 
     /// Takes out those that read one of `updates`, which have just been committed.
+    ///
+    /// A fence for each commit would cost more than the commit, so this can miss a request that
+    /// is being suspended. [`missed`](Self::missed) must follow, once for many commits.
     #[inline]
     pub(crate) fn watching(&self, updates: &[ObjectId]) -> Vec<Request<S>> {
-        fence(Ordering::SeqCst);
         if self.len() == 0 {
             return Vec::new();
         }
@@ -86,6 +97,21 @@ impl<S> Suspended<S> {
             .flat_map(|it| state.watches.range(watches(it)));
         let sleepers: BTreeSet<_> = watches.map(|&(_, sleeper)| sleeper).collect();
         self.take(&mut state, sleepers)
+    }
+
+    /// Takes out those that were suspended while a commit changed what they read.
+    pub(crate) fn missed(&self, store: &Store) -> Vec<Request<S>> {
+        fence(Ordering::SeqCst);
+        if self.len() == 0 {
+            return Vec::new();
+        }
+        let mut state = self.state.lock();
+        let mut recent = std::mem::take(&mut state.recent);
+        recent.retain(|(sleeper, start)| {
+            let read_set = state.requests.get(sleeper).map(|(_, read_set)| read_set);
+            read_set.is_some_and(|read_set| store.changed_since(*start, read_set))
+        });
+        self.take(&mut state, recent.into_iter().map(|(sleeper, _)| sleeper))
     }
 
     pub(crate) fn all(&self) -> Vec<Request<S>> {
@@ -123,6 +149,12 @@ impl<S> Suspended<S> {
                 }
                 taken.push(request);
             }
+        }
+        // With no commits to empty it, the list would grow by every request that times out.
+        if state.recent.len() > 2 * state.requests.len() {
+            state
+                .recent
+                .retain(|(sleeper, _)| state.requests.contains_key(sleeper));
         }
         self.len.store(state.requests.len(), Ordering::Relaxed);
         taken

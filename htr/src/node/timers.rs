@@ -8,7 +8,8 @@ use htr_tob::Time;
 use super::request::Request;
 use super::shared::Node;
 use super::sweep::Sweep;
-use crate::error::{Error, Failure};
+use crate::api::pending::{Interest, Promise, Reply};
+use crate::error::{Error, Failure, Never};
 use crate::message::Header;
 
 /// Room comes with own deliveries; this only covers a queue that is full for another reason.
@@ -119,5 +120,28 @@ impl<S> Node<S> {
         self.queue.close();
         self.give_up_overdue(Time::NEVER);
         self.alarm.lower(now + LINGER);
+        self.announce_stop(None);
+    }
+
+    /// Adds `promise` to those that wait for the stop, and keeps them all if it has come.
+    pub(crate) fn announce_stop(&self, promise: Option<Promise<Failure, Never>>) {
+        let mut waiting = self.await_stop.lock();
+        waiting.retain(|it| it.interest() == Interest::Waiting);
+        waiting.extend(promise);
+        if let Some((failure, _)) = self.stopped.get() {
+            let promises = std::mem::take(&mut *waiting);
+            drop(waiting);
+            promises
+                .into_iter()
+                .for_each(|it| it.send(Ok(failure.clone())));
+        }
+    }
+
+    /// How much longer a replica that has failed must vote.
+    pub(crate) fn linger_left(&self) -> Duration {
+        match self.stopped.get() {
+            None | Some((Failure::ShutDown | Failure::Log(_), _)) => Duration::ZERO,
+            Some((_, since)) => *since + LINGER - self.now(),
+        }
     }
 }

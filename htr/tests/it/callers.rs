@@ -23,6 +23,9 @@ async fn requests_are_futures_under_tokio() {
         assert_eq!(totals, (1..=200).collect::<Vec<_>>());
         replica.submit(Order(3)).await.unwrap();
         assert_eq!(served.await.unwrap(), Ok(3));
+        let stopped = tokio::spawn(replica.stopped());
+        replica.shutdown();
+        assert!(matches!(stopped.await.unwrap(), Failure::ShutDown));
     }
 }
 
@@ -126,7 +129,7 @@ fn a_panic_in_the_oracle_stops_the_replica_and_leaves_nobody_waiting() {
         replica.submit(Add(0, 1)).wait(),
         Err(Error::Unknown(_))
     ));
-    eventually("it stops", || replica.failure().is_some());
+    assert!(matches!(replica.wait_until_stopped(), Failure::Panicked(_)));
     assert!(
         replica
             .failure()
