@@ -1,0 +1,224 @@
+//! How a client's request moves on: to a lane, onto the wire, through doubt, to its end.
+
+use std::time::Duration;
+
+use htr_tob::Time;
+use htr_tob::rpc::CallId;
+
+use super::{Action, ClientLogic, Outstanding, Purpose, Whereabouts};
+use crate::api::pending::Interest;
+use crate::error::{Cause, Error};
+use crate::message::{Epoch, Lane, RequestId, SessionId, Ticket};
+use crate::remote::link::{PROBE_GAP, Step};
+use crate::remote::wire::{Call, to_bytes};
+use crate::sessions::{Answer, LANES, Resumed};
+
+/// The replica's own answer at a deadline says more than the client can, so it gets this long.
+const GRACE: Duration = Duration::from_millis(250);
+
+impl ClientLogic {
+    pub(super) fn ids(&self, wanted: impl Fn(&Outstanding) -> bool) -> Vec<RequestId> {
+        let requests = self.requests.iter().filter(|(_, request)| wanted(request));
+        requests.map(|(&id, _)| id).collect()
+    }
+
+    pub(super) fn deadline(&self, request: &Outstanding) -> Time {
+        let options = &request.submission.options;
+        if request.lane.is_some() && options.allowance().is_some() {
+            // It may be suspended, which only the replica knows: wait while that is in touch.
+            let heard = request.began.max(self.link.confirmed_at());
+            heard + options.patience() + PROBE_GAP + GRACE
+        } else if request.whereabouts == Whereabouts::Unsent {
+            request.began + options.patience()
+        } else {
+            request.began + options.patience() + GRACE
+        }
+    }
+
+    pub(super) fn advance(&mut self, now: Time) {
+        if self.requests.is_empty() {
+            return;
+        }
+        match self.link.step(now) {
+            Some(Step::Connect) => self.actions.push_back(Action::Connect),
+            Some(Step::Probe) => self.send(&Call::Probe, Some(Purpose::Probe)),
+            Some(Step::GiveUp) => {
+                return self.handle_closed(now, "the replica reaches no majority");
+            }
+            None => {}
+        }
+        if !self.link.is_up() {
+            return;
+        }
+        while self.queries_sent < LANES.into()
+            && let Some(id) = self.queries.pop_first()
+        {
+            self.queries_sent += 1;
+            self.transmit(now, id, None);
+        }
+        match self.session {
+            _ if self.negotiating => {}
+            Some((session, epoch)) if self.stale => self.resume(session, Epoch(epoch.0 + 1)),
+            Some((session, epoch)) => {
+                while let Some((request, lane)) = self.next_update() {
+                    self.transmit(
+                        now,
+                        request,
+                        Some(Ticket {
+                            session,
+                            epoch,
+                            lane,
+                            request,
+                        }),
+                    );
+                }
+            }
+            None if self.updates.is_empty() => {}
+            None => {
+                self.negotiating = true;
+                self.send(&Call::Open, Some(Purpose::Session));
+            }
+        }
+    }
+
+    fn next_update(&mut self) -> Option<(RequestId, Lane)> {
+        let id = *self.updates.first()?;
+        let request = self.requests.get_mut(&id)?;
+        request.lane = request
+            .lane
+            .or_else(|| self.free_lanes.pop_first())
+            .or_else(|| {
+                let lane = (self.lanes_used < LANES).then_some(Lane(self.lanes_used))?;
+                self.lanes_used += 1;
+                Some(lane)
+            });
+        let lane = request.lane?;
+        self.updates.pop_first();
+        Some((id, lane))
+    }
+
+    fn transmit(&mut self, now: Time, id: RequestId, ticket: Option<Ticket>) {
+        let Some(request) = self.requests.get_mut(&id) else {
+            return;
+        };
+        request.whereabouts = Whereabouts::Sent(ticket.map(|ticket| ticket.session));
+        let (submission, interest) = (&request.submission, request.interest);
+        let call = to_bytes(&Call::Execute {
+            name: submission.name,
+            arguments: &submission.arguments,
+            options: submission
+                .options
+                .remainder(now - request.began)
+                .after(self.clock),
+            ticket,
+        });
+        self.send_bytes(call, Some(Purpose::Request(id)));
+        if let Some(ticket) = ticket.filter(|_| interest != Interest::Waiting) {
+            self.send(&Call::Interest(ticket.lane, id, interest), None);
+        }
+    }
+
+    fn resume(&mut self, session: SessionId, epoch: Epoch) {
+        (self.session, self.negotiating) = (Some((session, epoch)), true);
+        let doubted = self
+            .requests
+            .iter()
+            .filter(|(_, it)| it.whereabouts == Whereabouts::InDoubt);
+        let unanswered = doubted
+            .filter_map(|(&id, it)| Some((it.lane?, id)))
+            .collect();
+        self.send(
+            &Call::Resume {
+                session,
+                epoch,
+                unanswered,
+            },
+            Some(Purpose::Session),
+        );
+    }
+
+    pub(super) fn resumed(&mut self, now: Time, resumed: Resumed) {
+        self.link.confirmed(now);
+        self.session
+            .get_or_insert((resumed.session, Epoch::default()));
+        (self.negotiating, self.stale) = (false, !resumed.complete);
+        for (id, answer) in resumed.executed {
+            self.finish(id, answer);
+        }
+        if resumed.complete {
+            for id in self.ids(|it| it.whereabouts == Whereabouts::InDoubt) {
+                self.requeue(id);
+            }
+        }
+    }
+
+    pub(super) fn requeue(&mut self, id: RequestId) {
+        let Some(request) = self.requests.get_mut(&id) else {
+            return;
+        };
+        request.whereabouts = Whereabouts::Unsent;
+        if request.interest == Interest::Cancelled {
+            self.give_up(id, Cause::Cancelled);
+        } else if request.submission.query {
+            self.queries.insert(id);
+        } else {
+            self.updates.insert(id);
+        }
+    }
+
+    pub(super) fn answered(&mut self, id: RequestId, answer: Answer) {
+        let present = Whereabouts::Sent(self.session.map(|(session, _)| session));
+        if answer
+            .as_ref()
+            .is_err_and(|it| **it == Error::NotApplied(Cause::SessionEvicted))
+            && self
+                .requests
+                .get(&id)
+                .is_some_and(|it| it.whereabouts == present)
+        {
+            self.session = None;
+        }
+        self.finish(id, answer);
+    }
+
+    pub(super) fn give_up(&mut self, id: RequestId, cause: Cause) {
+        let Some(request) = self.requests.get(&id) else {
+            return;
+        };
+        let error = match (request.whereabouts, request.lane) {
+            (Whereabouts::Unsent, _) | (_, None) => Error::NotApplied(cause),
+            (Whereabouts::InDoubt, _) => Error::Unknown(cause),
+            (Whereabouts::Sent(_), Some(lane)) => {
+                if self.link.is_up() {
+                    self.send(&Call::Interest(lane, id, Interest::Cancelled), None);
+                }
+                Error::Unknown(cause)
+            }
+        };
+        self.finish(id, Err(Box::new(error)));
+    }
+
+    fn finish(&mut self, id: RequestId, answer: Answer) {
+        let Some(request) = self.requests.remove(&id) else {
+            return;
+        };
+        match request.whereabouts {
+            Whereabouts::Unsent => drop((self.queries.remove(&id), self.updates.remove(&id))),
+            Whereabouts::Sent(None) => self.queries_sent -= 1,
+            Whereabouts::Sent(Some(_)) | Whereabouts::InDoubt => {}
+        }
+        self.free_lanes.extend(request.lane);
+        self.actions.push_back(Action::Finish(id, answer));
+    }
+
+    pub(super) fn send(&mut self, call: &Call<'_>, purpose: Option<Purpose>) {
+        self.send_bytes(to_bytes(call), purpose);
+    }
+
+    fn send_bytes(&mut self, call: Vec<u8>, purpose: Option<Purpose>) {
+        self.last_call += 1;
+        let id = CallId(self.last_call);
+        self.calls.extend(purpose.map(|purpose| (id, purpose)));
+        self.actions.push_back(Action::Send(id, call));
+    }
+}
