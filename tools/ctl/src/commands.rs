@@ -1,0 +1,142 @@
+//! Each command, as a call to `htr::admin` and a text for the operator.
+
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use htr::admin::{self, Admin, AdminError, BackupInfo};
+use htr::{Cluster, Member, ReplicaId, config};
+
+use crate::cli::{Cli, Command, LeaderCommand, MemberCommand};
+use crate::status;
+
+pub enum Problem {
+    BadInput(String),
+    Failed(String),
+}
+
+impl From<AdminError> for Problem {
+    fn from(error: AdminError) -> Self {
+        match error {
+            AdminError::BadInput { .. } | AdminError::BadMember(_) => bad_input(error),
+            _ => Problem::Failed(error.to_string()),
+        }
+    }
+}
+
+fn bad_input(error: impl ToString) -> Problem {
+    Problem::BadInput(error.to_string())
+}
+
+pub fn run(cli: Cli) -> Result<String, Problem> {
+    let cluster = || {
+        let path = cli.cluster.as_ref();
+        Cluster::load(path.ok_or_else(|| bad_input("this command needs --cluster FILE"))?)
+            .map_err(bad_input)
+    };
+    let admin = || Ok::<_, Problem>(Admin::new(cluster()?).timeout(cli.timeout));
+    Ok(match cli.command {
+        Command::Status { json: true } => status::json(&admin()?.status()?),
+        Command::Status { json: false } => status::table(&admin()?.status()?),
+        Command::Member(MemberCommand::Add {
+            id,
+            address,
+            learner,
+        }) => {
+            let make = if learner {
+                Member::learner
+            } else {
+                Member::new
+            };
+            admin()?.add_member(make(ReplicaId(id), address))?;
+            format!("replica {id} is a member; start it with an empty data folder")
+        }
+        Command::Member(MemberCommand::Remove { id }) => {
+            admin()?.remove_member(ReplicaId(id))?;
+            format!("replica {id} is no longer a member")
+        }
+        Command::Leader(LeaderCommand::Transfer { id }) => {
+            admin()?.transfer_leadership(ReplicaId(id))?;
+            format!("replica {id} leads")
+        }
+        Command::Backup { file, from } => {
+            let backup = match from {
+                Some(id) => admin()?.backup_from(ReplicaId(id), &file),
+                None => admin()?.backup(&file),
+            };
+            format!("wrote {}: {}", file.display(), describe(&backup?))
+        }
+        Command::Restore { file, id, data } => {
+            let backup = admin::restore(file, &cluster()?, ReplicaId(id), &data)?;
+            format!(
+                "restored replica {id} into {}: {}",
+                data.display(),
+                describe(&backup)
+            )
+        }
+        Command::Inspect { path } if path.is_file() => {
+            format!("a sound backup: {}", describe(&admin::verify_backup(path)?))
+        }
+        Command::Inspect { path } => inspect(&path)?,
+        Command::Certs { out, id, valid_for } => certs(&cluster()?, &out, id, valid_for)?,
+    })
+}
+
+fn describe(backup: &BackupInfo) -> String {
+    let taken = humantime::format_rfc3339_seconds(backup.taken);
+    format!(
+        "clock {}, {} bytes, taken {taken}",
+        backup.clock, backup.len_bytes
+    )
+}
+
+fn inspect(dir: &Path) -> Result<String, Problem> {
+    let folder = admin::inspect(dir)?;
+    if let Some(damage) = folder.damage {
+        return Err(Problem::Failed(format!(
+            "{} is damaged: {damage}; when started, the replica sets it aside and recovers from \
+             its peers",
+            dir.display()
+        )));
+    }
+    let none = || "none".to_owned();
+    let owner = folder
+        .owner
+        .map(|(name, id)| format!("replica {id} of cluster {name:?}"));
+    let snapshot = folder
+        .snapshot
+        .map(|(slot, len)| format!("slot {slot}, {len} bytes"));
+    let records = folder.records;
+    let log = folder
+        .slots
+        .map(|(first, last)| format!("slots {first} to {last}, {records} records"));
+    Ok(format!(
+        "owner     {}\nsnapshot  {}\nlog       {}\nevery checksum is sound",
+        owner.unwrap_or_else(none),
+        snapshot.unwrap_or_else(none),
+        log.unwrap_or_else(none),
+    ))
+}
+
+fn certs(
+    cluster: &Cluster,
+    out: &Path,
+    id: Option<u64>,
+    valid_for: Duration,
+) -> Result<String, Problem> {
+    let expiry = SystemTime::now().checked_add(valid_for);
+    let expiry = expiry.ok_or_else(|| bad_input("--valid-for is too long"))?;
+    let failed = |error: config::TlsError| Problem::Failed(error.to_string());
+    if let Some(id) = id {
+        config::write_replica_certificate(out, ReplicaId(id), expiry).map_err(failed)?;
+        return Ok(format!(
+            "wrote the certificate of replica {id} to {}",
+            out.display()
+        ));
+    }
+    let ids = cluster.members().iter().map(|member| member.id);
+    config::write_certificates(out, ids, expiry).map_err(failed)?;
+    Ok(format!(
+        "wrote certificates to {}; name that folder in the cluster file, as `dir` under [tls]",
+        out.display()
+    ))
+}

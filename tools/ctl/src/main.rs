@@ -1,0 +1,28 @@
+//! `htrctl`: operates a cluster of any service built on HTR.
+
+mod cli;
+mod commands;
+mod status;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    let problem = match commands::run(cli::Cli::parse()) {
+        Ok(text) => match writeln!(std::io::stdout(), "{text}") {
+            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+                commands::Problem::Failed(format!("cannot write the result: {error}"))
+            }
+            _ => return ExitCode::SUCCESS,
+        },
+        Err(problem) => problem,
+    };
+    let (status, message) = match problem {
+        commands::Problem::BadInput(message) => (2, message),
+        commands::Problem::Failed(message) => (1, message),
+    };
+    eprintln!("htrctl: {message}");
+    ExitCode::from(status)
+}
