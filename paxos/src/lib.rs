@@ -15,7 +15,7 @@ pub mod testbed;
 mod types;
 
 pub use config::{Cluster, Config};
-pub use driver::{ChangeError, Control, Events, Node, StartError, start};
+pub use driver::{ChangeError, Control, DiskStatus, Events, Node, StartError, start};
 pub use net::{NetworkSettings, NetworkStatus, PeerStatus, rpc};
 pub use error::{AdminError, BadMessage, Fatal, ProposeError};
 pub use settings::Settings;

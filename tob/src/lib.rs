@@ -20,7 +20,7 @@ pub use htr_paxos::config::{self, Cluster, Config, FileError, read_toml};
 pub use htr_paxos::{NetworkSettings, NetworkStatus, PeerStatus, rpc};
 pub use local::{LocalSender, local};
 pub use htr_paxos::protocol::{Admin, SeedError};
-pub use htr_paxos::{ChangeError, Control, StartError};
+pub use htr_paxos::{ChangeError, Control, DiskStatus, StartError};
 pub use node::{Inline, Sender, start};
 pub use packed::{Messages, Packed, Packer};
 pub use protocol::seed_folder;

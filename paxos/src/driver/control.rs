@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::disk_thread::DiskStatus;
 use super::error::ChangeError;
 use crate::net::{Bell, NetworkStatus};
 use crate::protocol::Admin;
@@ -36,6 +37,7 @@ impl Command {
 struct Published {
     status: Status,
     network: NetworkStatus,
+    disk: DiskStatus,
     stopped: bool,
 }
 
@@ -69,7 +71,13 @@ impl Control {
         self.0.published.lock().network.clone()
     }
 
-    /// The recent share of time, from 0 to 1, in which a live peer's socket refused writes.
+    /// The totals of its disk thread, as fresh as the state of its connections.
+    pub fn disk_status(&self) -> DiskStatus {
+        self.0.published.lock().disk
+    }
+
+    /// The recent share of time, from 0 to 1, in which a live peer's socket refused writes, here
+    /// or at the leader.
     pub fn network_load(&self) -> f32 {
         f32::from_bits(self.0.load_bits.load(Ordering::Relaxed))
     }
@@ -80,6 +88,7 @@ impl Control {
     }
 
     /// Waits until the status satisfies `condition`. False after `timeout`, or a stop.
+    /// The condition runs under a lock: keep it short, and do not use this handle in it.
     pub fn wait_until(
         &self,
         timeout: Duration,
@@ -190,6 +199,7 @@ impl Control {
         let published = Published {
             status,
             network: NetworkStatus::default(),
+            disk: DiskStatus::default(),
             stopped: false,
         };
         Control(Arc::new(Shared {
@@ -224,8 +234,9 @@ impl Control {
         self.0.changed.notify_all();
     }
 
-    pub(super) fn publish_network(&self, network: NetworkStatus) {
-        self.0.published.lock().network = network;
+    pub(super) fn publish_io(&self, network: NetworkStatus, disk: DiskStatus) {
+        let mut published = self.0.published.lock();
+        (published.network, published.disk) = (network, disk);
     }
 
     pub(super) fn mark_stopped(&self) {

@@ -4,41 +4,66 @@
 
 use std::io;
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 
-use crate::disk::{Disk, DiskDone, DiskOp};
+use crate::disk::{Disk, DiskDone, DiskOp, Outcome};
 use crate::error::Fatal;
 use crate::net::Bell;
 
+/// What a replica's disk thread has done since the start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DiskStatus {
+    /// Group commits that synced the log.
+    pub syncs: u64,
+    /// The time that they took, their writes included.
+    pub sync_time: Duration,
+}
+
 pub(super) struct DiskThread {
     running: Option<(Sender<Vec<DiskOp>>, JoinHandle<()>)>,
-    results: Receiver<Vec<DiskDone>>,
+    results: Receiver<(Vec<DiskDone>, Duration)>,
+    status: DiskStatus,
+}
+
+fn serve(
+    mut disk: Disk,
+    jobs: &Receiver<Vec<DiskOp>>,
+    mut report: impl FnMut(Vec<DiskDone>, Duration),
+) {
+    while let Ok(mut group) = jobs.recv() {
+        group.extend(jobs.try_iter().take(jobs.len()).flatten());
+        let (mut done, start) = (Vec::new(), Instant::now());
+        disk.execute(group, &mut done);
+        report(done, start.elapsed());
+    }
+    if let Err(error) = disk.close() {
+        tracing::warn!(%error, "cannot mark the log as cleanly closed");
+    }
 }
 
 impl DiskThread {
-    pub fn spawn(mut disk: Disk, bell: Bell) -> io::Result<DiskThread> {
-        let (jobs, inbox) = crossbeam_channel::unbounded::<Vec<DiskOp>>();
+    pub fn spawn(disk: Disk, bell: Bell) -> io::Result<DiskThread> {
+        let (jobs, inbox) = crossbeam_channel::unbounded();
         let (outbox, results) = crossbeam_channel::unbounded();
-        let thread = thread::Builder::new()
-            .name("htr-disk".into())
-            .spawn(move || {
-                while let Ok(mut group) = inbox.recv() {
-                    group.extend(inbox.try_iter().take(inbox.len()).flatten());
-                    let mut done = Vec::new();
-                    disk.execute(group, &mut done);
-                    if !done.is_empty() && outbox.send(done).is_ok() {
-                        bell.wake();
-                    }
-                }
-                if let Err(error) = disk.close() {
-                    tracing::warn!(%error, "cannot mark the log as cleanly closed");
-                }
-            })?;
+        let report = move |done: Vec<DiskDone>, elapsed| {
+            if !done.is_empty() && outbox.send((done, elapsed)).is_ok() {
+                bell.wake();
+            }
+        };
+        let builder = thread::Builder::new().name("htr-disk".into());
+        let thread = builder.spawn(move || serve(disk, &inbox, report))?;
         Ok(DiskThread {
             running: Some((jobs, thread)),
             results,
+            status: DiskStatus::default(),
         })
+    }
+
+    pub fn status(&self) -> DiskStatus {
+        self.status
     }
 
     pub fn submit(&self, ops: Vec<DiskOp>) {
@@ -48,9 +73,15 @@ impl DiskThread {
         }
     }
 
-    pub fn poll(&self) -> Result<Option<Vec<DiskDone>>, Fatal> {
+    pub fn poll(&mut self) -> Result<Option<Vec<DiskDone>>, Fatal> {
         match self.results.try_recv() {
-            Ok(done) => Ok(Some(done)),
+            Ok((done, elapsed)) => {
+                if done.iter().any(|done| matches!(done.0, Outcome::Synced(_))) {
+                    self.status.syncs += 1;
+                    self.status.sync_time += elapsed;
+                }
+                Ok(Some(done))
+            }
             Err(TryRecvError::Empty) => Ok(None),
             Err(TryRecvError::Disconnected) => {
                 Err(Fatal::Runtime("the disk thread panicked".into()))

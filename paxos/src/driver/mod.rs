@@ -13,6 +13,7 @@ mod thread;
 mod turn;
 
 pub use control::Control;
+pub use disk_thread::DiskStatus;
 pub use error::{ChangeError, StartError};
 pub use events::{Events, Outlet};
 pub use node::{Node, start};

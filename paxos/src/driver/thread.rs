@@ -182,7 +182,8 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
             .publish(self.driver.core.status(), self.driver.network_load());
         if now >= self.network_status_due {
             self.network_status_due = now + NETWORK_STATUS_INTERVAL;
-            self.control.publish_network(self.driver.network_status());
+            self.control
+                .publish_io(self.driver.network_status(), self.driver.disk_status());
         }
         Duration::MAX
     }

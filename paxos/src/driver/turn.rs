@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::disk_thread::DiskThread;
+use super::disk_thread::{DiskStatus, DiskThread};
 use super::error::{ChangeError, StartError};
 use super::open::{Parts, open, random};
 use crate::config::{Cluster, Config};
@@ -105,6 +105,7 @@ impl<P: Core> Driver<P> {
         let waited = self.transport.wait(timeout);
         waited.map_err(|error| Fatal::Runtime(format!("cannot wait for sockets: {error}")))?;
         self.read_clock();
+        self.core.set_network_load(self.transport.load());
         self.transport.receive();
         while let Some(input) = self.transport.next_input() {
             self.handle_input(input);
@@ -125,6 +126,7 @@ impl<P: Core> Driver<P> {
         match input {
             Input::Connected(peer) => self.core.handle_connected(self.now, peer),
             Input::Disconnected(peer) => self.core.handle_disconnected(self.now, peer),
+            Input::Partial(peer) => self.core.handle_partial(self.now, peer),
             Input::Message(peer, frame) => {
                 if let Err(error) = self.core.handle_message(self.now, peer, frame) {
                     self.transport.reject(peer, error);
@@ -170,9 +172,14 @@ impl<P: Core> Driver<P> {
         self.transport.local_address()
     }
 
-    /// The recent share of time in which a live peer's socket refused writes.
+    /// The recent share of time in which a live peer's socket refused writes, here or at the leader.
     pub fn network_load(&self) -> f32 {
-        self.transport.load()
+        self.core.network_load()
+    }
+
+    /// The disk thread's totals.
+    pub fn disk_status(&self) -> DiskStatus {
+        self.disk.status()
     }
 
     /// The state of the connections. It visits each of them.

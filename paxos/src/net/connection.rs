@@ -74,10 +74,10 @@ impl Connection {
         self.writable |= event.is_writable();
     }
 
-    /// Reads once, unless earlier frames still wait.
-    pub fn fill(&mut self, now: Instant, scratch: &mut [u8]) {
+    /// Reads once, unless earlier frames still wait. True if bytes came and completed no frame.
+    pub fn fill(&mut self, now: Instant, scratch: &mut [u8]) -> bool {
         if !self.readable || !self.inbox.is_empty() || self.failure.is_some() {
-            return;
+            return false;
         }
         let capacity_bytes = scratch.len();
         match self.stream.read(scratch, |bytes| {
@@ -87,10 +87,12 @@ impl Connection {
                 self.heard_at = now;
                 // An end of stream behind the data raises no second event.
                 self.readable = len_bytes == capacity_bytes || self.hung_up || !SHORT_READ_DRAINS;
+                return self.inbox.is_empty();
             }
             Ok(None) => self.readable = false,
             Err(reason) => self.failure = Some(reason),
         }
+        false
     }
 
     /// The next frame that has been read, pings aside.

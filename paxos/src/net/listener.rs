@@ -35,8 +35,7 @@ impl Listener {
 
     fn new(socket: TcpListener) -> io::Result<Listener> {
         // With the usual backlog of 128, a burst of clients waits a second for each lost SYN.
-        #[cfg(unix)]
-        rustix::net::listen(&socket, 4096)?;
+        socket2::SockRef::from(&socket).listen(4096)?;
         Ok(Listener {
             address: socket.local_addr()?,
             socket,

@@ -9,6 +9,10 @@ use super::handshake::Party;
 use super::outbox::Outbox;
 use super::tls::Session;
 
+/// What the kernel may hold beyond the bytes that are already on the wire.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES_MAX: u32 = 128 << 10;
+
 pub(super) struct Stream {
     pub socket: TcpStream,
     tls: Option<Session>,
@@ -17,6 +21,10 @@ pub(super) struct Stream {
 impl Stream {
     pub fn new(socket: TcpStream, tls: Option<Session>) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
+        // Otherwise the kernel queues megabytes behind a slow link, and never refuses a write.
+        // It is only a hint, so a kernel without the option is no reason to fail.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_BYTES_MAX);
         Ok(Stream { socket, tls })
     }
 

@@ -42,6 +42,8 @@ struct Named {
     group: Group,
     names: Arc<Names>,
     network: NetworkSettings,
+    /// Dropped after the replicas, which dial them for as long as they run.
+    proxies: Vec<Arc<Proxy>>,
 }
 
 impl Named {
@@ -53,6 +55,7 @@ impl Named {
             group,
             names: Arc::default(),
             network: NetworkSettings::default(),
+            proxies: Vec::new(),
         }
     }
 
@@ -83,9 +86,10 @@ impl Named {
     }
 
     /// Starts all, such that each pair's connection passes through a proxy from the lower id.
-    fn start_behind_proxies(&mut self) -> HashMap<(usize, usize), Proxy> {
+    fn start_behind_proxies(&mut self) -> HashMap<(usize, usize), Arc<Proxy>> {
         let proxies = [(0, 1), (0, 2), (1, 2)].map(|(from, to)| {
-            let proxy = Proxy::to(self.address(to));
+            let proxy = Arc::new(Proxy::to(self.address(to)));
+            self.proxies.push(Arc::clone(&proxy));
             self.set(from, to, &[proxy.address]);
             ((from, to), proxy)
         });
@@ -160,6 +164,17 @@ fn the_queue_for_a_slow_link_is_bounded_and_nothing_is_lost() {
         let longest = queued_bytes().into_iter().max().unwrap();
         assert!((1..QUEUE_BYTES + 300_000).contains(&longest), "{longest}");
     });
+}
+
+#[test]
+fn a_frame_that_outlasts_every_timeout_is_not_taken_for_silence() {
+    let mut named = Named::plan();
+    let proxies = named.start_behind_proxies();
+    let group = &named.group;
+    let leader = group.leader();
+    proxies.values().for_each(|proxy| proxy.throttle());
+    group[leader].send(0, 1, 3_000_000);
+    group.agree_on([(0, 1)]);
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -19,6 +20,8 @@ struct Shared {
     generation: AtomicU64,
     /// While it is set, nothing more is read on the way to the target.
     clogged: AtomicBool,
+    /// Limits each direction to about a megabyte a second.
+    throttled: AtomicBool,
     ended: AtomicBool,
     /// Keeps dead connections open, so that their ends see neither a FIN nor a reset.
     sockets: Mutex<Vec<Arc<TcpStream>>>,
@@ -59,6 +62,10 @@ impl Proxy {
         self.shared.generation.fetch_add(1, SeqCst);
     }
 
+    pub fn throttle(&self) {
+        self.shared.throttled.store(true, SeqCst);
+    }
+
     pub fn set_clogged(&self, clogged: bool) {
         self.shared.clogged.store(clogged, SeqCst);
     }
@@ -70,8 +77,11 @@ impl Shared {
         let _ = to.set_nodelay(true);
         loop {
             let len = from.read(&mut buffer).unwrap_or(0);
+            if self.throttled.load(SeqCst) {
+                thread::sleep(Duration::from_micros(len as u64));
+            }
             while may_clog && self.clogged.load(SeqCst) {
-                thread::sleep(std::time::Duration::from_millis(2));
+                thread::sleep(Duration::from_millis(2));
             }
             if self.generation.load(SeqCst) != generation {
                 return;

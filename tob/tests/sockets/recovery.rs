@@ -87,6 +87,9 @@ fn a_failed_sync_or_a_full_disk_stops_the_replica_without_acknowledging() {
         group[0].send(0, 10, 100);
         group.agree_on([(0, 10)]);
 
+        wait_for("a sync to be counted", || {
+            group[0].sender.control().disk_status().syncs > 0
+        });
         disk.fail_after(0, failure);
         let _ = group[0].send_while(1, 100_000, |number| number < 1);
         wait_for("the stop", || group[0].state.lock().stopped.is_some());

@@ -108,8 +108,8 @@ impl Dialer {
         })
     }
 
-    /// Later connections give up a look-up, a handshake or a silent replica after this long.
-    /// The default is 2 s, and the least is half a second.
+    /// Gives up a look-up, a handshake or a silent replica after this long: 2 s by default, and
+    /// half a second at least. Set it before connecting, for the replica paces its pings by it.
     pub fn set_timeout(&mut self, timeout: Duration) {
         self.timeout = timeout.clamp(Duration::from_millis(500), Duration::from_secs(1 << 20));
     }

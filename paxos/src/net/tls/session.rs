@@ -180,9 +180,12 @@ fn explain(error: rustls::Error) -> TlsError {
         InvalidCertificate(UnknownIssuer | BadSignature) => {
             TlsError::TheirCertificate("was not issued by the authority in our ca.pem")
         }
-        InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
-            TlsError::TheirCertificate("was not issued to the replica that we dialled")
-        }
+        InvalidCertificate(
+            NotValidForName
+            | NotValidForNameContext { .. }
+            | InvalidPurpose
+            | InvalidPurposeContext { .. },
+        ) => TlsError::TheirCertificate("was not issued to the replica that we dialled"),
         AlertReceived(CertificateExpired) => {
             TlsError::OurCertificate("has expired, or is not valid yet")
         }

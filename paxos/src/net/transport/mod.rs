@@ -46,6 +46,8 @@ pub(crate) enum Input {
     Connected(ReplicaId),
     Disconnected(ReplicaId),
     Message(ReplicaId, Bytes),
+    /// Part of a frame has arrived.
+    Partial(ReplicaId),
 }
 
 /// What a transport is made from.
@@ -198,14 +200,18 @@ impl Transport {
                 false => {}
             }
             if !std::mem::replace(&mut has_read, true) {
-                let is_peer = matches!(link.stage, Stage::Peer(_));
-                let max_bytes = if is_peer {
-                    PEER_READ_BYTES_MAX
-                } else {
-                    CALLER_READ_BYTES_MAX
-                };
-                link.connection
-                    .fill(self.now, &mut self.scratch[..max_bytes]);
+                match link.stage {
+                    Stage::Peer(peer) => {
+                        if link.connection.fill(self.now, &mut self.scratch) {
+                            self.inputs.push_back(Input::Partial(peer));
+                        }
+                    }
+                    _ => {
+                        _ = link
+                            .connection
+                            .fill(self.now, &mut self.scratch[..CALLER_READ_BYTES_MAX])
+                    }
+                }
             }
             let Some(frame) = link.connection.next_frame()? else {
                 break;

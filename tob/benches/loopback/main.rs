@@ -1,6 +1,9 @@
 //! Three replicas over loopback TCP, in memory: 64-byte messages in a closed loop at the leader.
 //!
 //! `inline` gives each replica one thread; `threaded` adds the application's own, as `start` does.
+//! `floor` is no consensus at all: it sends to both followers and counts on the first reply.
+
+mod floor;
 
 use std::hint::black_box;
 use std::net::TcpListener;
@@ -127,32 +130,43 @@ fn bench<R: Replica>(criterion: &mut Criterion, name: &str) {
         })
         .collect();
 
-    let mut group = criterion.benchmark_group(name);
-    group.sampling_mode(SamplingMode::Flat).sample_size(20);
-    group
-        .warm_up_time(Duration::from_secs(1))
-        .measurement_time(Duration::from_secs(2));
-    for in_flight in [1, 64, 4096] {
-        let run = |rounds: u64| {
-            orders.send((in_flight, rounds * in_flight)).unwrap();
-            results
-                .recv_timeout(Duration::from_secs(60))
-                .expect("the cluster makes progress")
-        };
-        group.throughput(Throughput::Elements(in_flight));
-        group.bench_function(BenchmarkId::from_parameter(in_flight), |b| {
-            b.iter_custom(run)
-        });
-    }
-    group.finish();
+    measure(criterion, name, |in_flight, total| {
+        orders.send((in_flight, total)).unwrap();
+        results
+            .recv_timeout(Duration::from_secs(60))
+            .expect("the cluster makes progress")
+    });
     done.store(true, Ordering::Relaxed);
     threads
         .into_iter()
         .for_each(|thread| thread.join().unwrap());
 }
 
+/// `run` times a closed loop, given how many messages are in flight and how many there are in all.
+fn measure(criterion: &mut Criterion, name: &str, mut run: impl FnMut(u64, u64) -> Duration) {
+    let mut group = criterion.benchmark_group(name);
+    group
+        .sampling_mode(SamplingMode::Flat)
+        .sample_size(20)
+        .nresamples(5000);
+    group
+        .warm_up_time(Duration::from_millis(500))
+        .measurement_time(Duration::from_secs(2));
+    for in_flight in [1, 64, 4096] {
+        group.throughput(Throughput::Elements(in_flight));
+        group.bench_function(BenchmarkId::from_parameter(in_flight), |bencher| {
+            bencher.iter_custom(|rounds| run(in_flight, rounds * in_flight));
+        });
+    }
+    group.finish();
+}
+
 fn main() {
     let criterion = &mut Criterion::default().configure_from_args();
+    let mut floor = floor::Floor::start();
+    measure(criterion, "floor", move |in_flight, total| {
+        floor.run(in_flight, total)
+    });
     bench::<Inline>(criterion, "inline");
     bench::<(Sender, Events)>(criterion, "threaded");
     criterion.final_summary();
