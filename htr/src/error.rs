@@ -139,6 +139,9 @@ pub enum Failure {
     /// The log holds a collection that this program does not have.
     #[error("the log holds collection `{0}`, which this program lacks; upgrade it and restart")]
     UnknownCollection(String),
+    /// The log holds updates that do not fit this program's collections.
+    #[error("the log holds updates that do not fit here: {0}; run the same service everywhere")]
+    UnfitUpdates(String),
     /// The log holds a message of a newer version.
     #[error("the log holds a message that this version cannot read; upgrade it and restart")]
     UnknownMessage,

@@ -69,7 +69,12 @@ pub(crate) fn publish(status: &Status, stats: &Stats, control: Option<&Control>)
     level("htr_old_versions_bytes", store.held_bytes() as f64);
 
     if let Some(control) = control {
-        let network = control.network_status();
+        let (disk, network) = (control.disk_status(), control.network_status());
+        total("htr_syncs_total", disk.syncs);
+        total(
+            "htr_sync_microseconds_total",
+            disk.sync_time.as_micros() as u64,
+        );
         level("htr_connections", network.callers as f64);
         for peer in network.peers {
             part(

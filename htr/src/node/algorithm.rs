@@ -193,12 +193,13 @@ impl Main {
             stats.apply = lap();
             applied
         });
-        match applied {
-            Ok(Err(DescriptorError::UnknownCollection(name))) => {
-                Err(Failure::UnknownCollection(name))
-            }
-            applied => Ok(encoded(applied).unwrap_or_else(End::Refused)),
-        }
+        // Its sender has checked that it applies, so a replica that skipped it would differ.
+        applied
+            .map_err(Failure::UnfitUpdates)?
+            .map_err(|error| match error {
+                DescriptorError::UnknownCollection(name) => Failure::UnknownCollection(name),
+                error => Failure::UnfitUpdates(error.to_string()),
+            })
     }
 
     /// Upon delivery of a request: execute it, and commit without certification.

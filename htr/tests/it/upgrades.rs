@@ -75,3 +75,19 @@ fn a_message_of_a_newer_version_stops_the_replica() {
         Some(Failure::UnknownMessage)
     ));
 }
+
+#[test]
+fn updates_past_the_end_of_a_shorter_array_stop_the_replica() {
+    let (_, [long, short, _]) = trio(|id| {
+        let len = if id == 0 { 8 } else { 4 };
+        Replica::builder(Service::new(|schema| schema.array("words", len, |_| 0_u64)))
+    });
+    let _pending = long.replica.submit_fn(|words, tx| -> htr::TxResult<()> {
+        words.set(tx, 7, 1);
+        Ok(())
+    });
+    long.settle();
+    short.settle();
+    let failure = short.replica.failure();
+    assert!(matches!(failure, Some(Failure::UnfitUpdates(text)) if text.contains("words")));
+}
