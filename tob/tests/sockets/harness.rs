@@ -136,7 +136,11 @@ impl Replica {
                 Err(SendError::Stopped) => break,
                 Err(error) => panic!("{error}"),
             }
-            assert!(progress.elapsed() < DEADLINE, "there is no room to send");
+            assert!(
+                progress.elapsed() < DEADLINE,
+                "no room to send: {:?}",
+                self.sender.status()
+            );
             self.sender.flush();
         }
         number
