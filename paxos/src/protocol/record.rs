@@ -43,7 +43,7 @@ pub(super) struct SnapshotHead {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Origin {
-    /// The latest membership known, which may have been decided after the snapshot's slot.
+    /// The membership as of the snapshot's slot, or a later one if the writer knew no other.
     Log(Membership),
     /// The first state of any cluster that is founded on this fingerprint.
     Seed(u64),

@@ -20,12 +20,19 @@ impl Paxos {
             && !self.is_serving_snapshot()
     }
 
+    /// A snapshot taken now would carry a membership from past its slot. Whoever starts from it
+    /// could not lead before learning the slots between, and perhaps nobody else could decide them.
+    fn is_change_undelivered(&self) -> bool {
+        self.is_membership_current() && self.log.delivered() < self.membership.slot
+    }
+
     /// Asks the application for its state as of the delivered slot, if it is time to.
     pub(super) fn request_snapshot(&mut self) -> Option<SnapshotRequest> {
         let snapshot = &self.snapshot;
         if snapshot.writing.is_some()
             || self.tick < snapshot.not_before
             || !(snapshot.wanted || self.is_snapshot_due())
+            || self.is_change_undelivered()
         {
             return None;
         }

@@ -246,3 +246,78 @@ fn a_transfer_to_a_replica_that_dies_is_given_up() {
     cluster.assert_converges();
     assert_eq!(cluster.leader(), Some(0));
 }
+
+#[test]
+fn a_snapshot_never_announces_a_change_that_the_log_cannot_reach() {
+    let mut cluster = cluster(1, Durability::Disk, tiny());
+    cluster.commit(25);
+    // The snapshot falls due among these values, which precede the change.
+    cluster.at(0).app_hung = true;
+    for _ in 0..12 {
+        cluster.offer(0).unwrap();
+        cluster.run_for(millis(2));
+    }
+    cluster.administer(0, Admin::Add(member(1))).unwrap();
+    cluster.run_until(|it| it.status(0).members.len() == 2);
+    // It becomes durable, and the note that the change is decided does not.
+    cluster.at(0).disk_hung = true;
+    cluster.at(0).app_hung = false;
+    cluster.run_until(|it| it.get(0).app.snapshots == 1);
+    cluster.crash(0);
+    cluster.start(0);
+    cluster.assert_converges();
+    assert_eq!(
+        (cluster.ledger.len(), cluster.status(0).members.len()),
+        (38, 2)
+    );
+}
+
+#[test]
+fn a_voter_that_slept_through_changes_forms_a_majority_with_a_stranger() {
+    let mut cluster = cluster(3, Durability::Disk, tiny());
+    cluster.commit(5);
+    cluster.crash(2);
+    add(&mut cluster, member(3));
+    cluster.run_until(|it| it.status(3).role == Role::Follower);
+    remove(&mut cluster, 0);
+    cluster.commit(60);
+    // Of the members that replica 2 knows, none is left.
+    cluster.crash(1);
+    cluster.members.truncate(3);
+    cluster.start(2);
+    cluster.assert_converges();
+    assert_eq!(
+        (cluster.ledger.len(), voters(&cluster, 2)),
+        (66, vec![1, 2, 3])
+    );
+}
+
+#[test]
+fn an_old_quorum_that_finds_a_change_decides_nothing_past_it() {
+    let mut cluster = plain(5);
+    cluster.commit(1);
+    cluster.run_for(millis(200));
+    // Replica 4 accepts its own removal, and never hears that it was decided.
+    (2..4).for_each(|id| cluster.network.isolate(id));
+    cluster.at(1).disk_hung = true;
+    cluster.administer(0, Admin::Remove(ReplicaId(4))).unwrap();
+    cluster.run_for(millis(5));
+    cluster.network.isolate(4);
+    cluster.at(1).disk_hung = false;
+    cluster.run_until(|it| voters(it, 1) == [0, 1, 2, 3]);
+    let number = cluster.offer(0).unwrap();
+    cluster.run_for(millis(5));
+
+    // A majority of the old voters, but only half of the new ones.
+    cluster.network.heal();
+    (0..2).for_each(|id| cluster.crash(id));
+    cluster.run_for(seconds(10));
+    assert_eq!(cluster.reached("membership entry proposed again"), 1);
+    assert_eq!((cluster.leader(), cluster.ledger.len()), (None, 1));
+
+    cluster.start(1);
+    cluster.run_until(|it| it.get(4).app.stopped.is_some());
+    cluster.crash(4);
+    cluster.assert_converges();
+    assert_eq!(cluster.ledger[1], number);
+}
