@@ -23,6 +23,14 @@ pub enum Fatal {
     /// The cluster decided to go on without this replica.
     #[error("replica {0} was removed from the cluster; add the machine again under a new id")]
     Removed(ReplicaId),
+    /// No peer would accept a cluster founded on this many members.
+    #[error("the cluster file lists {listed} replicas, and a cluster has at most {max}")]
+    TooManyMembers {
+        /// How many the cluster file lists.
+        listed: usize,
+        /// The limit.
+        max: usize,
+    },
     /// A thread of the replica panicked, or the system failed it.
     #[error("{0}")]
     Runtime(String),

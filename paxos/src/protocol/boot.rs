@@ -7,7 +7,7 @@ use super::entry::Entry;
 use super::journal::Journal;
 use super::log::Log;
 use super::marks::{Counters, Mark};
-use super::membership::{Life, Membership};
+use super::membership::{Life, MEMBERS_MAX, Membership};
 use super::message::Envelope;
 use super::outbox::Outbox;
 use super::record::{self, EntryHead, HardState};
@@ -95,6 +95,12 @@ impl Paxos {
         recovered: Recovered,
         snapshot: Option<io::Result<SnapshotReader>>,
     ) -> Result<(), Fatal> {
+        if self.first_members.len() > MEMBERS_MAX {
+            return Err(Fatal::TooManyMembers {
+                listed: self.first_members.len(),
+                max: MEMBERS_MAX,
+            });
+        }
         let snapshot = snapshot
             .transpose()
             .map_err(Fatal::disk("open the snapshot"))?;

@@ -91,3 +91,19 @@ fn messages_of_another_cluster_are_refused_naming_both() {
     ours.assert_converges();
     assert_eq!(ours.ledger.len(), 1);
 }
+
+#[test]
+fn too_many_first_members_are_refused_and_leave_no_state() {
+    let mut cluster = unfounded(0, Durability::Disk, Settings::default(), 1);
+    cluster.members = (0..65).map(htr_paxos::testbed::member).collect();
+    cluster.start(0);
+    cluster.run_for(seconds(1));
+    assert_eq!(
+        cluster.get(0).app.stopped.as_deref(),
+        Some("the cluster file lists 65 replicas, and a cluster has at most 64")
+    );
+
+    cluster.members.truncate(1);
+    cluster.start(0);
+    cluster.assert_converges();
+}
