@@ -124,10 +124,8 @@ impl Stripes {
                 count += usize::from(self.clashes(key, clock));
             }
             // SAFETY: the same contract.
-            if clashing[..count]
-                .iter()
-                .any(|&key| unsafe { self.is_listed(key, clock) })
-            {
+            let listed = |&key: &u64| unsafe { self.is_listed(key, clock) };
+            if clashing[..count].iter().any(listed) {
                 return true;
             }
         }
