@@ -14,7 +14,7 @@ pub(crate) const HEADER_BYTES: usize = 36;
 pub struct Packer {
     buffer: Vec<u8>,
     count: u32,
-    /// The size of the last batch, which is the best guess for the next.
+    /// The size of the largest recent batch. Growing to it would copy more than shrinking does.
     expected_bytes: usize,
 }
 
@@ -47,8 +47,9 @@ impl Packer {
     }
 
     fn begin(&mut self, first_bytes: usize) {
+        let likely_bytes = self.expected_bytes + self.expected_bytes / 8;
         self.buffer
-            .reserve(HEADER_BYTES + self.expected_bytes.max(first_bytes + 5));
+            .reserve(HEADER_BYTES + likely_bytes.max(first_bytes + 5));
         self.buffer.resize(HEADER_BYTES, 0);
     }
 
@@ -82,7 +83,8 @@ impl Packer {
 
     /// Takes the messages out, and leaves this packer empty.
     pub fn take(&mut self) -> Packer {
-        let expected_bytes = self.len_bytes();
+        let faded_bytes = self.expected_bytes - self.expected_bytes / 16;
+        let expected_bytes = self.len_bytes().max(faded_bytes);
         std::mem::replace(
             self,
             Packer {

@@ -25,7 +25,10 @@ pub trait Feed<P>: Send + 'static {
     fn feed(&mut self, core: &mut P);
 
     /// Called after events were taken from the core, and before the application can see them.
-    fn settle(&mut self, _core: &P) {}
+    /// Returns whether to feed the core again, because input may have waited for those events.
+    fn settle(&mut self, _core: &P) -> bool {
+        false
+    }
 }
 
 /// Runs a replica on a thread of its own.
@@ -105,7 +108,6 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
             .for_each(|command| self.obey(command));
         self.driver.flush();
         self.deliver()?;
-        self.driver.send();
         if self
             .stop_by
             .is_some_and(|due| self.driver.now() >= due || self.driver.has_handed_over())
@@ -143,10 +145,11 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
         }
     }
 
-    /// Moves events to the application while it has room.
+    /// Sends the core's output, and moves events to the application while it has room.
     fn deliver(&mut self) -> Flow<P> {
         let Some(room_bytes) = self.outlet.room_bytes() else {
             self.begin_stop();
+            self.driver.send();
             return ControlFlow::Continue(());
         };
         let (mut len_bytes, mut flow) = (0, ControlFlow::Continue(()));
@@ -160,7 +163,11 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
             len_bytes += size_of::<P::Event>() + P::weight_bytes(&event);
             self.batch.push(event);
         }
-        self.feed.settle(&self.driver.core);
+        if self.feed.settle(&self.driver.core) {
+            self.feed.feed(&mut self.driver.core);
+        }
+        // First, since the application may take this thread's processor as soon as it is woken.
+        self.driver.send();
         if !self.batch.is_empty() {
             self.outlet.push(self.batch.drain(..), len_bytes);
         }

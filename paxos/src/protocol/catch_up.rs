@@ -38,6 +38,10 @@ impl Paxos {
             .catch_up
             .download
             .is_some_and(|it| it.slot <= self.log.decided());
+        if let Some(former) = self.catch_up.source.filter(|id| Some(*id) != source) {
+            let request = self.catch_up.request;
+            self.outbox.send(former, &Message::Release { request });
+        }
         if source != self.catch_up.source || overtaken {
             self.catch_up.source = source;
             self.catch_up.asking = false;

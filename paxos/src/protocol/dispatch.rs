@@ -61,6 +61,7 @@ impl Paxos {
             Message::Learn { request, entries } => self.on_learn(request, &entries, body)?,
             Message::Chunk(chunk) => self.on_chunk(chunk, body)?,
             Message::Answered { request } => self.on_answered(request),
+            Message::Release { request } => self.on_release(from.id, request),
             Message::Forward { origin, note } => self.on_forward(from.id, origin, note, body),
             Message::Read { origin, token } => self.on_read(from.id, origin, token),
             Message::ReadIndex {

@@ -160,6 +160,9 @@ impl Paxos {
         let Duty::Lead(lead) = &mut self.duty else {
             return;
         };
+        for progress in lead.followers.values_mut() {
+            progress.spare = progress.durable < chosen;
+        }
         while let Some((_, waiter)) = lead.waiters.pop_front_if(|(slot, _)| *slot <= chosen) {
             if let Some(progress) = lead.followers.get_mut(&waiter) {
                 progress.tell_now = true;

@@ -31,6 +31,7 @@ pub(super) struct Canvass {
 #[derive(Debug)]
 pub(super) struct Campaign {
     pub ballot: Ballot,
+    /// When it began, or last got a further page of a promise.
     pub since: Tick,
     /// Our own promise. Nobody is asked before it is synced, so a hung disk disturbs nobody.
     pub write: WriteId,
@@ -70,7 +71,7 @@ pub(super) struct Leadership {
     pub followers: BTreeMap<ReplicaId, Progress>,
     /// Who waits for the decision of which slot.
     pub waiters: VecDeque<(Slot, ReplicaId)>,
-    /// When the others get a decision that found nothing to ride on.
+    /// When the others get a decision that found nothing to ride on, and spare ones their entries.
     pub tell_at: Option<Time>,
     pub round: u64,
     pub reads: BTreeMap<ReplicaId, Read>,
@@ -110,12 +111,18 @@ pub(super) struct Progress {
     /// The slot to send next, once an acknowledgement has said where the follower stands.
     pub next: Option<Slot>,
     pub durable: Slot,
+    /// The decided slot that it last reported.
+    pub decided: Slot,
+    /// The last decision did not need its vote.
+    pub spare: bool,
     pub round: u64,
     pub full: bool,
     pub rewinds: u64,
     /// The costs of the entries just before `next` that it has not confirmed.
     unconfirmed: VecDeque<usize>,
     pub unconfirmed_bytes: usize,
+    /// The log's `appended_bytes` when it had last been sent the whole log.
+    pub served_bytes: u64,
     /// The decided slot that it was last told.
     pub told: Slot,
     pub tell_now: bool,
@@ -127,6 +134,14 @@ pub(super) struct Progress {
 impl Progress {
     pub fn unconfirmed_entries(&self) -> usize {
         self.unconfirmed.len()
+    }
+
+    /// Whether nothing asks for a frame now, and little has gathered since the last.
+    pub fn can_wait(&self, appended_bytes: u64, gathered_bytes_max: usize) -> bool {
+        self.spare
+            && !self.tell_now
+            && !self.beat_now
+            && appended_bytes - self.served_bytes < gathered_bytes_max as u64
     }
 
     pub fn sent(&mut self, slot: Slot, cost_bytes: usize) {
@@ -147,6 +162,7 @@ impl Progress {
     pub fn acknowledge(&mut self, ack: &Ack, now: Tick) -> bool {
         self.heard = Some(now);
         self.durable = self.durable.max(ack.durable);
+        self.decided = self.decided.max(ack.decided);
         self.round = self.round.max(ack.round);
         self.full = ack.full;
         let lost = ack.gap == Some(self.rewinds) && self.next > Some(ack.received.next());

@@ -20,6 +20,7 @@ pub(super) struct Log {
     closed_bytes: usize,
     backlog_bytes: usize,
     open_bytes: usize,
+    appended_bytes: u64,
     decided_ballot: Ballot,
 }
 
@@ -53,6 +54,11 @@ impl Log {
         self.open_bytes
     }
 
+    /// The cost of all entries ever put here.
+    pub fn appended_bytes(&self) -> u64 {
+        self.appended_bytes
+    }
+
     pub fn get(&self, slot: Slot) -> Option<&Entry> {
         let index = usize::try_from(slot.0.checked_sub(self.trimmed.0 + 1)?).ok()?;
         self.closed.get(index).or_else(|| self.open.get(&slot))
@@ -73,6 +79,7 @@ impl Log {
     pub fn put(&mut self, slot: Slot, entry: Entry) {
         debug_assert!(slot > self.decided(), "a decided slot never changes");
         self.open_bytes += entry.cost_bytes();
+        self.appended_bytes += entry.cost_bytes() as u64;
         if let Some(old) = self.open.insert(slot, entry) {
             self.open_bytes -= old.cost_bytes();
         }

@@ -85,6 +85,10 @@ pub(super) enum Message {
     },
     /// To a removed replica: "I will remember this membership without you."
     Dismiss(Membership),
+    /// "That was my last fetch", so the log need not be kept for the sender.
+    Release {
+        request: u64,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

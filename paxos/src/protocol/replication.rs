@@ -2,6 +2,11 @@
 //!
 //! Nothing is resent on a timer. Every frame says where the stream stands, so the follower sees
 //! a loss at the next heartbeat at the latest, and the leader then goes back once.
+//!
+//! In `memory` mode a small entry costs little but its system calls and wake-ups. So it goes at
+//! once only to the followers whose votes made the last decision, and to those that wait for one.
+//! The *spare* followers get what has gathered within `decision_delay`, in one write. One that
+//! then overtakes another takes its place, so a follower that stalls costs that delay once.
 
 use bytes::Bytes;
 
@@ -16,6 +21,8 @@ use crate::types::{ReplicaId, Slot};
 
 /// At most this many entries are on their way to one follower.
 const UNCONFIRMED_ENTRIES_MAX: usize = 8192;
+/// Entries wait for a spare follower until they fill this share of its window.
+const GATHERED_SHARE: usize = 64;
 
 impl Paxos {
     /// Makes the table of followers match the membership.
@@ -108,8 +115,19 @@ impl Paxos {
         let decided = self.log.decided();
         let overdue =
             lead.tell_at.is_some_and(|at| at <= self.now) || self.settings.decision_delay.is_zero();
+        let window_bytes = self.settings.pipeline_bytes_max;
+        // With a disk, the quickest sync is worth more than the system calls.
+        let may_gather = !overdue && !self.journal.is_durable() && !lead.changing;
         let mut untold = false;
         for (&to, progress) in &mut lead.followers {
+            if may_gather
+                && progress.can_wait(self.log.appended_bytes(), window_bytes / GATHERED_SHARE)
+                && !lead.waiters.iter().any(|(_, waiter)| *waiter == to)
+            {
+                let lacks = |next| next <= lead.last || progress.told < decided;
+                untold |= progress.next.is_some_and(lacks);
+                continue;
+            }
             let heard = self.peers.get(&to).and_then(|peer| peer.heard);
             let heartbeat = Accept {
                 ballot: lead.ballot,
@@ -130,8 +148,11 @@ impl Paxos {
                 heartbeat,
                 outbox: &mut self.outbox,
             };
-            stream.send_entries(&self.log, lead.last, self.settings.pipeline_bytes_max);
+            stream.send_entries(&self.log, lead.last, window_bytes);
             stream.send_heartbeat();
+            if progress.next > Some(lead.last) {
+                progress.served_bytes = self.log.appended_bytes();
+            }
             untold |= progress.next.is_some() && progress.told < decided;
         }
         let soon = self.now + self.settings.decision_delay;

@@ -3,7 +3,10 @@
 //! Delivered entries are trimmed down to `retained_bytes_max`, except those that a live peer
 //! claims. When claims or the local backlog reach their limit, the replica is *full* and takes
 //! no more entries. A claim ends when its peer falls silent or stops getting anywhere.
+//! In `memory` mode, entries that every member has learned go sooner.
 
+use super::leadership::Duty;
+use super::log::Log;
 use super::marks::Mark;
 use super::peer::Claim;
 use super::state::Paxos;
@@ -11,6 +14,8 @@ use crate::types::{ReplicaId, Slot};
 
 /// A peer's patience doubles at most this often.
 const DOUBLINGS_MAX: u32 = 6;
+/// A log is kept whole until it has this share of `retained_bytes_max`.
+const WHOLE_SHARE: usize = 32;
 
 impl Paxos {
     /// A transfer needs room for what is decided meanwhile, which grows with the snapshot.
@@ -47,17 +52,37 @@ impl Paxos {
         });
     }
 
+    /// The log up to here is of no use to any replica, so its memory can be reused while warm.
+    fn obsolete(&self) -> Slot {
+        // A replica with a disk may come back behind what it had reported. One without comes
+        // back empty, and only a log that is still whole can spare it a snapshot.
+        let is_young = self.log.trimmed() == Slot(0)
+            && self.log.closed_bytes() <= self.settings.retained_bytes_max / WHOLE_SHARE;
+        if self.journal.is_durable() || is_young {
+            return Slot(0);
+        }
+        let obsolete = match &self.duty {
+            Duty::Lead(lead) => {
+                let reported = lead.followers.values().map(|progress| progress.decided);
+                Some(reported.fold(self.log.decided(), Slot::min))
+            }
+            _ => self.acceptor.leader.map(|leader| leader.trimmed),
+        };
+        obsolete.unwrap_or_default()
+    }
+
     pub(super) fn trim(&mut self) {
-        if self.log.closed_bytes() <= self.settings.retained_bytes_max {
+        let (obsolete, retained_bytes_max) = (self.obsolete(), self.settings.retained_bytes_max);
+        let has_excess =
+            |log: &Log| log.trimmed() < obsolete || log.closed_bytes() > retained_bytes_max;
+        if !has_excess(&self.log) {
             return;
         }
         let claims = self.peers.values().filter_map(|peer| peer.claim);
         let limit = claims
             .map(|claim| claim.after)
             .fold(self.log.delivered(), Slot::min);
-        while self.log.trimmed() < limit
-            && self.log.closed_bytes() > self.settings.retained_bytes_max
-        {
+        while self.log.trimmed() < limit && has_excess(&self.log) {
             self.log.trim_one();
         }
     }

@@ -52,6 +52,18 @@ impl Paxos {
         );
     }
 
+    /// Left to expire, the claim would fill a busy replica's log, and so stop the senders.
+    pub(super) fn on_release(&mut self, from: ReplicaId, request: u64) {
+        // At the leader the claim goes on, for the stream.
+        let is_leading = self.leading().is_some();
+        if let Some(peer) = self.peers.get_mut(&from)
+            && (peer.request.take_if(|it| it.fetch.request == request)).is_some()
+            && !is_leading
+        {
+            peer.claim = None;
+        }
+    }
+
     /// The snapshot, if it is sound and the log behind it is still here.
     fn servable(&self) -> Option<Held> {
         let usable = |held: &Held| !held.damaged && held.slot >= self.log.trimmed();

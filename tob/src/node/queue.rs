@@ -86,9 +86,12 @@ impl Queue {
         Ok(seq)
     }
 
-    pub fn has_messages(&self) -> bool {
+    /// Whether messages wait that the core would send now. It holds a few back while earlier ones
+    /// are in flight, and the network thread comes for them when it has delivered those.
+    pub fn is_worth_a_wake(&self) -> bool {
         let state = self.state.lock();
-        !state.open.is_empty() || !state.full.is_empty()
+        let are_many = state.open.len_bytes() >= self.settings.batch_bytes_max / 16;
+        !state.full.is_empty() || !state.open.is_empty() && (state.sealed_bytes == 0 || are_many)
     }
 
     pub fn ask_barrier(&self, id: BarrierId) {
@@ -137,13 +140,14 @@ impl Feed<Tob> for Intake {
         }
     }
 
-    fn settle(&mut self, core: &Tob) {
+    fn settle(&mut self, core: &Tob) -> bool {
         let freed_bytes = self.core_bytes.saturating_sub(core.unsettled_bytes());
         if freed_bytes > 0 {
             self.core_bytes -= freed_bytes;
             self.queue.state.lock().sealed_bytes -= freed_bytes;
             self.queue.room.notify_all();
         }
+        freed_bytes > 0
     }
 }
 

@@ -57,7 +57,7 @@ impl Broadcast for Sender {
     }
 
     fn flush(&self) {
-        if self.queue.has_messages() {
+        if self.queue.is_worth_a_wake() {
             self.control.wake();
         }
     }
