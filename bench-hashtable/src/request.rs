@@ -1,5 +1,7 @@
 //! Which requests are made, and which keys each one touches.
 
+use std::convert::Infallible;
+
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -28,12 +30,13 @@ impl Request {
     /// The keys that it reads and then those that it updates, without end.
     pub fn keys(&self, class: &Class) -> Keys {
         let mut rng = Rng::with_seed(self.seed);
-        let next = (class.pattern == Pattern::Contiguous).then(|| below(&mut rng, class.range));
+        let place = below(&mut rng, class.range);
         Keys {
             rng,
             offset: class.offset,
             range: class.range,
-            next,
+            pattern: class.pattern,
+            place,
         }
     }
 }
@@ -50,23 +53,47 @@ pub struct Keys {
     rng: Rng,
     offset: usize,
     range: usize,
-    /// The place in the range, if the keys are contiguous.
-    next: Option<usize>,
+    pattern: Pattern,
+    /// Where the last key was in the range.
+    place: usize,
 }
 
 impl Keys {
     /// The next key.
     #[inline]
     pub fn draw(&mut self) -> usize {
-        let Some(place) = self.next else {
-            return self.offset + below(&mut self.rng, self.range);
+        self.place = match self.pattern {
+            Pattern::Random => below(&mut self.rng, self.range),
+            Pattern::Contiguous if self.place + 1 == self.range => 0,
+            Pattern::Contiguous => self.place + 1,
         };
-        self.next = Some(if place + 1 == self.range {
-            0
-        } else {
-            place + 1
+        self.offset + self.place
+    }
+
+    /// Folds over the next `count` keys, in a loop so tight that the reads of many keys overlap.
+    #[inline(always)]
+    pub fn try_fold<T, E>(
+        &mut self,
+        count: usize,
+        mut so_far: T,
+        mut step: impl FnMut(T, usize) -> Result<T, E>,
+    ) -> Result<T, E> {
+        // A copy stays in registers across the atomic loads of a read.
+        let mut keys = self.clone();
+        for _ in 0..count {
+            so_far = step(so_far, keys.draw())?;
+        }
+        *self = keys;
+        Ok(so_far)
+    }
+
+    /// As [`try_fold`](Self::try_fold), for a step that cannot fail.
+    #[inline(always)]
+    pub fn fold<T>(&mut self, count: usize, first: T, mut step: impl FnMut(T, usize) -> T) -> T {
+        let Ok(last) = self.try_fold(count, first, |so_far, key| {
+            Ok::<T, Infallible>(step(so_far, key))
         });
-        self.offset + place
+        last
     }
 }
 

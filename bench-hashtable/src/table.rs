@@ -58,10 +58,13 @@ fn scramble(mut word: u64) -> u64 {
     word ^ (word >> 31)
 }
 
-/// Adds a value to a checksum, so that every read has a use.
-#[inline]
-fn add(sum: u32, value: Option<u32>) -> u32 {
-    sum.wrapping_add(value.unwrap_or(0))
+/// Counts a full key. Presence and value are one word of the store, so this uses the whole read.
+///
+/// Summing the values would take a branch on each one's presence. Half the keys are empty, so the
+/// benchmark would then measure mispredictions, which the baseline's plain words do not have.
+#[inline(always)]
+fn add(full: u32, value: Option<u32>) -> u32 {
+    full + u32::from(value.is_some())
 }
 
 fn pause(class: &Class) {
@@ -77,10 +80,13 @@ fn fold_batches<E>(
     mut step: impl FnMut(u32, &[usize]) -> Result<u32, E>,
 ) -> Result<u32, E> {
     let mut buffer = [0; BATCH_KEYS];
-    (0..count).step_by(BATCH_KEYS).try_fold(0, |sum, done| {
+    (0..count).step_by(BATCH_KEYS).try_fold(0, |full, done| {
         let batch = &mut buffer[..BATCH_KEYS.min(count - done)];
-        batch.fill_with(|| keys.draw());
-        step(sum, batch)
+        keys.fold(batch.len(), 0, |at, key| {
+            batch[at] = key;
+            at + 1
+        });
+        step(full, batch)
     })
 }
 
@@ -151,35 +157,35 @@ impl Table {
         }))
     }
 
-    fn sum_in_view(&self, view: &View<'_>, keys: &mut Keys, count: usize) -> u32 {
+    fn count_in_view(&self, view: &View<'_>, keys: &mut Keys, count: usize) -> u32 {
         match self.cells {
-            Cells::Array(array, Reads::Single) => (0..count)
-                .map(|_| array.get(view, keys.draw()))
-                .fold(0, add),
-            Cells::Array(array, Reads::Batched) => {
-                let Ok(sum) = fold_batches::<Never>(keys, count, |sum, batch| {
-                    Ok(array.get_many(view, batch).fold(sum, add))
-                });
-                sum
+            Cells::Array(array, Reads::Single) => {
+                keys.fold(count, 0, |full, key| add(full, array.get(view, key)))
             }
-            Cells::Map(map) => (0..count)
-                .map(|_| map.get(view, &(keys.draw() as u64)))
-                .fold(0, add),
+            Cells::Array(array, Reads::Batched) => {
+                let Ok(full) = fold_batches::<Never>(keys, count, |full, batch| {
+                    Ok(array.get_many(view, batch).fold(full, add))
+                });
+                full
+            }
+            Cells::Map(map) => keys.fold(count, 0, |full, key| {
+                add(full, map.get(view, &(key as u64)))
+            }),
         }
     }
 
-    fn sum_in_tx(&self, tx: &Tx<'_>, keys: &mut Keys, count: usize) -> TxResult<u32> {
+    fn count_in_tx(&self, tx: &Tx<'_>, keys: &mut Keys, count: usize) -> TxResult<u32> {
         match self.cells {
             Cells::Array(array, Reads::Single) => {
-                (0..count).try_fold(0, |sum, _| Ok(add(sum, array.get(tx, keys.draw())?)))
+                keys.try_fold(count, 0, |full, key| Ok(add(full, array.get(tx, key)?)))
             }
-            Cells::Array(array, Reads::Batched) => fold_batches(keys, count, |sum, batch| {
+            Cells::Array(array, Reads::Batched) => fold_batches(keys, count, |full, batch| {
                 array
                     .get_many(tx, batch)
-                    .try_fold(sum, |sum, value| Ok(add(sum, value?)))
+                    .try_fold(full, |full, value| Ok(add(full, value?)))
             }),
-            Cells::Map(map) => (0..count).try_fold(0, |sum, _| {
-                Ok(add(sum, map.get(tx, &(keys.draw() as u64))?))
+            Cells::Map(map) => keys.try_fold(count, 0, |full, key| {
+                Ok(add(full, map.get(tx, &(key as u64))?))
             }),
         }
     }
@@ -204,7 +210,7 @@ impl AsRef<Table> for Table {
     }
 }
 
-/// A request of a read-only class. It returns the sum of what it read.
+/// A request of a read-only class. It returns how many of the keys that it read were full.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Get(pub Request);
 
@@ -215,14 +221,14 @@ impl<S: AsRef<Table>> Query<S> for Get {
     fn run(&self, state: &S, view: &mut View<'_>) -> u32 {
         let table = state.as_ref();
         let class = self.0.class(&table.scenario);
-        let sum = table.sum_in_view(view, &mut self.0.keys(class), class.reads);
+        let full = table.count_in_view(view, &mut self.0.keys(class), class.reads);
         pause(class);
-        sum
+        full
     }
 }
 
-/// A request of an updating class. It returns the sum of what it read, and inserts a value that
-/// follows from that sum, so that a wrong read on any replica shows in its digest.
+/// A request of an updating class. It returns how many of the keys that it read were full.
+/// What it inserts follows from that count, so that a stale read shows in the replica's digest.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Put(pub Request);
 
@@ -235,12 +241,12 @@ impl<S: AsRef<Table>> Update<S> for Put {
         let table = state.as_ref();
         let class = self.0.class(&table.scenario);
         let mut keys = self.0.keys(class);
-        let sum = table.sum_in_tx(tx, &mut keys, class.reads)?;
+        let full = table.count_in_tx(tx, &mut keys, class.reads)?;
         pause(class);
         for _ in 0..class.updates {
             let key = keys.draw();
-            table.toggle(tx, key, sum ^ key as u32)?;
+            table.toggle(tx, key, full ^ key as u32)?;
         }
-        Ok(sum)
+        Ok(full)
     }
 }

@@ -116,8 +116,7 @@ impl Latencies {
 
     /// Adds all requests of another histogram.
     pub fn merge(&mut self, other: &Latencies) {
-        Histogram::add(&mut self.0, &other.0)
-            .expect("all histograms have the same bounds");
+        Histogram::add(&mut self.0, &other.0).expect("all histograms have the same bounds");
     }
 
     /// The number of requests.

@@ -115,8 +115,8 @@ fn table(group: &Group<'_>) -> String {
             si(run.update_tps),
             format!("{:.1}%", 100.0 * run.abort_rate),
             format!("{:.1}%", 100.0 * run.sm_share),
-            format!("{} ms", si(run.update_latency_us.p50 as f64 / 1e3)),
-            format!("{} ms", si(run.update_latency_us.p99 as f64 / 1e3)),
+            format!("{:.2} ms", run.update_latency_us.p50 as f64 / 1e3),
+            format!("{:.2} ms", run.update_latency_us.p99 as f64 / 1e3),
             if run.replicas_agree() {
                 "equal"
             } else {

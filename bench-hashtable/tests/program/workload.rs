@@ -26,17 +26,15 @@ fn requests(scenario: &Scenario, mislabel: f64, count: usize) -> Vec<Request> {
 fn model(table: &mut [Option<u32>], scenario: &Scenario, request: Request) -> u32 {
     let class = request.class(scenario);
     let mut keys = request.keys(class);
-    let sum = (0..class.reads)
-        .filter_map(|_| table[keys.draw()])
-        .fold(0, u32::wrapping_add);
+    let full = (0..class.reads).filter_map(|_| table[keys.draw()]).count() as u32;
     for key in (0..class.updates).map(|_| keys.draw()) {
         table[key] = if table[key].is_some() {
             None
         } else {
-            Some(sum ^ key as u32)
+            Some(full ^ key as u32)
         };
     }
-    sum
+    full
 }
 
 #[test]
@@ -59,12 +57,12 @@ fn every_table_and_mode_does_what_a_plain_array_does() {
         let mut plain: Vec<_> = (0..scenario.size).map(Table::first_value).collect();
         assert_eq!(plain.iter().flatten().count(), scenario.size / 2);
         for request in requests(&scenario, 0.0, 200) {
-            let sum = match request.class(&scenario).is_read_only() {
+            let full = match request.class(&scenario).is_read_only() {
                 true => replica.execute(Get(request)),
                 false => replica.execute(Put(request)),
             };
             assert_eq!(
-                sum,
+                full,
                 Ok(model(&mut plain, &scenario, request)),
                 "{kind:?} {reads:?} {policy}"
             );

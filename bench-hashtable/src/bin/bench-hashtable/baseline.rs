@@ -93,8 +93,9 @@ fn work(job: &Job, client: usize, meter: &Meter, cells: &[AtomicU64]) {
 }
 
 fn execute(class: &Class, mut keys: Keys, cells: &[AtomicU64]) -> u32 {
-    let values = (0..class.reads).map(|_| cells[keys.draw()].load(Relaxed) as u32);
-    let sum = values.fold(0, u32::wrapping_add);
+    let full = keys.fold(class.reads, 0, |full, key| {
+        full + (cells[key].load(Relaxed) / FULL) as u32
+    });
     if !class.sleep.is_zero() {
         thread::sleep(class.sleep);
     }
@@ -103,12 +104,12 @@ fn execute(class: &Class, mut keys: Keys, cells: &[AtomicU64]) -> u32 {
         let empty = cells[key].load(Relaxed) == 0;
         cells[key].store(
             if empty {
-                FULL | u64::from(sum ^ key as u32)
+                FULL | u64::from(full ^ key as u32)
             } else {
                 0
             },
             Relaxed,
         );
     }
-    sum
+    full
 }

@@ -142,7 +142,7 @@ pub struct Options {
     #[arg(long, default_value = "array", ignore_case = true)]
     pub table: TableKind,
     /// How transactions read an array.
-    #[arg(long, default_value = "single", ignore_case = true)]
+    #[arg(long, default_value = "batched", ignore_case = true)]
     pub reads: Reads,
     /// What a commit survives.
     #[arg(long, default_value = "memory", ignore_case = true)]

@@ -40,7 +40,10 @@ pub struct Resident {
 
 impl Resident {
     pub fn new() -> Resident {
-        Resident { system: System::new().ok(), peak_bytes: 0 }
+        Resident {
+            system: System::new().ok(),
+            peak_bytes: 0,
+        }
     }
 
     /// Zero where the system does not tell.
