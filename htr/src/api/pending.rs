@@ -51,6 +51,21 @@ pub(crate) fn forbid_waiting() {
     DRIVES_REQUESTS.set(true);
 }
 
+/// Marks this thread in that way until it is dropped.
+pub(crate) struct NoWaiting(bool);
+
+impl NoWaiting {
+    pub(crate) fn begin() -> Self {
+        NoWaiting(DRIVES_REQUESTS.replace(true))
+    }
+}
+
+impl Drop for NoWaiting {
+    fn drop(&mut self) {
+        DRIVES_REQUESTS.set(self.0);
+    }
+}
+
 pub(crate) fn drives_requests() -> bool {
     DRIVES_REQUESTS.get()
 }

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use htr_stm_core::{Conflict, DescriptorError, RunId, Scratch, Writer};
+use htr_stm_core::{Clock, Conflict, DescriptorError, RunId, Scratch, Writer};
 use htr_tob::Time;
 
 use super::environment::{Pace, Step};
@@ -63,8 +63,9 @@ impl Runner {
                 unix_micros: node.environment.unix_micros(),
             };
             let again = match self.query(node, &request, now) {
-                Mode::Du => self.run_deferred(node, request, inputs, now),
-                Mode::Sm => order(&mut self.message, node, request, inputs, now),
+                Some(Mode::Du) => self.run_deferred(node, request, inputs, now),
+                Some(Mode::Sm) => order(&mut self.message, node, request, inputs, now),
+                None => return node.finish(request, Err(Error::NotApplied(node.stop_cause()))),
             };
             if self.message.capacity() > BUFFER_BYTES_KEPT {
                 self.message = Vec::new();
@@ -74,15 +75,17 @@ impl Runner {
         }
     }
 
-    fn query<S>(&mut self, node: &Node<S>, request: &Request<S>, now: Time) -> Mode {
-        request.forced_mode().unwrap_or_else(|| {
-            node.oracle.load().query(&Question {
+    /// `None` if the oracle has panicked.
+    fn query<S>(&mut self, node: &Node<S>, request: &Request<S>, now: Time) -> Option<Mode> {
+        request.forced_mode().or_else(|| {
+            let question = Question {
                 class: request.label.class,
                 aborts: request.aborts,
                 now: now - Time::ZERO,
                 random: self.random.next(),
                 load: node.load(now),
-            })
+            };
+            node.consult(|oracle| oracle.query(&question))
         })
     }
 
@@ -163,6 +166,11 @@ fn encoded<T, E: std::fmt::Display>(result: Result<Result<T, E>, String>) -> Res
     result.map_err(|error| Cause::encoding("cannot replicate the updates", error))
 }
 
+#[cold]
+fn report_destructor(panic: &str) {
+    tracing::error!(panic, "the destructor of an old value panicked");
+}
+
 /// The paper's main thread, which alone writes to the store.
 pub(super) struct Main {
     pub(super) writer: Writer,
@@ -182,6 +190,7 @@ impl Main {
         stats: &mut RunStats,
         lap: Lap<'_>,
     ) -> Result<End, Failure> {
+        let before = self.writer.clock();
         let applied = contain(|| {
             let certified = self.writer.certify(descriptor)?;
             stats.certification = lap();
@@ -193,6 +202,9 @@ impl Main {
             stats.apply = lap();
             applied
         });
+        if self.panicked_after_commit(before, &applied) {
+            return Ok(End::Commit);
+        }
         // Its sender has checked that it applies, so a replica that skipped it would differ.
         applied
             .map_err(Failure::UnfitUpdates)?
@@ -212,6 +224,7 @@ impl Main {
         if let Some(pace) = &mut self.pace {
             pace(Step::Execute);
         }
+        let before = self.writer.clock();
         let mut run = self.writer.begin(&mut self.scratch, call.inputs.run);
         let irrevocable = call.entry.kind == Kind::Irrevocable;
         let end = contain(|| {
@@ -238,10 +251,33 @@ impl Main {
             }
             discarded => return discarded,
         };
-        let committed = encoded(contain(|| run.commit()));
+        let committed = contain(|| run.commit());
         self.pace_apply();
         stats.apply = lap();
-        committed.map_or_else(End::Refused, |_| end)
+        if self.panicked_after_commit(before, &committed) {
+            return end;
+        }
+        encoded(committed).map_or_else(End::Refused, |_| end)
+    }
+
+    /// A commit ends by freeing old values, and their destructors may panic. Which values go
+    /// depends on local readers, so that must change neither a verdict nor the replica's fate.
+    #[inline]
+    fn panicked_after_commit<T>(&self, before: Clock, caught: &Result<T, String>) -> bool {
+        match caught {
+            Err(panic) if self.writer.clock() > before => {
+                report_destructor(panic);
+                true
+            }
+            _ => false,
+        }
+    }
+
+    /// Frees a few old versions. True if more may be freed now.
+    pub(super) fn collect(&mut self) -> bool {
+        contain(|| self.writer.collect())
+            .inspect_err(|panic| report_destructor(panic))
+            .unwrap_or(true)
     }
 
     #[inline]

@@ -155,7 +155,16 @@ impl<S> Node<S> {
         if run.local {
             self.counters[run.class.index()].count(run);
         }
-        self.oracle.load().feed(run);
+        self.consult(|oracle| oracle.feed(run));
+    }
+
+    /// Calls the oracle. Its panic stops the replica, but does not unwind this thread, which
+    /// would lose the requests that it holds.
+    #[inline]
+    pub(super) fn consult<T>(&self, call: impl FnOnce(&dyn Oracle) -> T) -> Option<T> {
+        contain(|| call(&***self.oracle.load()))
+            .map_err(|panic| self.stop(Failure::Panicked(panic)))
+            .ok()
     }
 
     /// Takes on a new request. It comes back if it can run now.

@@ -8,7 +8,7 @@ use htr_tob::Time;
 use super::request::Request;
 use super::shared::Node;
 use super::sweep::Sweep;
-use crate::api::pending::{Interest, Promise, Reply};
+use crate::api::pending::{Interest, NoWaiting, Promise, Reply};
 use crate::error::{Error, Failure, Never};
 use crate::message::Header;
 
@@ -57,6 +57,8 @@ impl<S> Node<S> {
         self.await_barrier.sweep(&mut sweep);
         self.await_room.sweep(&mut sweep);
         self.alarm.lower(sweep.next);
+        // After a stop any thread gets here, even one that a callback's `shutdown` would wait for.
+        let _no_waiting = NoWaiting::begin();
         for (request, mut error) in sweep.overdue {
             if now == Time::NEVER
                 && let Error::NotApplied(cause) | Error::Unknown(cause) = &mut error

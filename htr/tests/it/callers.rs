@@ -126,8 +126,8 @@ fn a_panic_in_the_oracle_stops_the_replica_and_leaves_nobody_waiting() {
     }
     let replica = shop::builder(Mode::Du).oracle(Broken).local().unwrap();
     assert!(matches!(
-        replica.submit(Add(0, 1)).wait(),
-        Err(Error::Unknown(_))
+        replica.execute(Add(0, 1)),
+        Err(Error::NotApplied(Cause::Stopped(_)))
     ));
     assert!(matches!(replica.wait_until_stopped(), Failure::Panicked(_)));
     assert!(
@@ -137,4 +137,38 @@ fn a_panic_in_the_oracle_stops_the_replica_and_leaves_nobody_waiting() {
             .to_string()
             .contains("no opinion")
     );
+}
+
+#[test]
+fn a_panic_in_the_oracles_feed_still_calls_every_callback() {
+    struct Deaf(Mode);
+    impl Oracle for Deaf {
+        fn query(&self, _: &Question) -> Mode {
+            self.0
+        }
+        fn feed(&self, _: &htr::RunStats) {
+            panic!("not listening")
+        }
+    }
+    for mode in MODES {
+        let replica = shop::builder(mode).oracle(Deaf(mode)).local().unwrap();
+        let (done, finished) = mpsc::channel();
+        let patient = replica.with(patient());
+        patient.submit_then(Add(0, 1), move |total| done.send(total).unwrap());
+        assert_eq!(finished.recv_timeout(shop::PATIENCE), Ok(Ok(1)));
+        assert!(matches!(replica.wait_until_stopped(), Failure::Panicked(_)));
+    }
+}
+
+#[test]
+fn a_callback_that_a_shutdown_fails_may_itself_shut_down() {
+    let replica = shop::local(Mode::Du).with(patient());
+    let (inner, (done, finished)) = (replica.clone(), mpsc::channel());
+    replica.submit_then(Serve, move |_| inner.shutdown());
+    eventually("it waits", || replica.stats().suspended == 1);
+    std::thread::spawn(move || {
+        replica.shutdown();
+        done.send(()).unwrap();
+    });
+    assert_eq!(finished.recv_timeout(shop::PATIENCE), Ok(()));
 }

@@ -2,6 +2,7 @@
 
 mod callers;
 mod clients;
+mod destructors;
 mod digests;
 mod lab;
 mod limits;

@@ -106,7 +106,7 @@ impl<S> Applier<S> {
 
     /// Frees a few old versions. True if more can be freed now.
     pub fn collect(&mut self) -> bool {
-        self.main.writer.collect()
+        self.main.collect()
     }
 
     /// A hash of every commit so far, equal on replicas that agree.
