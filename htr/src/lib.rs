@@ -42,6 +42,7 @@ mod error;
 pub mod manual;
 mod message;
 mod metrics;
+mod nesting;
 mod node;
 mod oracle;
 mod panic;

@@ -1,11 +1,13 @@
 //! The transactions that a replica can run by name.
 
 use std::any::Any;
+use std::fmt::Display;
 
 use super::bodies::{Caller, Remote};
 use super::request::{Body, End, Label, Sink};
 use crate::api::transaction::{Access, Kind, Portable, Transaction, decode};
 use crate::error::{Cause, StartError};
+use crate::nesting::decode_shallow;
 use crate::oracle::Class;
 use crate::panic::contain;
 
@@ -40,7 +42,7 @@ impl<S: 'static> Entry<S> {
             classes,
             first_class: 0,
             classify: Box::new(move |any| any.downcast_ref().map(&classify)),
-            execute: |state, arguments, access, sink| match decode_arguments::<T>(arguments) {
+            execute: |state, arguments, access, sink| match decoded(|| decode::<T>(arguments)) {
                 Ok(transaction) => sink.take(transaction.run_with(state, access)),
                 Err(cause) => End::Refused(cause),
             },
@@ -66,8 +68,8 @@ impl<S> Entry<S> {
     }
 }
 
-fn decode_arguments<T: serde::de::DeserializeOwned>(arguments: &[u8]) -> Result<T, Cause> {
-    let decoded = contain(|| decode(arguments)).map_err(Cause::Panicked)?;
+fn decoded<T, E: Display>(decode: impl FnOnce() -> Result<T, E>) -> Result<T, Cause> {
+    let decoded = contain(decode).map_err(Cause::Panicked)?;
     decoded.map_err(|error| Cause::encoding("cannot decode the arguments", error))
 }
 
@@ -77,7 +79,7 @@ fn receive<S: 'static, K: 'static, T: Portable<S, K>>(
     result_bytes_max: usize,
     caller: Box<dyn Caller>,
 ) -> Received<S> {
-    match decode_arguments::<T>(arguments).and_then(|it| Ok((entry.label(&it)?, it))) {
+    match decoded(|| decode_shallow::<T>(arguments)).and_then(|it| Ok((entry.label(&it)?, it))) {
         Ok((label, transaction)) => {
             let body = Remote::<K, T>::new(transaction, result_bytes_max, caller);
             Some((label, Box::new(body)))
