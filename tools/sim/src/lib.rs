@@ -12,3 +12,4 @@
 mod agenda;
 mod chance;
 pub mod faults;
+pub mod scale;

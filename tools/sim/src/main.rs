@@ -33,6 +33,8 @@ enum Command {
     /// Injects faults and checks the guarantees; exits with 1 and the seed on a violation
     #[command(after_help = EXAMPLES)]
     Faults(Faults),
+    /// Runs the hashtable benchmark on simulated machines
+    Scale(Box<htr_sim::scale::Scale>),
 }
 
 #[derive(Args)]
@@ -63,7 +65,10 @@ fn parse_seeds(text: &str) -> Result<RangeInclusive<u64>, String> {
 }
 
 fn main() -> ExitCode {
-    let Command::Faults(args) = Cli::parse().command;
+    let args = match Cli::parse().command {
+        Command::Faults(args) => args,
+        Command::Scale(scale) => return scale.main(),
+    };
     let out = &mut io::stdout().lock();
     let passed = match args.seed {
         Some(seed) => run_one(seed, args.trace, out),
