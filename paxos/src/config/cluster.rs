@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::address::Address;
 use super::file::{FileError, read_toml};
+use crate::protocol::MEMBERS_MAX;
 use crate::types::{Member, ReplicaId};
 
 const NAME_BYTES_MAX: usize = 255;
@@ -21,6 +22,9 @@ pub enum ClusterError {
     /// Nobody could decide anything.
     #[error("a cluster needs at least one replica that is not a learner")]
     NoVoter,
+    /// There are more replicas than the protocol takes.
+    #[error("a cluster has at most {MEMBERS_MAX} replicas, not {0}")]
+    TooManyMembers(usize),
     /// Two replicas share an id.
     #[error("duplicate id {0}; give each replica its own")]
     DuplicateId(ReplicaId),
@@ -184,6 +188,9 @@ impl Cluster {
         if !self.members.iter().any(|member| member.voter) {
             return Err(ClusterError::NoVoter);
         }
+        if self.members.len() > MEMBERS_MAX {
+            return Err(ClusterError::TooManyMembers(self.members.len()));
+        }
         let mut owners = HashMap::new();
         for member in &self.members {
             let id = member.id;
@@ -201,7 +208,7 @@ impl Cluster {
     fn key_of(&self, error: &ClusterError) -> String {
         let (id, field) = match error {
             ClusterError::BadName => return "name".into(),
-            ClusterError::NoVoter => return "replica".into(),
+            ClusterError::NoVoter | ClusterError::TooManyMembers(_) => return "replica".into(),
             ClusterError::DuplicateId(id) => (id, "id"),
             ClusterError::DuplicateAddress { id, .. }
             | ClusterError::BadAddress { id, .. }

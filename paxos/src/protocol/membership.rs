@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::types::{ClusterId, Incarnation, Member, ReplicaId, Slot};
 
-pub(super) const MEMBERS_MAX: usize = 64;
+pub(crate) const MEMBERS_MAX: usize = 64;
 
 /// One life of one replica: an acceptor that has never forgotten anything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -50,3 +50,5 @@ pub use marks::Marks;
 pub use peer::{Forwarded, Route};
 pub use seed::{SeedError, seed_folder};
 pub use state::Paxos;
+
+pub(crate) use membership::MEMBERS_MAX;

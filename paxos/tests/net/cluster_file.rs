@@ -112,6 +112,20 @@ fn a_duplicate_id_or_address_is_named() {
 }
 
 #[test]
+fn more_replicas_than_the_protocol_takes_are_refused() {
+    let table = |id| format!("[[replica]]\nid = {id}\naddress = 'localhost:{id}'\n");
+    let file = |count| {
+        format!(
+            "name = 'big'\n{}",
+            (1..=count).map(table).collect::<String>()
+        )
+    };
+    assert!(load(file(64)).is_ok());
+    let text = load(file(65)).unwrap_err().to_string();
+    assert!(text.contains("replica: a cluster has at most 64"), "{text}");
+}
+
+#[test]
 fn a_malformed_address_is_explained() {
     for (address, cause) in [
         ("localhost", "no port"),
