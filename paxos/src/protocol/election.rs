@@ -231,6 +231,8 @@ impl Paxos {
             campaign.promised.push(from);
         } else if last > covered {
             campaign.partial.insert(from.id, last);
+            // The next campaign would start from the first page, and get no further.
+            campaign.since = self.tick;
             self.marks.hit(Mark::PromisePaged);
             self.solicit(from.id);
         }

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use htr_paxos::protocol::Protocol;
 use htr_paxos::{Durability, ProposeError, ReplicaId, Settings};
 
@@ -32,7 +34,57 @@ fn decisions_ride_on_the_next_accept() {
     cluster.commit(1);
     let before = cluster.network.frames;
     cluster.commit(100);
-    assert_eq!(cluster.network.frames - before, 4 * 100);
+    // An entry and its acknowledgement for each follower, but a spare one acknowledges seldom.
+    assert!((290..350).contains(&(cluster.network.frames - before)));
+}
+
+#[test]
+fn a_follower_that_stalls_delays_one_decision_at_most() {
+    let mut delays = Vec::new();
+    for stalled in [1, 2] {
+        let mut cluster = cluster(3, Durability::Memory, Settings::default());
+        cluster.commit(3);
+        cluster.run_for(millis(5));
+        cluster.network.isolate(stalled);
+        let round_trip = 2 * cluster.network.latency;
+        let mut delay = || {
+            let number = cluster.offer(0).unwrap();
+            cluster.run_until(|it| it.ledger.contains(&number)) - round_trip
+        };
+        delays.push(delay());
+        assert!((0..20).all(|_| delay().is_zero()));
+    }
+    delays.sort();
+    assert_eq!(delays, [millis(0), Settings::default().decision_delay]);
+}
+
+#[test]
+fn in_memory_the_log_is_kept_only_while_a_member_lacks_it() {
+    let mut settings = Settings::default();
+    settings.retained_bytes_max = 100_000;
+    let mut cluster = cluster(3, Durability::Memory, settings);
+    cluster.commit(200);
+    assert!((0..3).all(|id| cluster.status(id).log_bytes < 10_000));
+    cluster.network.isolate(2);
+    cluster.commit(200);
+    assert!((0..2).all(|id| cluster.status(id).log_bytes > 30_000));
+    cluster.network.heal();
+    cluster.assert_converges();
+    assert_eq!(cluster.get(2).app.restores, 0);
+}
+
+#[test]
+fn a_finished_catch_up_holds_nobody_up() {
+    let mut cluster = cluster(3, Durability::Memory, tiny());
+    cluster.network.cut(0, 2);
+    cluster.run_for(seconds(2));
+    cluster.commit(3);
+    cluster.run_until(|it| it.get(2).app.numbers == it.ledger);
+    cluster.network.heal();
+    cluster.run_for(millis(200));
+    let start = cluster.now;
+    cluster.commit(150);
+    assert!(cluster.now - start <= 200 * 2 * cluster.network.latency);
 }
 
 #[test]
@@ -104,6 +156,25 @@ fn a_new_leader_keeps_what_a_majority_accepted() {
     assert_eq!(cluster.get(1).app.numbers[1..51], numbers);
     assert!(cluster.reached("promise continued in another frame") >= 10);
     assert!(cluster.network.frame_bytes_max < 600);
+}
+
+#[test]
+fn a_campaign_lasts_as_long_as_a_long_promise_keeps_coming() {
+    let mut settings = Settings::default();
+    settings.chunk_bytes_max = 1;
+    let mut cluster = cluster(3, Durability::Memory, settings);
+    cluster.commit(1);
+    // Both followers accept all of these, and neither learns that they are decided.
+    cluster.network.cut_one_way(1, 0);
+    cluster.network.cut_one_way(2, 0);
+    let numbers: Vec<u64> = (0..100).map(|_| cluster.offer(0).unwrap()).collect();
+    cluster.run_for(millis(20));
+    // At one entry for each round trip, a promise takes 8 s.
+    cluster.network.latency = millis(40);
+    cluster.kill(0);
+    cluster.run_until(|it| it.ledger.len() == 101);
+    assert_eq!(cluster.ledger[1..], numbers);
+    assert!(cluster.reached("promise continued in another frame") >= 99);
 }
 
 #[test]

@@ -121,8 +121,9 @@ impl World {
             }
         }
         for process in self.machines.iter().filter_map(|it| it.process.as_ref()) {
-            self.observer
-                .add_marks(process.port.tob.lock().marks().iter());
+            let tob = process.port.tob.lock();
+            self.observer.add_marks(tob.marks().iter());
+            self.observer.note(format_args!("at the end: {tob:?}"));
         }
     }
 

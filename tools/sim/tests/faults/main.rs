@@ -24,6 +24,17 @@ fn three_hundred_seeds_keep_every_rule() {
     assert!(missed.len() <= 3, "{missed:?}");
 }
 
+/// Campaigns were given up while a long promise was still arriving, so none ever ended.
+#[test]
+fn seed_3427_elects_a_leader_although_a_promise_outlasts_the_timeouts() {
+    let report = faults::run(3427);
+    assert_eq!(report.violation, None);
+    assert_eq!(
+        report.coverage.times("cluster: progress after healing"),
+        Some(1)
+    );
+}
+
 #[test]
 fn a_seed_has_one_trace_in_every_process_and_thread() {
     let mut hashes = Vec::new();
