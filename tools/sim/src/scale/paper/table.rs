@@ -101,9 +101,11 @@ impl Runs<'_> {
         format!("{}/s at {size}", si(tps))
     }
 
+    /// By the rate of updates, which the applier sets. That of all requests varies with their mix.
     fn plateau(&self, series: &str) -> String {
-        let level = self.tps(series, &Sm, 20);
-        let reached = holds_from(series, |size| self.tps(series, &Sm, size) > 0.98 * level);
+        let updates = |size| self.get(series, &Sm, size).update_tps;
+        let reached = holds_from(series, |size| updates(size) > 0.98 * updates(20));
+        let level = self.tps(series, &Sm, reached.unwrap_or(20));
         format!("{}/s {}", si(level), from(reached))
     }
 
@@ -118,7 +120,7 @@ impl Runs<'_> {
         format!("{} at {size}", gain(ratio))
     }
 
-    /// From which size each class has most of its runs in SM mode under HybML.
+    /// From which size each class commits mostly in SM mode under HybML.
     fn moves(&self, series: &str) -> String {
         let classes = |size| &self.get(series, &HybMl, size).classes;
         let moves = classes(20)
@@ -129,7 +131,7 @@ impl Runs<'_> {
                 let in_sm = |size| {
                     classes(size)
                         .get(at)
-                        .is_some_and(|it| it.runs.sm_share() > 0.5)
+                        .is_some_and(|it| it.runs.sm > it.committed / 2)
                 };
                 Some((holds_from(series, in_sm)?, &class.name))
             });
