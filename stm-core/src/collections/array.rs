@@ -1,13 +1,11 @@
 //! Arrays.
 
 use crate::error::Conflict;
+use crate::run::gather::Gather;
 use crate::run::source::{Outcome, Read, Sink, Source, Write, outcome};
 use crate::schema::{Elements, Handle, Schema};
 use crate::value::encoding::Value;
 use crate::value::reference::Ref;
-
-/// How many reads ahead a batch prefetches: about as many misses as a core can have in flight.
-const PREFETCH_DISTANCE: usize = 32;
 
 /// A fixed number of values, each an object of its own.
 ///
@@ -64,7 +62,8 @@ impl<T: Value> Array<T> {
         outcome::<R, _>(self.read(run, index))
     }
 
-    /// Reads the elements at `indexes` in turn, and prefetches those to come.
+    /// Reads the elements at `indexes` in turn. It fetches ahead, so it is faster than `get`,
+    /// and an index out of range may panic before its turn.
     #[inline]
     pub fn get_many<'r, R: Read>(
         &self,
@@ -75,16 +74,7 @@ impl<T: Value> Array<T> {
         T: Clone,
     {
         let reader = run.source().reading().open(self.handle);
-        indexes
-            .iter()
-            .take(PREFETCH_DISTANCE)
-            .for_each(|&index| reader.prefetch(index));
-        indexes.iter().enumerate().map(move |(position, &index)| {
-            if let Some(&ahead) = indexes.get(position + PREFETCH_DISTANCE) {
-                reader.prefetch(ahead);
-            }
-            outcome::<R, _>(reader.element(index).map(Ref::cloned))
-        })
+        Gather::new(reader, indexes).map(|element| outcome::<R, _>(element.map(Ref::cloned)))
     }
 
     /// Reads copies of the elements in order. Those that it does not reach are not read.

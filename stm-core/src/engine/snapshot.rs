@@ -64,6 +64,25 @@ impl<'a> Snapshot<'a> {
             .unwrap_or(word)
     }
 
+    /// Turns the newest words of `indexes`, which were loaded before, into those of the snapshot.
+    #[inline]
+    pub(crate) fn correct_dense(
+        &self,
+        collection: &Collection,
+        indexes: &[usize],
+        words: &mut [u64],
+    ) {
+        let stripes = &collection.dense_stripes;
+        if !stripes.any_after(self.clock) {
+            return;
+        }
+        for (word, &index) in words.iter_mut().zip(indexes) {
+            *word = self
+                .correct(stripes, index as u64, Some(*word))
+                .unwrap_or(*word);
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn sparse(&self, collection: &Collection, key: u64) -> Option<u64> {
         let word = self.newest_sparse(collection, key);

@@ -3,13 +3,13 @@
 //! A handle's token proves the type of a collection's words, so everything above this is safe code.
 
 use std::marker::PhantomData;
+use std::sync::atomic::Ordering::Acquire;
 
 use crate::engine::collection::{Collection, MAP_LEN};
 use crate::engine::snapshot::Snapshot;
 use crate::error::Conflict;
 use crate::hash::roll;
 use crate::id::Space;
-use crate::platform::prefetch;
 use crate::schema::{Elements, Handle, Keyed};
 use crate::scratch::{Part, Scratch, Update};
 use crate::value::codec::Owned;
@@ -186,11 +186,35 @@ impl<'r, T: Value> Reader<'r, T, Elements> {
         })
     }
 
-    #[inline(always)]
-    pub(crate) fn prefetch(&self, index: usize) {
-        if let Some(word) = self.collection.dense.get(index) {
-            prefetch(word);
+    /// Loads a word for each of `indexes` that `words` has room for. A view gets them as of its
+    /// snapshot; any other run gets the newest, and certifies each when its turn comes.
+    #[inline]
+    pub(super) fn load_group(&self, indexes: &[usize], words: &mut [u64]) {
+        let dense = &self.collection.dense[..];
+        for (word, &index) in words.iter_mut().zip(indexes) {
+            let Some(place) = dense.get(index) else {
+                out_of_range(self.collection, index)
+            };
+            *word = place.load(Acquire); // Whoever sees an update sees its undo record.
         }
+        if self.scratch.is_none() {
+            self.snapshot.correct_dense(self.collection, indexes, words);
+        }
+    }
+
+    /// # Safety
+    /// `word` is what [`load_group`](Self::load_group) gave for `index`.
+    #[inline(always)]
+    pub(super) unsafe fn loaded_element(
+        &self,
+        index: usize,
+        word: u64,
+    ) -> Result<Ref<'r, T>, Conflict> {
+        if let Some(scratch) = self.scratch {
+            self.certify(scratch, Space::Dense, index as u64)?;
+        }
+        // SAFETY: it is corrected to the snapshot, or certified after it was loaded.
+        Ok(unsafe { self.lend(self.own(index as u64).flatten().unwrap_or(word)) })
     }
 }
 
