@@ -99,15 +99,16 @@ impl Estimate {
     /// mode fades, the imagined run, which commits, invites another look.
     pub(super) fn new(tally: &Tally, trip: Trip) -> Self {
         let (sm, du, finished) = (tally.sm, tally.du(), tally.du_finished);
-        let (execution, commit) = match sm.runs + finished.runs {
+        let (execution, commit, apply) = match sm.runs + finished.runs {
             runs if runs >= 1.0 => (
                 (sm.execution + finished.execution) / runs,
                 (sm.commit + finished.commit) / runs,
+                (sm.apply + finished.apply) / runs,
             ),
-            _ => ((sm.execution + du.execution) / tally.runs(), 0.0),
+            _ => ((sm.execution + du.execution) / tally.runs(), 0.0, 0.0),
         };
 
-        let sm_ns = (sm.execution + sm.commit + execution + commit) / (sm.runs + 1.0);
+        let sm_ns = (sm.execution + sm.commit + execution + apply) / (sm.runs + 1.0);
         let worker_ns = (du.execution + execution) / (du.runs + 1.0);
         let applier_ns = (du.commit + commit) / (du.runs + 1.0);
         let broadcast_share = 1.0 - tally.du_aborted_before.runs / (du.runs + 1.0);

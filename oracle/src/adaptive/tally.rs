@@ -11,6 +11,8 @@ pub(super) struct Sums {
     pub(super) execution: f64,
     /// Certifying and applying.
     pub(super) commit: f64,
+    /// Applying alone, which an SM run would also do.
+    pub(super) apply: f64,
     pub(super) bytes: f64,
 }
 
@@ -19,6 +21,7 @@ impl Sums {
         self.runs += other.runs;
         self.execution += other.execution;
         self.commit += other.commit;
+        self.apply += other.apply;
         self.bytes += other.bytes;
     }
 
@@ -26,6 +29,7 @@ impl Sums {
         self.runs *= factor;
         self.execution *= factor;
         self.commit *= factor;
+        self.apply *= factor;
         self.bytes *= factor;
     }
 }
@@ -53,6 +57,7 @@ impl Tally {
             runs: 1.0,
             execution: nanos(run.execution).min(clip_ns),
             commit: (nanos(run.certification) + nanos(run.apply)).min(clip_ns),
+            apply: nanos(run.apply).min(clip_ns),
             bytes: run.message_bytes as f64,
         });
     }
