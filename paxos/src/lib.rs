@@ -16,8 +16,8 @@ mod types;
 
 pub use config::{Cluster, Config};
 pub use driver::{ChangeError, Control, DiskStatus, Events, Node, StartError, start};
-pub use net::{NetworkSettings, NetworkStatus, PeerStatus, rpc};
 pub use error::{AdminError, BadMessage, Fatal, ProposeError};
+pub use net::{NetworkSettings, NetworkStatus, PeerStatus, rpc};
 pub use settings::Settings;
 pub use types::{
     Ballot, BarrierId, ClusterId, Durability, Incarnation, Member, ReplicaId, Role, Slot, Status,

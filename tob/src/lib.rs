@@ -11,16 +11,16 @@ pub mod protocol;
 pub use broadcast::Broadcast;
 pub use error::{Error, SendError};
 pub use event::{Batch, Event, Seq};
+pub use htr_paxos::config::{self, Cluster, Config, FileError, read_toml};
+pub use htr_paxos::protocol::{Admin, SeedError};
 pub use htr_paxos::storage::{SnapshotInfo, SnapshotReader, SnapshotWriter};
 pub use htr_paxos::{
     AdminError, BarrierId, ClusterId, Durability, Fatal, Member, ReplicaId, Role, Settings, Slot,
     Status,
 };
-pub use htr_paxos::config::{self, Cluster, Config, FileError, read_toml};
+pub use htr_paxos::{ChangeError, Control, DiskStatus, StartError};
 pub use htr_paxos::{NetworkSettings, NetworkStatus, PeerStatus, rpc};
 pub use local::{LocalSender, local};
-pub use htr_paxos::protocol::{Admin, SeedError};
-pub use htr_paxos::{ChangeError, Control, DiskStatus, StartError};
 pub use node::{Inline, Sender, start};
 pub use packed::{Messages, Packed, Packer};
 pub use protocol::seed_folder;

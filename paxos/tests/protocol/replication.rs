@@ -1,5 +1,3 @@
-use std::time::Duration;
-
 use htr_paxos::protocol::Protocol;
 use htr_paxos::{Durability, ProposeError, ReplicaId, Settings};
 

@@ -11,7 +11,7 @@
 //! use htr_oracle::Policy;
 //! use htr_sim::scale::{self, Experiment, Profile};
 //!
-//! let (scenario, profile) = (Scenario::load("small")?, Profile::load("paper")?);
+//! let (scenario, profile) = (Scenario::load("small")?, Profile::load("measured")?);
 //! let mut experiment = Experiment::new(scenario, Policy::HybMl, 3, profile);
 //! (experiment.warmup, experiment.duration) = (Duration::ZERO, Duration::from_millis(20));
 //! let results = scale::run(&experiment, &false.into())?;
