@@ -17,7 +17,9 @@ pub fn start_logging(verbose: bool) {
     } else {
         tracing::Level::ERROR
     };
+    // Another crate in the same build can turn colours on, even for a pipe.
     tracing_subscriber::fmt()
+        .with_ansi(false)
         .with_max_level(level)
         .with_writer(io::stderr)
         .init();
