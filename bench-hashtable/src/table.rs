@@ -35,7 +35,7 @@ impl TableKind {
 pub enum Reads {
     /// One call for each key.
     Single,
-    /// One call for many keys, which prefetches them.
+    /// One call for many keys, which fetches them together.
     Batched,
 }
 

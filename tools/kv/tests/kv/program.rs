@@ -144,6 +144,29 @@ fn metrics_are_served_and_show_that_a_deleted_list_is_freed() {
             .find(|line| parts.iter().all(|it| line.contains(it)))
             .map(drop)
     });
+
+    let page = fetch("GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    let value = |name: &str| -> f64 {
+        let line = page
+            .lines()
+            .find(|line| line.starts_with(&format!("htr_{name}{{")));
+        line.expect(name)
+            .rsplit(' ')
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
+    };
+    let risen = "leader_changes_total clock batches_total batch_bytes_total syncs_total \
+                 sync_microseconds_total old_versions_bytes";
+    for name in risen.split(' ') {
+        assert!(value(name) > 0.0, "{name}");
+    }
+    let levels = "role lag_entries queue_depth runs_total aborts_total oracle_prefers_sm \
+                  oldest_reader_age_commits";
+    for name in levels.split(' ') {
+        assert!(value(name) >= 0.0, "{name}");
+    }
 }
 
 #[test]
