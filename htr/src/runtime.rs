@@ -138,6 +138,15 @@ impl<S> Drop for Runtime<S> {
     }
 }
 
+/// Lowers this thread's priority. A commit passes through several threads, and on busy cores each
+/// would otherwise wait out a time slice of the snapshot. Elsewhere it would hit the whole process.
+fn yield_to_commits() {
+    #[cfg(target_os = "linux")]
+    if let Err(error) = rustix::process::nice(10) {
+        tracing::debug!(%error, "cannot lower the snapshot thread's priority");
+    }
+}
+
 /// Sleeps. False if the replica was shut down.
 fn rest(running: &Receiver<()>, span: Duration) -> bool {
     running.recv_timeout(span) == Err(RecvTimeoutError::Timeout)
@@ -163,7 +172,10 @@ fn apply<S: Send + Sync + 'static>(core: &Core<S>, mut events: Events) {
                 let Some(job) = applier.lock().handle(event) else {
                     continue;
                 };
-                let write = move || node.tob.snapshot_written(job.write());
+                let write = move || {
+                    yield_to_commits();
+                    node.tob.snapshot_written(job.write());
+                };
                 let thread = thread::Builder::new().name("htr-snapshot".into());
                 if let Err(error) = thread.spawn_scoped(scope, write) {
                     node.tob.snapshot_written(Err(error));
