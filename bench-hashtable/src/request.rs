@@ -1,7 +1,5 @@
 //! Which requests are made, and which keys each one touches.
 
-use std::convert::Infallible;
-
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -27,17 +25,16 @@ impl Request {
         self.label.into()
     }
 
-    /// The keys that it reads and then those that it updates, without end.
-    pub fn keys(&self, class: &Class) -> Keys {
-        let mut rng = Rng::with_seed(self.seed);
-        let place = below(&mut rng, class.range);
-        Keys {
-            rng,
-            offset: class.offset,
-            range: class.range,
-            pattern: class.pattern,
-            place,
-        }
+    /// The keys that it reads.
+    #[inline]
+    pub fn reads(&self, class: &Class) -> Keys {
+        Keys::new(self.seed, class, 0, class.reads)
+    }
+
+    /// The keys that it updates afterwards. Contiguous ones follow those that it has read.
+    #[inline]
+    pub fn updates(&self, class: &Class) -> Keys {
+        Keys::new(self.seed, class, class.reads, class.updates)
     }
 }
 
@@ -47,7 +44,7 @@ fn below(rng: &mut Rng, bound: usize) -> usize {
     ((u128::from(rng.u64(..)) * bound as u128) >> 64) as usize
 }
 
-/// The keys of a [`Request`].
+/// Keys of a [`Request`].
 #[derive(Clone, Debug)]
 pub struct Keys {
     rng: Rng,
@@ -56,44 +53,45 @@ pub struct Keys {
     pattern: Pattern,
     /// Where the last key was in the range.
     place: usize,
+    left: usize,
 }
 
 impl Keys {
-    /// The next key.
+    /// `count` keys, for a request that has drawn `earlier` ones.
     #[inline]
-    pub fn draw(&mut self) -> usize {
+    fn new(seed: u64, class: &Class, earlier: usize, count: usize) -> Keys {
+        let mut rng = Rng::with_seed(seed);
+        let first = below(&mut rng, class.range);
+        if earlier > 0 {
+            rng = rng.fork();
+        }
+        Keys {
+            rng,
+            offset: class.offset,
+            range: class.range,
+            pattern: class.pattern,
+            place: (first + earlier) % class.range,
+            left: count,
+        }
+    }
+}
+
+impl Iterator for Keys {
+    type Item = usize;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<usize> {
+        self.left = self.left.checked_sub(1)?;
         self.place = match self.pattern {
             Pattern::Random => below(&mut self.rng, self.range),
             Pattern::Contiguous if self.place + 1 == self.range => 0,
             Pattern::Contiguous => self.place + 1,
         };
-        self.offset + self.place
+        Some(self.offset + self.place)
     }
 
-    /// Folds over the next `count` keys, in a loop so tight that the reads of many keys overlap.
-    #[inline(always)]
-    pub fn try_fold<T, E>(
-        &mut self,
-        count: usize,
-        mut so_far: T,
-        mut step: impl FnMut(T, usize) -> Result<T, E>,
-    ) -> Result<T, E> {
-        // A copy stays in registers across the atomic loads of a read.
-        let mut keys = self.clone();
-        for _ in 0..count {
-            so_far = step(so_far, keys.draw())?;
-        }
-        *self = keys;
-        Ok(so_far)
-    }
-
-    /// As [`try_fold`](Self::try_fold), for a step that cannot fail.
-    #[inline(always)]
-    pub fn fold<T>(&mut self, count: usize, first: T, mut step: impl FnMut(T, usize) -> T) -> T {
-        let Ok(last) = self.try_fold(count, first, |so_far, key| {
-            Ok::<T, Infallible>(step(so_far, key))
-        });
-        last
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.left, Some(self.left))
     }
 }
 

@@ -1,13 +1,10 @@
 //! The replicated table, and the two transactions on it.
 
-use htr::{Array, Map, Never, Query, Schema, Service, Tx, TxResult, Update, View};
+use htr::{Array, Conflict, Map, Never, Query, Schema, Service, Tx, TxResult, Update, View};
 use serde::{Deserialize, Serialize};
 
 use crate::request::{Keys, Request};
 use crate::scenario::{Class, Scenario};
-
-/// Keys handed to one batched read.
-const BATCH_KEYS: usize = 256;
 
 /// The collection that holds the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -71,23 +68,6 @@ fn pause(class: &Class) {
     if !class.sleep.is_zero() {
         std::thread::sleep(class.sleep);
     }
-}
-
-/// Draws `count` keys and folds over them a batch at a time.
-fn fold_batches<E>(
-    keys: &mut Keys,
-    count: usize,
-    mut step: impl FnMut(u32, &[usize]) -> Result<u32, E>,
-) -> Result<u32, E> {
-    let mut buffer = [0; BATCH_KEYS];
-    (0..count).step_by(BATCH_KEYS).try_fold(0, |full, done| {
-        let batch = &mut buffer[..BATCH_KEYS.min(count - done)];
-        keys.fold(batch.len(), 0, |at, key| {
-            batch[at] = key;
-            at + 1
-        });
-        step(full, batch)
-    })
 }
 
 impl Table {
@@ -157,36 +137,22 @@ impl Table {
         }))
     }
 
-    fn count_in_view(&self, view: &View<'_>, keys: &mut Keys, count: usize) -> u32 {
+    fn count_in_view(&self, view: &View<'_>, keys: Keys) -> u32 {
         match self.cells {
-            Cells::Array(array, Reads::Single) => {
-                keys.fold(count, 0, |full, key| add(full, array.get(view, key)))
-            }
-            Cells::Array(array, Reads::Batched) => {
-                let Ok(full) = fold_batches::<Never>(keys, count, |full, batch| {
-                    Ok(array.get_many(view, batch).fold(full, add))
-                });
-                full
-            }
-            Cells::Map(map) => keys.fold(count, 0, |full, key| {
-                add(full, map.get(view, &(key as u64)))
-            }),
+            Cells::Array(array, Reads::Single) => keys.map(|key| array.get(view, key)).fold(0, add),
+            Cells::Array(array, Reads::Batched) => array.get_many(view, keys).fold(0, add),
+            Cells::Map(map) => keys.map(|key| map.get(view, &(key as u64))).fold(0, add),
         }
     }
 
-    fn count_in_tx(&self, tx: &Tx<'_>, keys: &mut Keys, count: usize) -> TxResult<u32> {
+    fn count_in_tx(&self, tx: &Tx<'_>, keys: Keys) -> Result<u32, Conflict> {
+        let add = |full, value: Result<_, Conflict>| Ok(add(full, value?));
         match self.cells {
             Cells::Array(array, Reads::Single) => {
-                keys.try_fold(count, 0, |full, key| Ok(add(full, array.get(tx, key)?)))
+                keys.map(|key| array.get(tx, key)).try_fold(0, add)
             }
-            Cells::Array(array, Reads::Batched) => fold_batches(keys, count, |full, batch| {
-                array
-                    .get_many(tx, batch)
-                    .try_fold(full, |full, value| Ok(add(full, value?)))
-            }),
-            Cells::Map(map) => keys.try_fold(count, 0, |full, key| {
-                Ok(add(full, map.get(tx, &(key as u64))?))
-            }),
+            Cells::Array(array, Reads::Batched) => array.get_many(tx, keys).try_fold(0, add),
+            Cells::Map(map) => keys.map(|key| map.get(tx, &(key as u64))).try_fold(0, add),
         }
     }
 
@@ -221,7 +187,7 @@ impl<S: AsRef<Table>> Query<S> for Get {
     fn run(&self, state: &S, view: &mut View<'_>) -> u32 {
         let table = state.as_ref();
         let class = self.0.class(&table.scenario);
-        let full = table.count_in_view(view, &mut self.0.keys(class), class.reads);
+        let full = table.count_in_view(view, self.0.reads(class));
         pause(class);
         full
     }
@@ -240,11 +206,9 @@ impl<S: AsRef<Table>> Update<S> for Put {
     fn run(&self, state: &S, tx: &mut Tx<'_>) -> TxResult<u32> {
         let table = state.as_ref();
         let class = self.0.class(&table.scenario);
-        let mut keys = self.0.keys(class);
-        let full = table.count_in_tx(tx, &mut keys, class.reads)?;
+        let full = table.count_in_tx(tx, self.0.reads(class))?;
         pause(class);
-        for _ in 0..class.updates {
-            let key = keys.draw();
+        for key in self.0.updates(class) {
             table.toggle(tx, key, full ^ key as u32)?;
         }
         Ok(full)

@@ -86,6 +86,10 @@ pub(crate) enum Header<'a> {
     },
 }
 
+/// How postcard begins the commonest header.
+const DESCRIPTOR: u8 = 0;
+const NO_SESSION: u8 = 0;
+
 impl<'a> Header<'a> {
     /// Replaces what `buffer` holds.
     pub(crate) fn encode(&self, buffer: &mut Vec<u8>) {
@@ -94,7 +98,18 @@ impl<'a> Header<'a> {
     }
 
     /// The header and what follows it.
+    #[inline]
     pub(crate) fn decode(message: &'a [u8]) -> postcard::Result<(Header<'a>, &'a [u8])> {
-        postcard::take_from_bytes(message)
+        match message {
+            [DESCRIPTOR, NO_SESSION, rest @ ..] => Ok((Header::Descriptor(None), rest)),
+            _ => postcard::take_from_bytes(message),
+        }
+    }
+
+    /// The descriptor of a DU run's message.
+    #[inline]
+    pub(crate) fn descriptor_in(message: &'a [u8]) -> Option<&'a [u8]> {
+        let header = (message.first() == Some(&DESCRIPTOR)).then(|| Header::decode(message));
+        Some(header?.ok()?.1)
     }
 }

@@ -89,7 +89,7 @@ fn array_reads(criterion: &mut Criterion) {
             total(at.iter().map(|&i| table.get(&view, i)))
         });
         bench_reads(group, "view batched", len, |at| {
-            total(table.get_many(&store.view(), at))
+            total(table.get_many(&store.view(), at.iter().copied()))
         });
         bench_reads(group, "tx", len, |at| {
             let tx = store.begin(&mut scratch, RunId(0));
@@ -98,7 +98,7 @@ fn array_reads(criterion: &mut Criterion) {
         bench_reads(group, "tx batched", len, |at| {
             total(
                 table
-                    .get_many(&store.begin(&mut scratch, RunId(0)), at)
+                    .get_many(&store.begin(&mut scratch, RunId(0)), at.iter().copied())
                     .map(Result::unwrap),
             )
         });

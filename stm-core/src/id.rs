@@ -1,6 +1,7 @@
 //! Names for moments, objects and runs.
 
 use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
@@ -32,6 +33,17 @@ pub struct ObjectId {
     pub(crate) collection: u32,
     pub(crate) space: Space,
     pub(crate) key: u64,
+}
+
+/// Tells a schema from all others in the process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SchemaId(u64);
+
+impl SchemaId {
+    pub(crate) fn unique() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
 }
 
 /// The two sets of objects in a collection.

@@ -2,18 +2,17 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::sync::atomic::AtomicU64;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::engine::collection::{Collection, Declaration, Kind, MAP_LEN};
 use crate::error::{EncodeError, SchemaError};
+use crate::id::SchemaId;
 use crate::value::codec::{Owned, codec_of};
 use crate::value::encoding::{Unfit, Value, settle};
 
 /// At 48 bytes a record, the log levels off at 24 MiB.
 const HORIZON_UPDATES: u64 = 1 << 19;
-
-static NEXT_TOKEN: AtomicU64 = AtomicU64::new(0);
 
 type Initialiser = Box<dyn Fn(&mut Collection) -> Result<(), Unfit> + Send>;
 
@@ -25,6 +24,7 @@ type Initialiser = Box<dyn Fn(&mut Collection) -> Result<(), Unfit> + Send>;
 ///
 /// Initial contents must be the same on every replica.
 pub struct Schema {
+    pub(crate) id: SchemaId,
     pub(crate) declared: Vec<Declaration>,
     initialisers: Vec<Initialiser>,
     pub(crate) horizon_updates: u64,
@@ -32,9 +32,9 @@ pub struct Schema {
 
 /// Leads to a collection that stores `T`s in the space `S`.
 pub(crate) struct Handle<T, S> {
-    pub(crate) token: u64,
+    pub(crate) schema: SchemaId,
     pub(crate) index: u32,
-    /// Invariant, so that no coercion changes the type that the token stands for.
+    /// Invariant, so that no coercion changes the type of the collection.
     types: PhantomData<fn(T, S) -> T>,
 }
 
@@ -47,6 +47,7 @@ impl Schema {
     /// A schema with no collections.
     pub fn new() -> Self {
         Self {
+            id: SchemaId::unique(),
             declared: Vec::new(),
             initialisers: Vec::new(),
             horizon_updates: HORIZON_UPDATES,
@@ -101,17 +102,15 @@ impl Schema {
     }
 
     fn declare<T: Value, S>(&mut self, name: &str, kind: Kind, fill: Initialiser) -> Handle<T, S> {
-        let token = NEXT_TOKEN.fetch_add(1, Relaxed);
         let index = u32::try_from(self.declared.len()).expect("memory runs out before indexes do");
         self.declared.push(Declaration {
-            token,
             name: name.into(),
             kind,
             codec: codec_of::<T>(),
         });
         self.initialisers.push(fill);
         Handle {
-            token,
+            schema: self.id,
             index,
             types: PhantomData,
         }
@@ -138,7 +137,10 @@ impl Schema {
         index: usize,
     ) -> Result<(), SchemaError> {
         let collection = &mut collections[index];
-        assert_eq!(collection.declared.token, self.declared[index].token);
+        assert!(Arc::ptr_eq(
+            &collection.declared.name,
+            &self.declared[index].name
+        ));
         self.initialisers[index](collection)
             .map_err(|unfit| EncodeError::new(collection.name(), unfit).into())
     }

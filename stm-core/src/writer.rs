@@ -5,6 +5,7 @@ use std::{fmt, io};
 use crate::applier::Applier;
 use crate::checkpoint::restore::restore;
 use crate::checkpoint::write::Checkpoint;
+use crate::descriptor::certify::prefetch_reads;
 use crate::engine::history::History;
 use crate::engine::shared::Shared;
 use crate::error::{Conflict, DescriptorError, RestoreError, SchemaError};
@@ -37,7 +38,7 @@ impl Schema {
     pub fn build(self) -> Result<Writer, SchemaError> {
         let mut collections = self.allocate()?;
         (0..collections.len()).try_for_each(|index| self.initialise(&mut collections, index))?;
-        let shared = Shared::new(collections);
+        let shared = Shared::new(self.id, collections);
         let applier = Applier::new(shared, History::default(), self.horizon_updates, 0);
         Ok(Writer::new(self, applier))
     }
@@ -87,6 +88,13 @@ impl Writer {
             applier: &mut self.applier,
             descriptor,
         }))
+    }
+
+    /// Starts to bring into the cache what certifying and applying a short descriptor will touch.
+    /// Call it a few descriptors early. It changes nothing, whatever the bytes are.
+    #[inline]
+    pub fn prefetch(&self, descriptor: &[u8]) {
+        let _ = prefetch_reads(self.applier.shared(), descriptor);
     }
 
     /// Begins a run that cannot conflict.

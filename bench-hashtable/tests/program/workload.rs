@@ -25,9 +25,8 @@ fn requests(scenario: &Scenario, mislabel: f64, count: usize) -> Vec<Request> {
 /// Runs a request on a plain table, as the paper words it.
 fn model(table: &mut [Option<u32>], scenario: &Scenario, request: Request) -> u32 {
     let class = request.class(scenario);
-    let mut keys = request.keys(class);
-    let full = (0..class.reads).filter_map(|_| table[keys.draw()]).count() as u32;
-    for key in (0..class.updates).map(|_| keys.draw()) {
+    let full = request.reads(class).filter_map(|key| table[key]).count() as u32;
+    for key in request.updates(class) {
         table[key] = if table[key].is_some() {
             None
         } else {
@@ -92,8 +91,10 @@ fn keys_cover_their_range_and_contiguous_ones_wrap_in_it() {
     let scenario = tiny();
     let request = requests(&scenario, 0.0, 1)[0];
     let draw = |class: usize, count| {
-        let mut keys = request.keys(&scenario.classes()[class]);
-        (0..count).map(|_| keys.draw()).collect::<Vec<_>>()
+        let mut class = scenario.classes()[class].clone();
+        (class.reads, class.updates) = (count / 2, count / 2);
+        let keys = request.reads(&class).chain(request.updates(&class));
+        keys.collect::<Vec<_>>()
     };
     let random: std::collections::BTreeSet<_> = draw(1, 1000).into_iter().collect();
     assert_eq!(random, (0..20).collect());

@@ -1,11 +1,12 @@
 //! Watches, administers and stops a replica that runs on its own thread.
 
+use std::cell::Cell;
 use std::fmt;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::thread::{self, JoinHandle, ThreadId};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -50,7 +51,20 @@ struct Shared {
     changed: Condvar,
     load_bits: AtomicU32,
     thread: Mutex<Option<JoinHandle<()>>>,
-    thread_id: OnceLock<ThreadId>,
+}
+
+thread_local! {
+    /// The replica whose network work this thread is doing, if any.
+    static SERVED: Cell<*const Shared> = const { Cell::new(std::ptr::null()) };
+}
+
+/// Marks its thread as doing a replica's network work, and so unable to wait for it.
+pub(super) struct Serving(*const Shared);
+
+impl Drop for Serving {
+    fn drop(&mut self) {
+        SERVED.set(self.0);
+    }
 }
 
 /// Watches, administers and stops a running replica. Cheap to clone; it keeps nothing alive.
@@ -162,7 +176,7 @@ impl Control {
 
     fn stop(&self, command: Command) {
         self.post(command);
-        if self.0.thread_id.get() != Some(&thread::current().id()) {
+        if SERVED.get() != Arc::as_ptr(&self.0) {
             // The lock is held, so that a second caller waits as long as the first.
             let mut thread = self.0.thread.lock();
             if let Some(thread) = thread.take() {
@@ -210,12 +224,14 @@ impl Control {
             changed: Condvar::new(),
             load_bits: AtomicU32::new(0),
             thread: Mutex::new(None),
-            thread_id: OnceLock::new(),
         }))
     }
 
+    pub(super) fn serve(&self) -> Serving {
+        Serving(SERVED.replace(Arc::as_ptr(&self.0)))
+    }
+
     pub(super) fn attach(&self, thread: JoinHandle<()>) {
-        self.0.thread_id.get_or_init(|| thread.thread().id());
         *self.0.thread.lock() = Some(thread);
     }
 

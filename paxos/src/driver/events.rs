@@ -5,11 +5,16 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::loan::{Loan, Sighting, WATCH_INTERVAL, Watch, Work};
 
 struct Shared<E> {
     state: Mutex<State<E>>,
+    /// The receiver waits here for events, or for the network work.
     filled: Condvar,
+    /// The network thread waits here while its work is on loan.
+    returned: Condvar,
     /// Called, with no lock held, when a full queue is taken or the receiver is dropped.
     on_room: Box<dyn Fn() + Send + Sync>,
     bytes_max: usize,
@@ -19,11 +24,42 @@ struct State<E> {
     queue: VecDeque<E>,
     len_bytes: usize,
     closed: bool,
+    loan: Loan,
+}
+
+impl<E> State<E> {
+    fn is_idle(&self) -> bool {
+        self.queue.is_empty() && !self.closed
+    }
+}
+
+impl<E> Shared<E> {
+    /// Waits for events, and does the network work meanwhile if that is on offer.
+    fn wait(&self, state: &mut MutexGuard<'_, State<E>>, timeout: Duration) {
+        let mut now = Instant::now();
+        let due = now.checked_add(timeout);
+        state.loan.arrive(now);
+        while state.is_idle() && due.is_none_or(|due| now < due) {
+            if let Some(mut work) = state.loan.borrow() {
+                let goes_on = MutexGuard::unlocked(state, || work.run(due));
+                if state.loan.lay_down(work, !goes_on) {
+                    self.returned.notify_one();
+                }
+            } else if let Some(due) = due {
+                self.filled.wait_until(state, due);
+            } else {
+                self.filled.wait(state);
+            }
+            now = Instant::now();
+        }
+        state.loan.leave(now);
+    }
 }
 
 /// A replica's events, in order. They end when the replica has stopped.
 ///
 /// An application that falls behind slows the cluster's senders. Dropping this stops the replica.
+/// A thread that waits here may serve the replica's sockets meanwhile.
 pub struct Events<E> {
     shared: Arc<Shared<E>>,
     /// Taken from the queue in one go.
@@ -59,17 +95,8 @@ impl<E> Events<E> {
 
     fn refill(&mut self, timeout: Duration) {
         let mut state = self.shared.state.lock();
-        let is_idle = |state: &mut State<E>| state.queue.is_empty() && !state.closed;
-        if is_idle(&mut state) && !timeout.is_zero() {
-            match Instant::now().checked_add(timeout) {
-                Some(due) => {
-                    _ = self
-                        .shared
-                        .filled
-                        .wait_while_until(&mut state, is_idle, due)
-                }
-                None => self.shared.filled.wait_while(&mut state, is_idle),
-            }
+        if !timeout.is_zero() {
+            self.shared.wait(&mut state, timeout);
         }
         std::mem::swap(&mut state.queue, &mut self.taken);
         let was_full = std::mem::take(&mut state.len_bytes) >= self.shared.bytes_max;
@@ -115,8 +142,10 @@ impl<E> Outlet<E> {
                 queue: VecDeque::new(),
                 len_bytes: 0,
                 closed: false,
+                loan: Loan::new(),
             }),
             filled: Condvar::new(),
+            returned: Condvar::new(),
             on_room: Box::new(on_room),
             bytes_max,
         });
@@ -147,6 +176,32 @@ impl<E> Outlet<E> {
     /// Offers the newest event in the queue to `amend`, and returns its verdict.
     pub fn amend_last(&self, amend: impl FnOnce(&mut E) -> bool) -> bool {
         self.0.state.lock().queue.back_mut().is_some_and(amend)
+    }
+}
+
+/// The network thread's means to lend its work to the receiver.
+pub(super) struct Lender<E>(Arc<Shared<E>>);
+
+impl<E> Lender<E> {
+    pub fn new(outlet: &Outlet<E>) -> Lender<E> {
+        Lender(Arc::clone(&outlet.0))
+    }
+
+    /// Returns the work at once if the receiver should not have it, and else when it is due back.
+    pub fn lend(&self, work: Box<dyn Work>) -> Box<dyn Work> {
+        let mut state = self.0.state.lock();
+        if let Some(work) = state.loan.offer(work) {
+            return work;
+        }
+        self.0.filled.notify_one();
+        let mut last = Sighting::default();
+        loop {
+            match state.loan.watch(&mut last) {
+                Watch::Resume(work) => return work,
+                Watch::Again => _ = self.0.returned.wait_for(&mut state, WATCH_INTERVAL),
+                Watch::Park => self.0.returned.wait(&mut state),
+            }
+        }
     }
 }
 

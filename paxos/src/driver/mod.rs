@@ -7,6 +7,7 @@ mod control;
 mod disk_thread;
 mod error;
 mod events;
+mod loan;
 mod node;
 mod open;
 mod thread;

@@ -3,14 +3,14 @@
 use std::ops::ControlFlow;
 use std::panic::{self, AssertUnwindSafe};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::control::{Command, Control};
 use super::error::StartError;
-use super::events::{Events, Outlet};
+use super::events::{Events, Lender, Outlet};
+use super::loan::Work;
 use super::turn::{Core, Driver};
 use crate::error::Fatal;
-use crate::protocol::Protocol;
 use crate::types::Time;
 
 /// Events that wait for the application. As much again may be in its hands.
@@ -21,6 +21,10 @@ const NETWORK_STATUS_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Brings the application's input to the network thread. It is dropped when the replica stops.
 pub trait Feed<P>: Send + 'static {
+    /// Whether the thread that receives the events may do the network work while it waits.
+    /// That suits only an application that does not itself wait for [`feed`](Self::feed).
+    const MAY_LEND: bool = false;
+
     /// Moves what waits into the core.
     fn feed(&mut self, core: &mut P);
 
@@ -32,14 +36,15 @@ pub trait Feed<P>: Send + 'static {
 }
 
 /// Runs a replica on a thread of its own.
-pub fn spawn<P: Core>(
+pub fn spawn<P: Core, F: Feed<P>>(
     driver: Driver<P>,
-    feed: impl Feed<P>,
+    feed: F,
 ) -> Result<(Control, Events<P::Event>), StartError> {
     let bell = driver.bell().clone();
     let control = Control::new(bell.clone(), driver.local_address(), driver.core.status());
     let (outlet, events) = Outlet::new(EVENT_BYTES_MAX, move || bell.wake());
-    let runner = Runner {
+    let lender = Lender::new(&outlet);
+    let mut work: Box<dyn Work> = Box::new(Runner {
         driver,
         feed,
         outlet,
@@ -48,10 +53,17 @@ pub fn spawn<P: Core>(
         status_due: Time::ZERO,
         network_status_due: Time::ZERO,
         stop_by: None,
+        ended: None,
+    });
+    let run = move || {
+        while work.run(None) {
+            if F::MAY_LEND {
+                work = lender.lend(work);
+            }
+        }
+        work.finish();
     };
-    let thread = thread::Builder::new()
-        .name("htr-network".into())
-        .spawn(move || runner.run());
+    let thread = thread::Builder::new().name("htr-network".into()).spawn(run);
     control.attach(thread.map_err(StartError::System)?);
     Ok((control, events))
 }
@@ -66,59 +78,89 @@ struct Runner<P: Core, F> {
     network_status_due: Time,
     /// Set during a hand-over.
     stop_by: Option<Time>,
+    ended: Option<End<P::Event>>,
 }
 
-/// `Break` ends the thread, with the last event if the replica has failed.
-type Flow<P> = ControlFlow<Option<<P as Protocol>::Event>>;
+enum End<E> {
+    Stopped,
+    /// With the event that says why.
+    Failed(E),
+}
 
-impl<P: Core, F: Feed<P>> Runner<P, F> {
-    fn run(mut self) {
-        let last = panic::catch_unwind(AssertUnwindSafe(|| self.turn_until_stopped()));
-        let last = last.unwrap_or_else(|panic| {
-            let text = panic.downcast_ref::<String>().map(String::as_str);
-            let text = text
-                .or(panic.downcast_ref::<&str>().copied())
-                .unwrap_or("no message");
-            Some(P::stopped(Fatal::Runtime(format!(
-                "the network thread panicked: {text}"
-            ))))
-        });
-        // Whoever sees the last event must find that sends are refused.
-        drop(self.feed);
-        self.control.mark_stopped();
-        self.outlet.push(last, 0);
-        drop(self.driver);
-    }
-
-    fn turn_until_stopped(&mut self) -> Option<P::Event> {
-        loop {
-            if let ControlFlow::Break(last) = self.turn() {
+impl<P: Core, F: Feed<P>> Work for Runner<P, F> {
+    fn run(&mut self, due: Option<Instant>) -> bool {
+        if self.ended.is_none() {
+            let _serving = self.control.serve();
+            let ended = panic::catch_unwind(AssertUnwindSafe(|| {
+                let end = self.turn_until_events(due).break_value()?;
                 self.control.publish(self.driver.core.status(), 0.0);
                 self.driver.close();
-                return last;
+                Some(end)
+            }));
+            self.ended = ended.unwrap_or_else(|panic| {
+                let text = panic.downcast_ref::<String>().map(String::as_str);
+                let text = text.or(panic.downcast_ref::<&str>().copied());
+                let cause = format!(
+                    "the network thread panicked: {}",
+                    text.unwrap_or("no message")
+                );
+                Some(End::Failed(P::stopped(Fatal::Runtime(cause))))
+            });
+        }
+        self.ended.is_none()
+    }
+
+    fn finish(self: Box<Self>) {
+        let _serving = self.control.serve();
+        let runner = *self;
+        // Whoever sees the last event must find that sends are refused.
+        drop(runner.feed);
+        runner.control.mark_stopped();
+        if let Some(End::Failed(event)) = runner.ended {
+            runner.outlet.push([event], 0);
+        }
+        drop(runner.driver);
+    }
+}
+
+impl<P: Core, F: Feed<P>> Runner<P, F> {
+    /// It looks at the sockets at least once, so that a stream of events cannot starve them.
+    fn turn_until_events(&mut self, due: Option<Instant>) -> ControlFlow<End<P::Event>> {
+        self.driver.read_clock();
+        let mut has_events = self.put_out()?;
+        loop {
+            let left = match due {
+                _ if has_events => Duration::ZERO,
+                Some(due) => due.saturating_duration_since(self.driver.instant()),
+                None => Duration::MAX,
+            };
+            let timeout = left.min(self.publish());
+            if let Err(cause) = self.driver.receive(timeout) {
+                return ControlFlow::Break(End::Failed(P::stopped(cause)));
+            }
+            has_events |= self.put_out()?;
+            if has_events || left.is_zero() {
+                return ControlFlow::Continue(());
             }
         }
     }
 
-    fn turn(&mut self) -> Flow<P> {
+    /// Acts on all input so far. Says whether that gave events.
+    fn put_out(&mut self) -> ControlFlow<End<P::Event>, bool> {
         self.feed.feed(&mut self.driver.core);
         self.control
             .take_commands()
             .into_iter()
             .for_each(|command| self.obey(command));
         self.driver.flush();
-        self.deliver()?;
+        let has_events = self.deliver()?;
         if self
             .stop_by
             .is_some_and(|due| self.driver.now() >= due || self.driver.has_handed_over())
         {
-            return ControlFlow::Break(None);
+            return ControlFlow::Break(End::Stopped);
         }
-        let timeout = self.publish();
-        match self.driver.receive(timeout) {
-            Ok(()) => ControlFlow::Continue(()),
-            Err(cause) => ControlFlow::Break(Some(P::stopped(cause))),
-        }
+        ControlFlow::Continue(has_events)
     }
 
     fn obey(&mut self, command: Command) {
@@ -146,18 +188,19 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
     }
 
     /// Sends the core's output, and moves events to the application while it has room.
-    fn deliver(&mut self) -> Flow<P> {
+    /// Says whether there were any.
+    fn deliver(&mut self) -> ControlFlow<End<P::Event>, bool> {
         let Some(room_bytes) = self.outlet.room_bytes() else {
             self.begin_stop();
             self.driver.send();
-            return ControlFlow::Continue(());
+            return ControlFlow::Continue(false);
         };
         let (mut len_bytes, mut flow) = (0, ControlFlow::Continue(()));
         while len_bytes < room_bytes
             && let Some(event) = self.driver.core.poll_event()
         {
             if P::is_stopped(&event) {
-                flow = ControlFlow::Break(Some(event));
+                flow = ControlFlow::Break(End::Failed(event));
                 break;
             }
             len_bytes += size_of::<P::Event>() + P::weight_bytes(&event);
@@ -175,7 +218,7 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
         if room_bytes > 0 && len_bytes >= room_bytes {
             self.control.wake();
         }
-        flow
+        flow.map_continue(|()| len_bytes > 0)
     }
 
     /// Publishes what is due, and returns how long the thread may sleep.

@@ -75,6 +75,11 @@ impl<P: Core> Driver<P> {
         self.now
     }
 
+    /// The same reading, on the system's clock.
+    pub(super) fn instant(&self) -> Instant {
+        self.origin + (self.now - Time::ZERO)
+    }
+
     /// Reads the clock. `receive` does so itself.
     pub fn read_clock(&mut self) {
         self.now = Time::ZERO + (self.transport.read_clock() - self.origin);

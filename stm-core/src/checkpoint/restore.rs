@@ -28,7 +28,7 @@ struct Header {
 pub(crate) fn restore(schema: &Schema, input: &mut dyn Read) -> Result<Applier, RestoreError> {
     let mut list = ListReader::new(input);
     let header = read_header(&mut list)?;
-    let mut shared = Shared::new(schema.allocate()?);
+    let mut shared = Shared::new(schema.id, schema.allocate()?);
     let listed = read_headings(&mut list, &shared)?;
     let mut is_new = vec![true; shared.collections.len()];
     for &index in &listed {

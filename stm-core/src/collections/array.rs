@@ -62,19 +62,20 @@ impl<T: Value> Array<T> {
         outcome::<R, _>(self.read(run, index))
     }
 
-    /// Reads the elements at `indexes` in turn. It fetches ahead, so it is faster than `get`,
-    /// and an index out of range may panic before its turn.
-    #[inline]
-    pub fn get_many<'r, R: Read>(
+    /// Reads the elements at `indexes` in turn. It takes indexes well before their turn and has
+    /// the processor fetch them, which makes it several times faster than `get` on a large array.
+    #[inline(always)]
+    pub fn get_many<'r, R: Read, I: IntoIterator<Item = usize>>(
         &self,
         run: &'r R,
-        indexes: &'r [usize],
-    ) -> impl ExactSizeIterator<Item = Outcome<R, T>> + use<'r, R, T>
+        indexes: I,
+    ) -> impl Iterator<Item = Outcome<R, T>> + use<'r, R, T, I>
     where
         T: Clone,
     {
         let reader = run.source().reading().open(self.handle);
-        Gather::new(reader, indexes).map(|element| outcome::<R, _>(element.map(Ref::cloned)))
+        Gather::new(reader, indexes.into_iter())
+            .map(|element| outcome::<R, _>(element.map(Ref::cloned)))
     }
 
     /// Reads copies of the elements in order. Those that it does not reach are not read.

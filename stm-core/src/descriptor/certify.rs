@@ -59,6 +59,21 @@ pub(crate) unsafe fn certify(
     Ok(if conflict { Err(Conflict) } else { Ok(()) })
 }
 
+/// Fetches ahead for the dense reads of a descriptor's first collection, if they are few.
+/// Most updates are of objects that the run has read.
+#[inline]
+pub(crate) fn prefetch_reads(shared: &Shared, descriptor: &[u8]) -> Result<(), Malformed> {
+    let mut input = Input(descriptor);
+    let (_format, _start, _collections) = (input.byte()?, input.varint()?, input.varint()?);
+    let (name, _kind) = (input.name()?, input.byte()?);
+    if let Some(index) = shared.find(name) {
+        let collection = &shared.collections[index as usize];
+        let keys = Keys::take(&mut input, collection.dense.len() as u64)?;
+        keys.for_few(|key| collection.prefetch(key));
+    }
+    Ok(())
+}
+
 fn take_start(shared: &Shared, input: &mut Input<'_>) -> Result<Clock, DescriptorError> {
     let format = input.byte()?;
     if format != FORMAT {

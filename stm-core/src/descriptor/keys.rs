@@ -9,6 +9,7 @@ use crate::wire::{Input, put_varint};
 
 /// The width of keys that simply count up from the base.
 const CONSECUTIVE: u8 = 0;
+const FEW_KEYS_MAX: u64 = 16;
 
 macro_rules! by_width {
     ($width:expr, $function:ident $arguments:tt) => {
@@ -84,6 +85,25 @@ impl<'a> Keys<'a> {
             width,
             offsets,
         })
+    }
+
+    /// Visits the keys, unless they are so many that their cache misses overlap anyway.
+    #[inline]
+    pub(super) fn for_few(&self, mut visit: impl FnMut(u64)) {
+        if self.count > FEW_KEYS_MAX {
+            return;
+        }
+        let width = usize::from(self.width);
+        for number in 0..self.count {
+            let offset = match self.width {
+                CONSECUTIVE => number,
+                _ => (self.offsets[number as usize * width..][..width]
+                    .iter()
+                    .rev())
+                .fold(0, |offset, &byte| offset << 8 | u64::from(byte)),
+            };
+            visit(self.base.wrapping_add(offset));
+        }
     }
 
     /// # Safety

@@ -7,7 +7,7 @@ use super::stripes::Stripes;
 use super::table::{SHARDS, Table};
 use crate::error::SchemaError;
 use crate::id::Space;
-use crate::platform::Words;
+use crate::platform::{Words, prefetch};
 use crate::value::bucket::Buckets;
 use crate::value::codec::{Codec, Owned};
 use crate::value::encoding::Unfit;
@@ -63,8 +63,6 @@ impl Kind {
 /// What a schema says of a collection.
 #[derive(Clone)]
 pub(crate) struct Declaration {
-    /// Unique in the process. A handle with the same token has the same value type.
-    pub(crate) token: u64,
     pub(crate) name: Arc<str>,
     pub(crate) kind: Kind,
     pub(crate) codec: &'static dyn Codec,
@@ -132,6 +130,15 @@ impl Collection {
         match space {
             Space::Dense => &self.dense_stripes,
             Space::Sparse => &self.sparse().stripes,
+        }
+    }
+
+    /// Starts to bring a dense object and its stripe into the cache, if there is such an object.
+    #[inline]
+    pub(crate) fn prefetch(&self, key: u64) {
+        if let Some(word) = self.dense.get(key as usize) {
+            prefetch(word);
+            self.dense_stripes.prefetch(key);
         }
     }
 

@@ -8,10 +8,12 @@ use crossbeam_utils::CachePadded;
 use super::collection::Collection;
 use super::history::{History, Limits};
 use super::readers::{Pin, Readers};
-use crate::id::Clock;
+use crate::id::{Clock, SchemaId};
 use crate::platform::AtomicU64;
 
 pub(crate) struct Shared {
+    pub(crate) schema: SchemaId,
+    /// All those of the schema, in its order.
     pub(crate) collections: Box<[Collection]>,
     /// Indexes of the collections in the order of their names, which all replicas agree on.
     pub(crate) by_name: Box<[u32]>,
@@ -30,11 +32,12 @@ struct Published {
 }
 
 impl Shared {
-    pub(crate) fn new(collections: Vec<Collection>) -> Self {
+    pub(crate) fn new(schema: SchemaId, collections: Vec<Collection>) -> Self {
         let mut by_name: Box<[u32]> = (0..collections.len() as u32).collect();
         by_name.sort_unstable_by_key(|&index| collections[index as usize].name());
         let [clock, horizon, log_bytes, old_bytes] = [0; 4].map(AtomicU64::new);
         Self {
+            schema,
             collections: collections.into(),
             by_name,
             readers: Readers::new(),

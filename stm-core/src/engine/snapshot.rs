@@ -9,12 +9,13 @@ use super::scan::Scan;
 use super::shared::Shared;
 use super::stripes::Stripes;
 use super::sweep::Sweep;
-use crate::id::Clock;
+use crate::id::{Clock, SchemaId};
 
 /// The words that it gives stay alive as long as it does.
 ///
 /// Its methods take collections from [`Snapshot::collections`] only.
 pub(crate) struct Snapshot<'a> {
+    pub(crate) schema: SchemaId,
     pub(crate) collections: &'a [Collection],
     clock: Clock,
     rewind: RefCell<Rewind>,
@@ -26,6 +27,7 @@ impl<'a> Snapshot<'a> {
     #[inline]
     pub(crate) unsafe fn new(shared: &'a Shared, clock: Clock) -> Self {
         Self {
+            schema: shared.schema,
             collections: &shared.collections,
             clock,
             rewind: RefCell::default(),
@@ -35,12 +37,6 @@ impl<'a> Snapshot<'a> {
     #[inline(always)]
     pub(crate) fn clock(&self) -> Clock {
         self.clock
-    }
-
-    /// The newest dense word. It may be used only if [`Snapshot::changed`] then says no.
-    #[inline(always)]
-    pub(crate) fn newest_dense(&self, collection: &Collection, index: usize) -> u64 {
-        collection.dense[index].load(Acquire) // Whoever sees an update sees its undo record.
     }
 
     /// The newest sparse word. It may be used only if [`Snapshot::changed`] then says no.
@@ -57,36 +53,27 @@ impl<'a> Snapshot<'a> {
         stripes.any_after(self.clock) && unsafe { stripes.changed(key, self.clock) }
     }
 
-    #[inline(always)]
     pub(crate) fn dense(&self, collection: &Collection, index: usize) -> u64 {
-        let word = self.newest_dense(collection, index);
-        self.correct(&collection.dense_stripes, index as u64, Some(word))
-            .unwrap_or(word)
+        let word = collection.dense[index].load(Acquire); // Whoever sees an update sees its undo record.
+        self.rewind_dense(&collection.dense_stripes, index, word)
     }
 
-    /// Turns the newest words of `indexes`, which were loaded before, into those of the snapshot.
-    #[inline]
-    pub(crate) fn correct_dense(
-        &self,
-        collection: &Collection,
-        indexes: &[usize],
-        words: &mut [u64],
-    ) {
-        let stripes = &collection.dense_stripes;
-        if !stripes.any_after(self.clock) {
-            return;
-        }
-        for (word, &index) in words.iter_mut().zip(indexes) {
-            *word = self
-                .correct(stripes, index as u64, Some(*word))
-                .unwrap_or(*word);
-        }
+    /// Turns the newest word at `index`, which was loaded before, into that of the snapshot.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn rewind_dense(&self, stripes: &Stripes, index: usize, word: u64) -> u64 {
+        self.rewind(stripes, index as u64, Some(word))
+            .unwrap_or(word)
     }
 
     #[inline(always)]
     pub(crate) fn sparse(&self, collection: &Collection, key: u64) -> Option<u64> {
         let word = self.newest_sparse(collection, key);
-        self.correct(&collection.sparse().stripes, key, word)
+        let stripes = &collection.sparse().stripes;
+        if stripes.any_after(self.clock) && stripes.clashes(key, self.clock) {
+            return self.rewind(stripes, key, word);
+        }
+        word
     }
 
     /// Whether reads have begun to cost enough to be worth allocating for.
@@ -109,14 +96,6 @@ impl<'a> Snapshot<'a> {
     ) -> Scan<'r> {
         // SAFETY: the scan borrows our snapshot.
         unsafe { Scan::new(collection.sparse(), self.clock, own) }
-    }
-
-    #[inline(always)]
-    fn correct(&self, stripes: &Stripes, key: u64, word: Option<u64>) -> Option<u64> {
-        if stripes.any_after(self.clock) && stripes.clashes(key, self.clock) {
-            return self.rewind(stripes, key, word);
-        }
-        word
     }
 
     #[cold]

@@ -11,7 +11,7 @@ use crossbeam_utils::CachePadded;
 use super::log::{Log, Record, RecordLink};
 use crate::hash::GOLDEN;
 use crate::id::{Clock, ObjectId};
-use crate::platform::{ARRAY_STRIPE_BITS_MAX, AtomicU64, TABLE_STRIPE_BITS, Words};
+use crate::platform::{ARRAY_STRIPE_BITS_MAX, AtomicU64, TABLE_STRIPE_BITS, Words, prefetch};
 
 const CERTIFY_BATCH_KEYS: usize = 64;
 
@@ -22,6 +22,11 @@ pub(crate) struct Stripes {
     heads: Words,
     multiplier: u64,
     shift: u32,
+}
+
+#[inline(always)]
+fn stripe(key: u64, multiplier: u64, shift: u32) -> usize {
+    (key.wrapping_mul(multiplier) >> shift) as usize
 }
 
 impl Stripes {
@@ -55,7 +60,7 @@ impl Stripes {
 
     #[inline(always)]
     pub(crate) fn stripe_of(&self, key: u64) -> usize {
-        (key.wrapping_mul(self.multiplier) >> self.shift) as usize
+        stripe(key, self.multiplier, self.shift)
     }
 
     /// Logs an update. The writer calls it before it stores the new word, with Release.
@@ -82,6 +87,23 @@ impl Stripes {
     #[inline(always)]
     pub(crate) fn clashes(&self, key: u64, clock: Clock) -> bool {
         self.clocks[self.stripe_of(key)].load(Relaxed) > clock.0
+    }
+
+    /// The same for the stripes of an array, in fewer steps.
+    #[inline(always)]
+    pub(crate) fn index_clashes(&self, index: usize, clock: Clock) -> bool {
+        let clocks = &*self.clocks;
+        let stripe = index & (clocks.len() - 1);
+        debug_assert_eq!(stripe, self.stripe_of(index as u64));
+        // SAFETY: there is at least one stripe, so the mask is below their number.
+        unsafe { clocks.get_unchecked(stripe) }.load(Relaxed) > clock.0
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, key: u64) {
+        let stripe = self.stripe_of(key);
+        prefetch(&self.clocks[stripe]);
+        prefetch(&self.heads[stripe]);
     }
 
     /// Whether `key` was updated after `clock`.
@@ -116,12 +138,15 @@ impl Stripes {
             return false;
         }
         let mut clashing = [0; CERTIFY_BATCH_KEYS];
+        // The compiler would load the fields again after each atomic.
+        let (clocks, multiplier, shift) = (&*self.clocks, self.multiplier, self.shift);
         while keys.len() > 0 {
             // Clashes cannot be predicted, so they are sifted out without a branch.
             let mut count = 0;
             for key in keys.by_ref().take(CERTIFY_BATCH_KEYS) {
                 clashing[count % CERTIFY_BATCH_KEYS] = key;
-                count += usize::from(self.clashes(key, clock));
+                count +=
+                    usize::from(clocks[stripe(key, multiplier, shift)].load(Relaxed) > clock.0);
             }
             // SAFETY: the same contract.
             let listed = |&key: &u64| unsafe { self.is_listed(key, clock) };

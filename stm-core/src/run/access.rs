@@ -1,15 +1,17 @@
 //! The paper's `read` and `write`: where typed handles meet untyped words.
 //!
-//! A handle's token proves the type of a collection's words, so everything above this is safe code.
+//! A handle's schema and index prove the type of a collection's words, so everything above this is safe code.
 
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Acquire;
 
 use crate::engine::collection::{Collection, MAP_LEN};
 use crate::engine::snapshot::Snapshot;
+use crate::engine::stripes::Stripes;
 use crate::error::Conflict;
 use crate::hash::roll;
-use crate::id::Space;
+use crate::id::{Clock, Space};
+use crate::platform::{AtomicU64, prefetch};
 use crate::schema::{Elements, Handle, Keyed};
 use crate::scratch::{Part, Scratch, Update};
 use crate::value::codec::Owned;
@@ -34,6 +36,9 @@ pub(crate) struct Reader<'r, T, S> {
     /// A read-only run has neither.
     scratch: Option<(&'r Scratch, &'r Part)>,
     collection: &'r Collection,
+    /// The collection's, copied because the compiler reloads what is in memory after each atomic.
+    dense: &'r [AtomicU64],
+    clock: Clock,
     handle: Handle<T, S>,
 }
 
@@ -47,10 +52,12 @@ pub(crate) struct Editor<'r, T, S> {
 #[inline(always)]
 #[track_caller]
 fn find<'r, T, S>(snapshot: &Snapshot<'r>, handle: Handle<T, S>) -> &'r Collection {
-    match snapshot.collections.get(handle.index as usize) {
-        Some(collection) if collection.declared.token == handle.token => collection,
-        _ => panic!("this collection was declared in the schema of another store"),
-    }
+    assert!(
+        snapshot.schema == handle.schema,
+        "this collection was declared in the schema of another store"
+    );
+    // SAFETY: a store has every collection of its schema, at the index in its handle.
+    unsafe { snapshot.collections.get_unchecked(handle.index as usize) }
 }
 
 #[inline(always)]
@@ -79,6 +86,8 @@ impl<'r> Reading<'r> {
             snapshot,
             scratch,
             collection,
+            dense: &collection.dense,
+            clock: snapshot.clock(),
             handle,
         }
     }
@@ -123,16 +132,21 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
 
     /// Adds an object to the read set, and certifies it. Its newest word must be loaded before.
     #[inline(always)]
-    fn certify(
-        &self,
-        (scratch, part): (&Scratch, &Part),
-        space: Space,
-        key: u64,
-    ) -> Result<(), Conflict> {
+    fn certify(&self, run: (&Scratch, &Part), space: Space, key: u64) -> Result<(), Conflict> {
+        self.note(run, space, key);
+        self.check(run.0, self.collection.stripes(space), key)
+    }
+
+    #[inline(always)]
+    fn note(&self, (scratch, part): (&Scratch, &Part), space: Space, key: u64) {
         if part.reads[space as usize].push(key) {
             scratch.touch(self.handle.index);
         }
-        if self.snapshot.changed(self.collection.stripes(space), key) {
+    }
+
+    #[inline(always)]
+    fn check(&self, scratch: &Scratch, stripes: &Stripes, key: u64) -> Result<(), Conflict> {
+        if self.snapshot.changed(stripes, key) {
             scratch.conflicted.set(true);
             return Err(Conflict);
         }
@@ -140,20 +154,30 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
     }
 
     #[inline(always)]
+    #[track_caller]
     fn dense_word(&self, index: usize) -> Result<u64, Conflict> {
-        let Some(scratch) = self.scratch else {
-            return Ok(self.snapshot.dense(self.collection, index));
+        let Some(place) = self.dense.get(index) else {
+            out_of_range(self.collection, index)
         };
-        let word = self.snapshot.newest_dense(self.collection, index);
-        self.certify(scratch, Space::Dense, index as u64)
-            .map(|()| word)
+        let word = place.load(Acquire); // Whoever sees an update sees its undo record.
+        let stripes = &self.collection.dense_stripes;
+        if let Some(scratch) = self.scratch {
+            self.note(scratch, Space::Dense, index as u64);
+        }
+        if !stripes.any_after(self.clock) || !stripes.index_clashes(index, self.clock) {
+            return Ok(word);
+        }
+        match self.scratch {
+            None => Ok(self.snapshot.rewind_dense(stripes, index, word)),
+            Some((scratch, _)) => self.check(scratch, stripes, index as u64).map(|()| word),
+        }
     }
 
     /// # Safety
     /// `word` is a value of this collection, at the snapshot or among the run's updates.
     #[inline(always)]
     unsafe fn lend(&self, word: u64) -> Ref<'r, T> {
-        // SAFETY: the token matched, so it is a `T`. The run is borrowed for `'r`, so the snapshot
+        // SAFETY: the schema matched, so it is a `T`. The run is borrowed for `'r`, so the snapshot
         // is held and the updates stand still.
         unsafe { Ref::from_word(word) }
     }
@@ -163,7 +187,6 @@ impl<'r, T: Value> Reader<'r, T, Elements> {
     #[inline(always)]
     #[track_caller]
     pub(crate) fn element(&self, index: usize) -> Result<Ref<'r, T>, Conflict> {
-        check_index(self.collection, index);
         let word = self.dense_word(index)?;
         // SAFETY: an array's dense words are its values.
         Ok(unsafe { self.lend(self.own(index as u64).flatten().unwrap_or(word)) })
@@ -186,35 +209,12 @@ impl<'r, T: Value> Reader<'r, T, Elements> {
         })
     }
 
-    /// Loads a word for each of `indexes` that `words` has room for. A view gets them as of its
-    /// snapshot; any other run gets the newest, and certifies each when its turn comes.
-    #[inline]
-    pub(super) fn load_group(&self, indexes: &[usize], words: &mut [u64]) {
-        let dense = &self.collection.dense[..];
-        for (word, &index) in words.iter_mut().zip(indexes) {
-            let Some(place) = dense.get(index) else {
-                out_of_range(self.collection, index)
-            };
-            *word = place.load(Acquire); // Whoever sees an update sees its undo record.
-        }
-        if self.scratch.is_none() {
-            self.snapshot.correct_dense(self.collection, indexes, words);
-        }
-    }
-
-    /// # Safety
-    /// `word` is what [`load_group`](Self::load_group) gave for `index`.
+    /// Starts to bring an element into the cache. An index out of range is ignored.
     #[inline(always)]
-    pub(super) unsafe fn loaded_element(
-        &self,
-        index: usize,
-        word: u64,
-    ) -> Result<Ref<'r, T>, Conflict> {
-        if let Some(scratch) = self.scratch {
-            self.certify(scratch, Space::Dense, index as u64)?;
+    pub(super) fn prefetch(&self, index: usize) {
+        if let Some(word) = self.dense.get(index) {
+            prefetch(word);
         }
-        // SAFETY: it is corrected to the snapshot, or certified after it was loaded.
-        Ok(unsafe { self.lend(self.own(index as u64).flatten().unwrap_or(word)) })
     }
 }
 

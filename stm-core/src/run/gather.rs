@@ -1,7 +1,7 @@
-//! Reading many array elements a group at a time.
+//! Reading many array elements, each fetched well ahead of its turn.
 //!
-//! A loop that only loads words keeps far more cache misses in flight than one that also checks
-//! and uses each. So a group's words are loaded first, and checked together afterwards.
+//! A load that misses the cache holds its place in the processor until it is served, so only a
+//! handful overlap. A prefetch holds none, and a hundred can be under way.
 
 use super::access::Reader;
 use crate::error::Conflict;
@@ -9,64 +9,88 @@ use crate::schema::Elements;
 use crate::value::encoding::Value;
 use crate::value::reference::Ref;
 
-const GROUP_WORDS: usize = 128;
+/// Covers the latency of main memory at two nanoseconds a read.
+const AHEAD: usize = 128;
 
-pub(crate) struct Gather<'r, T> {
+pub(crate) struct Gather<'r, T, I> {
     reader: Reader<'r, T, Elements>,
-    indexes: &'r [usize],
-    position: usize,
-    /// What the last `load_group` gave, for the group that `position` is in.
-    words: [u64; GROUP_WORDS],
+    /// `None` once they have run out.
+    indexes: Option<I>,
+    /// The indexes that have been fetched and not read, at their numbers modulo its length.
+    ring: [usize; AHEAD],
+    fetched: usize,
+    read: usize,
 }
 
-impl<'r, T: Value> Gather<'r, T> {
-    #[inline]
-    pub(crate) fn new(reader: Reader<'r, T, Elements>, indexes: &'r [usize]) -> Self {
+impl<'r, T: Value, I: Iterator<Item = usize>> Gather<'r, T, I> {
+    #[inline(always)]
+    pub(crate) fn new(reader: Reader<'r, T, Elements>, mut indexes: I) -> Self {
+        let (mut ring, mut fetched) = ([0; AHEAD], 0);
+        while fetched < AHEAD
+            && let Some(index) = indexes.next()
+        {
+            reader.prefetch(index);
+            ring[fetched] = index;
+            fetched += 1;
+        }
         Gather {
             reader,
-            indexes,
-            position: 0,
-            words: [0; GROUP_WORDS],
+            indexes: (fetched == AHEAD).then_some(indexes),
+            ring,
+            fetched,
+            read: 0,
         }
     }
 }
 
-impl<'r, T: Value> Iterator for Gather<'r, T> {
+impl<'r, T: Value, I: Iterator<Item = usize>> Iterator for Gather<'r, T, I> {
     type Item = Result<Ref<'r, T>, Conflict>;
 
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
-        let (&index, place) = (
-            self.indexes.get(self.position)?,
-            self.position % GROUP_WORDS,
-        );
-        if place == 0 {
-            self.reader
-                .load_group(&self.indexes[self.position..], &mut self.words);
+        if self.read == self.fetched {
+            return None;
         }
-        self.position += 1;
-        // SAFETY: the word is what `load_group` gave for this index.
-        Some(unsafe { self.reader.loaded_element(index, self.words[place]) })
+        let place = &mut self.ring[self.read % AHEAD];
+        let index = *place;
+        self.read += 1;
+        match self.indexes.as_mut().and_then(I::next) {
+            Some(later) => {
+                self.reader.prefetch(later);
+                *place = later;
+                self.fetched += 1;
+            }
+            None => self.indexes = None,
+        }
+        Some(self.reader.element(index))
     }
 
     #[inline]
     fn size_hint(&self) -> (usize, Option<usize>) {
-        let left = self.indexes.len() - self.position;
-        (left, Some(left))
+        let held = self.fetched - self.read;
+        let (least, most) = self.indexes.as_ref().map_or((0, Some(0)), I::size_hint);
+        (
+            least.saturating_add(held),
+            most.and_then(|most| most.checked_add(held)),
+        )
     }
 
-    /// Gives the compiler a plain loop over each group.
-    #[inline]
-    fn fold<B, F: FnMut(B, Self::Item) -> B>(mut self, mut folded: B, mut step: F) -> B {
-        for group in self.indexes[self.position..].chunks(GROUP_WORDS) {
-            self.reader.load_group(group, &mut self.words);
-            for (&index, &word) in group.iter().zip(&self.words) {
-                // SAFETY: the word is what `load_group` gave for this index.
-                folded = step(folded, unsafe { self.reader.loaded_element(index, word) });
+    /// The same steps, in loops whose state stays in registers.
+    #[inline(always)]
+    fn fold<B, F: FnMut(B, Self::Item) -> B>(self, mut folded: B, mut step: F) -> B {
+        let (reader, mut ring, mut read) = (self.reader, self.ring, self.read);
+        let held = self.fetched - read;
+        if let Some(indexes) = self.indexes {
+            for later in indexes {
+                reader.prefetch(later);
+                let index = std::mem::replace(&mut ring[read % AHEAD], later);
+                read += 1;
+                folded = step(folded, reader.element(index));
             }
+        }
+        for number in read..read + held {
+            folded = step(folded, reader.element(ring[number % AHEAD]));
         }
         folded
     }
 }
-
-impl<T: Value> ExactSizeIterator for Gather<'_, T> {}

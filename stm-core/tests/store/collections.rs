@@ -39,7 +39,7 @@ fn elements_that_share_a_stripe_do_not_conflict() {
     assert_eq!(deliver(&mut writer, &far), Err(Conflict));
     assert!(
         array
-            .get_many(&before, &[0, STRIDE, 2 * STRIDE])
+            .get_many(&before, [0, STRIDE, 2 * STRIDE])
             .eq([0, STRIDE, 2 * STRIDE])
     );
 }
@@ -70,7 +70,7 @@ fn read_sets_are_compact() {
     let writer = schema.build().unwrap();
     let size = |indexes: Vec<usize>| {
         describe(&writer, |tx| {
-            assert!(array.get_many(tx, &indexes).all(|n| n == Ok(0)))
+            assert!(array.get_many(tx, indexes.clone()).all(|n| n == Ok(0)))
         })
         .len()
     };

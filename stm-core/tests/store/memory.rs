@@ -29,7 +29,7 @@ fn a_read_only_run_allocates_nothing() {
         for (view, commits) in [(&behind, 0), (&store.view(), 1)] {
             assert_eq!(array.iter(view).sum::<usize>(), 4950 + commits);
             assert_eq!(
-                array.get_many(view, &[3, 3]).sum::<usize>(),
+                array.get_many(view, [3, 3]).sum::<usize>(),
                 2 * (3 + commits)
             );
             assert_eq!(text.get_ref(view).len(), 1 + commits);

@@ -87,10 +87,7 @@ impl Handles {
         Ok(match operation {
             GetElement(0, index) => vec![self.words.get(tx, index)?],
             GetElement(_, index) => vec![number(&*self.boxes.get_ref(tx, index)?)],
-            GetMany(indexes) => self
-                .words
-                .get_many(tx, &indexes)
-                .collect::<Result<_, _>>()?,
+            GetMany(indexes) => self.words.get_many(tx, indexes).collect::<Result<_, _>>()?,
             SetElement(0, index, value) => {
                 self.words.set(tx, index, value);
                 vec![]

@@ -125,6 +125,8 @@ impl Intake {
 }
 
 impl Feed<Tob> for Intake {
+    const MAY_LEND: bool = true;
+
     fn feed(&mut self, core: &mut Tob) {
         let mut state = self.queue.state.lock();
         state.seal();

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use bench_hashtable::{Class, Counts, Keys, NodeResult, Results, Table};
+use bench_hashtable::{Class, Counts, NodeResult, Request, Results, Table};
 
 use crate::error::{Context, Result};
 use crate::job::Job;
@@ -85,22 +85,21 @@ fn work(job: &Job, client: usize, meter: &Meter, cells: &[AtomicU64]) {
     let (mut rng, mut began) = (job.rng(0, client), Instant::now());
     while let Some(request) = meter.next(&mut rng) {
         let class = request.class(&job.scenario);
-        black_box(execute(class, request.keys(class), cells));
+        black_box(execute(&request, class, cells));
         let ended = Instant::now();
         meter.record(&request, ended - began);
         began = ended;
     }
 }
 
-fn execute(class: &Class, mut keys: Keys, cells: &[AtomicU64]) -> u32 {
-    let full = keys.fold(class.reads, 0, |full, key| {
+fn execute(request: &Request, class: &Class, cells: &[AtomicU64]) -> u32 {
+    let full = request.reads(class).fold(0, |full, key| {
         full + (cells[key].load(Relaxed) / FULL) as u32
     });
     if !class.sleep.is_zero() {
         thread::sleep(class.sleep);
     }
-    for _ in 0..class.updates {
-        let key = keys.draw();
+    for key in request.updates(class) {
         let empty = cells[key].load(Relaxed) == 0;
         cells[key].store(
             if empty {

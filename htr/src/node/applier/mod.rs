@@ -17,8 +17,12 @@ use super::shared::Node;
 use super::snapshot::{Capture, SnapshotJob, Tables};
 use crate::audit::Audit;
 use crate::error::{Cause, Error, Failure};
+use crate::message::Header;
 use crate::panic::contain;
 use crate::sessions::Sessions;
+
+/// A short commit is mostly cache misses, so they are begun this many messages early.
+const PREFETCH_MESSAGES: usize = 4;
 
 /// What becomes of a request whose message was delivered.
 enum Next {
@@ -143,7 +147,10 @@ impl<S> Applier<S> {
             self.node.outbox.delivered(first, batch.len(), &mut runs);
         }
         self.lap = None;
+        let mut ahead = batch.iter().skip(1);
+        (ahead.by_ref().take(PREFETCH_MESSAGES)).for_each(|later| self.prefetch(later));
         let delivered = batch.iter().enumerate().try_for_each(|(index, message)| {
+            ahead.next().inspect(|later| self.prefetch(later));
             let mut nobody = None;
             self.deliver_message(batch, message, runs.get_mut(index).unwrap_or(&mut nobody))
         });
@@ -154,6 +161,13 @@ impl<S> Applier<S> {
             self.node.make_room();
         }
         Ok(())
+    }
+
+    #[inline]
+    fn prefetch(&self, message: &[u8]) {
+        if let Some(descriptor) = Header::descriptor_in(message) {
+            self.main.writer.prefetch(descriptor);
+        }
     }
 
     fn pass_on(&mut self) {

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use bench_hashtable::{Class, Keys, Scenario, Table};
+use bench_hashtable::{Class, Request, Scenario, Table};
 use redis::{Connection, cmd};
 use tempfile::TempDir;
 
@@ -144,11 +144,11 @@ impl Caller {
 }
 
 impl Client for Caller {
-    fn execute(&mut self, class: &Class, mut keys: Keys) -> Result<()> {
+    fn execute(&mut self, request: Request, class: &Class) -> Result<()> {
         let (mut call, count) = (cmd("EVALSHA"), class.reads + class.updates);
         call.arg(&self.script).arg(count);
-        for _ in 0..count {
-            call.arg(keys.draw());
+        for key in request.reads(class).chain(request.updates(class)) {
+            call.arg(key);
         }
         call.arg(class.reads);
         if class.is_read_only() {

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use anyhow::Result;
-use bench_hashtable::{Class, Keys, Scenario, Table};
+use bench_hashtable::{Class, Request, Scenario, Table};
 use fast_stm::{TVar, atomically};
 
 use super::workload::{self, Client};
@@ -19,14 +19,13 @@ pub fn measure(scenario: &Scenario, timing: Timing) -> Result<Sample> {
 }
 
 impl Client for &[Cell] {
-    fn execute(&mut self, class: &Class, keys: Keys) -> Result<()> {
+    fn execute(&mut self, request: Request, class: &Class) -> Result<()> {
         black_box(atomically(|tx| {
-            let (mut keys, mut sum) = (keys.clone(), 0u32);
-            for _ in 0..class.reads {
-                sum = sum.wrapping_add(self[keys.draw()].read(tx)?.unwrap_or(0));
+            let mut sum = 0u32;
+            for key in request.reads(class) {
+                sum = sum.wrapping_add(self[key].read(tx)?.unwrap_or(0));
             }
-            for _ in 0..class.updates {
-                let key = keys.draw();
+            for key in request.updates(class) {
                 self[key].modify(tx, |old| old.xor(Some(sum ^ key as u32)))?;
             }
             Ok(sum)

@@ -5,13 +5,13 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow};
-use bench_hashtable::{Class, Keys, Mix, Scenario};
+use bench_hashtable::{Class, Mix, Request, Scenario};
 
 use crate::sample::{Sample, Timing};
 
 pub trait Client: Send {
     /// One transaction: sums `class.reads` keys, then toggles `class.updates` more.
-    fn execute(&mut self, class: &Class, keys: Keys) -> Result<()>;
+    fn execute(&mut self, request: Request, class: &Class) -> Result<()>;
 }
 
 /// Gives each client a thread and a closed loop.
@@ -48,7 +48,7 @@ fn work(
     loop {
         let request = mix.draw(0, &mut rng);
         let class = request.class(scenario);
-        client.execute(class, request.keys(class))?;
+        client.execute(request, class)?;
         let now = Instant::now();
         if now >= opens + timing.window {
             return Ok(finished);

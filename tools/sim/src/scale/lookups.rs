@@ -77,9 +77,7 @@ impl Lookups {
         if clock >= self.clock {
             self.clock = Clock(clock.0 + 1);
             let class = request.class(&self.scenario);
-            let mut keys = request.keys(class);
-            let keys = std::iter::repeat_with(|| keys.draw());
-            for key in keys.skip(class.reads).take(class.updates) {
+            for key in request.updates(class) {
                 self.written[key] = self.clock.0;
             }
         }
@@ -104,11 +102,11 @@ impl Lookups {
 
     fn walk(&mut self, Run { request, start }: Run, clock: Clock) -> usize {
         let class = request.class(&self.scenario);
-        let (mut keys, reads) = (request.keys(class), class.reads + class.updates);
-        let conflict = (1..=reads).find(|_| self.written[keys.draw()] > start.0);
+        let mut keys = request.reads(class).chain(request.updates(class));
+        let conflict = keys.position(|key| self.written[key] > start.0);
         if conflict.is_none() {
             self.commit(request, clock);
         }
-        conflict.unwrap_or(reads)
+        conflict.map_or(class.reads + class.updates, |before| before + 1)
     }
 }
