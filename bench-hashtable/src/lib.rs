@@ -18,7 +18,10 @@
 //! assert_ne!(replica.read(Table::digest), before);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! The library is internal to the program, whose command line and files are the stable interface.
 
+#![doc(hidden)]
 #![forbid(unsafe_code)]
 
 mod report;

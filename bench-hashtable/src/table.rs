@@ -106,11 +106,7 @@ impl Table {
     where
         S: AsRef<Table> + Send + Sync + 'static,
     {
-        let names = scenario
-            .classes()
-            .iter()
-            .map(|class| class.name.clone())
-            .collect();
+        let names = scenario.classes().iter().map(|class| &class.name);
         service
             .classified_update::<Put>(names, |put| put.0.label())
             .query::<Get>()

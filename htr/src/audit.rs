@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Failure;
 use crate::message::Round;
+use crate::stats::Dispute;
 
 /// A report is still counted if it comes this many rounds late.
 const ROUNDS_KEPT: usize = 64;
@@ -34,7 +35,7 @@ pub(crate) struct Audit {
     pub(crate) progress: Progress,
     tallies: VecDeque<Tally>,
     /// The clocks between which another replica was last seen to differ.
-    pub(crate) dispute: Option<(Clock, Clock)>,
+    pub(crate) dispute: Option<Dispute>,
 }
 
 impl Audit {
@@ -77,7 +78,7 @@ impl Audit {
         let (after, through) = (self.progress.agreed, tally.clock);
         if digest != tally.own && after < through {
             tracing::error!(replica = %from, %after, %through, "digests differ");
-            self.dispute = Some((after, through));
+            self.dispute = Some(Dispute { after, through });
         }
         tally.reports.insert(from, digest);
 

@@ -45,6 +45,17 @@ impl<W: Write> Summed<W> {
         }
     }
 
+    /// Call it when all but the trailer has passed.
+    fn describe(&self, clock: Clock, unix_micros: u64) -> io::Result<BackupInfo> {
+        let taken = SystemTime::UNIX_EPOCH.checked_add(Duration::from_micros(unix_micros));
+        Ok(BackupInfo {
+            clock,
+            taken: taken.ok_or_else(|| io::Error::other("the backup's time is out of range"))?,
+            len_bytes: self.len_bytes + TRAILER_BYTES,
+            fingerprint: (clock.0 << 32) ^ u64::from(self.hasher.clone().finalize()),
+        })
+    }
+
     fn trailer(&self) -> Vec<u8> {
         let checksum = self.hasher.clone().finalize();
         [&self.len_bytes.to_le_bytes()[..], &checksum.to_le_bytes()].concat()
@@ -64,15 +75,17 @@ impl<W: Write> Write for Summed<W> {
     }
 }
 
-pub(crate) fn write(capture: Capture, unix_micros: u64, out: impl Write) -> io::Result<()> {
+pub(crate) fn write(capture: Capture, unix_micros: u64, out: impl Write) -> io::Result<BackupInfo> {
+    let clock = capture.clock;
     let mut out = Summed::new(out);
     out.write_all(&MAGIC)?;
     out.write_all(&FORMAT.to_le_bytes())?;
-    out.write_all(&capture.clock.0.to_le_bytes())?;
+    out.write_all(&clock.0.to_le_bytes())?;
     out.write_all(&unix_micros.to_le_bytes())?;
     capture.without_tables().write(&mut out)?;
+    let info = out.describe(clock, unix_micros)?;
     out.write_all(&out.trailer())?;
-    out.flush()
+    out.flush().map(|()| info)
 }
 
 /// Verifies a backup, and gives a reader of the snapshot in it.
@@ -100,7 +113,7 @@ pub(crate) fn verify(file: &mut File) -> io::Result<BackupInfo> {
         return Err(io::Error::other(message));
     }
     let clock = Clock(u64::from_le_bytes(take(file)?));
-    let since = Duration::from_micros(u64::from_le_bytes(take(file)?));
+    let unix_micros = u64::from_le_bytes(take(file)?);
 
     file.rewind()?;
     let mut summed = Summed::new(io::sink());
@@ -108,14 +121,7 @@ pub(crate) fn verify(file: &mut File) -> io::Result<BackupInfo> {
     if take::<{ TRAILER_BYTES as usize }>(file)? != *summed.trailer() {
         return Err(damaged());
     }
-    Ok(BackupInfo {
-        clock,
-        taken: SystemTime::UNIX_EPOCH
-            .checked_add(since)
-            .ok_or_else(damaged)?,
-        len_bytes,
-        fingerprint: (clock.0 << 32) ^ u64::from(summed.hasher.finalize()),
-    })
+    summed.describe(clock, unix_micros)
 }
 
 fn take<const N: usize>(file: &mut File) -> io::Result<[u8; N]> {

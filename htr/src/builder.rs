@@ -1,5 +1,6 @@
 //! Starting a replica.
 
+use std::fmt;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +32,16 @@ pub struct Builder<S> {
     workers: usize,
     digest_interval: Duration,
     metrics: Option<Duration>,
+}
+
+impl<S> fmt::Debug for Builder<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("service", &self.service)
+            .field("limits", &self.limits)
+            .field("workers", &self.workers)
+            .finish_non_exhaustive()
+    }
 }
 
 impl<S: Send + Sync + 'static> Replica<S> {
@@ -82,8 +93,9 @@ impl<S: Send + Sync + 'static> Builder<S> {
         self
     }
 
-    /// Publishes the replica's figures this often to the recorder of the `metrics` crate. By
-    /// default it publishes none.
+    /// Publishes the replica's figures this often to the recorder of version 0.25 of the
+    /// `metrics` crate. It needs the feature `metrics-0_25`. By default it publishes none.
+    #[cfg(feature = "metrics-0_25")]
     pub fn metrics(mut self, interval: Duration) -> Self {
         self.metrics = Some(interval.max(Duration::from_millis(10)));
         self
@@ -155,12 +167,12 @@ impl<S: Send + Sync + 'static> Builder<S> {
             ("Limits::sessions_max", self.limits.sessions_max),
         ];
         if let Some((name, _)) = counts.iter().find(|(_, count)| *count == 0) {
-            return Err(StartError::Setting(format!("{name} must be at least 1")));
+            return Err(StartError::BadSetting(format!("{name} must be at least 1")));
         }
         if self.limits.result_bytes_max > RESULT_BYTES_CEILING {
             let message =
                 format!("Limits::result_bytes_max must be at most {RESULT_BYTES_CEILING}");
-            return Err(StartError::Setting(message));
+            return Err(StartError::BadSetting(message));
         }
         Ok(())
     }

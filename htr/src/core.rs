@@ -10,10 +10,11 @@ use parking_lot::Mutex;
 use crate::api::options::Options;
 use crate::api::pending;
 use crate::api::transaction::Probe;
-use crate::backup;
+use crate::backup::{self, BackupInfo};
 use crate::error::Error;
 use crate::node::applier::Applier;
 use crate::node::shared::Node;
+use crate::waiting;
 
 pub(crate) struct Core<S> {
     pub(crate) node: Arc<Node<S>>,
@@ -33,14 +34,14 @@ impl<S: 'static> Core<S> {
         pending.wait().map(|()| self.node.clock())
     }
 
-    pub(crate) fn backup(&self, fresh: bool, out: impl Write) -> io::Result<Clock> {
-        pending::assert_may_wait();
-        if fresh {
-            self.sync(Options::new()).map_err(io::Error::other)?;
+    /// With `sync`, it first catches up under those options.
+    pub(crate) fn backup(&self, sync: Option<Options>, out: impl Write) -> io::Result<BackupInfo> {
+        waiting::assert_may_wait();
+        if let Some(options) = sync {
+            self.sync(options).map_err(io::Error::other)?;
         }
         let applier = self.applier.as_ref().ok_or(io::ErrorKind::Unsupported)?;
         let capture = applier.lock().capture();
-        let clock = capture.clock;
-        backup::write(capture, self.node.environment.unix_micros(), out).map(|()| clock)
+        backup::write(capture, self.node.environment.unix_micros(), out)
     }
 }

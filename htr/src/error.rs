@@ -6,6 +6,8 @@ use htr_stm_core::Clock;
 use serde::{Deserialize, Serialize};
 
 /// Why a request gave no output. The variant says what became of its updates.
+///
+/// There will never be a further variant, so a caller can handle every fate.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Error<E = Never> {
     /// The transaction rolled back with this error of its own. Nothing was applied.
@@ -132,7 +134,7 @@ pub enum Failure {
     ShutDown,
     /// The log cannot go on, for example because the disk is full.
     #[error(transparent)]
-    Log(htr_tob::Error),
+    Log(htr_tob::Fatal),
     /// The log holds a transaction type that this program does not have.
     #[error("the log holds transaction `{0}`, which this program lacks; upgrade it and restart")]
     UnknownTransaction(String),
@@ -187,10 +189,13 @@ pub enum StartError {
     DuplicateTransaction(&'static str),
     /// A setting cannot work.
     #[error("{0}")]
-    Setting(String),
+    BadSetting(String),
+    /// A client's certificates cannot be used.
+    #[error(transparent)]
+    Tls(#[from] htr_tob::config::TlsError),
     /// The configuration, the data folder or the port cannot be used.
     #[error(transparent)]
-    Log(#[from] htr_tob::Error),
+    Log(#[from] htr_tob::StartError),
     /// The system refused a thread or a socket.
     #[error("the system refused a resource: {0}")]
     System(#[from] std::io::Error),

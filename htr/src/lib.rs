@@ -36,13 +36,14 @@ mod api;
 mod audit;
 mod backup;
 mod builder;
+mod codec;
 mod core;
 mod error;
 #[doc(hidden)]
 pub mod manual;
 mod message;
+#[cfg(feature = "metrics-0_25")]
 mod metrics;
-mod nesting;
 mod node;
 mod oracle;
 mod panic;
@@ -54,6 +55,7 @@ mod runtime;
 mod service;
 mod sessions;
 mod stats;
+mod waiting;
 
 pub use api::limits::Limits;
 pub use api::options::Options;
@@ -63,13 +65,12 @@ pub use api::tx::{Abort, IrrevocableTx, Tx, TxResult};
 pub use builder::Builder;
 pub use error::{Cause, Error, Failure, Never, StartError};
 pub use htr_stm_core::{
-    Array, Clock, Conflict, Heap, Link, Map, Queue, Read, Ref, RunId, Schema, SchemaError,
-    StoreStats, Value, Var, View, Write,
+    Array, Clock, Conflict, EncodeError, Heap, Link, Map, Queue, Read, ReadResult, Ref, RunId,
+    Schema, SchemaError, StoreStats, Value, Var, View, Write,
 };
-pub use htr_tob::config::{self, FileError, read_toml};
 pub use htr_tob::{
-    Cluster, Config, Durability, Member, NetworkSettings, NetworkStatus, ReplicaId, Role, Settings,
-    Slot, Status,
+    Cluster, ClusterId, Config, Durability, Member, NetworkSettings, NetworkStatus, PeerStatus,
+    ReplicaId, Role, Settings, Slot, Status, config,
 };
 pub use oracle::{
     Class, Load, Mode, Oracle, Outcome, Preference, Question, RunStats, Setup, Stage,
@@ -77,4 +78,9 @@ pub use oracle::{
 pub use remote::client::{Client, ClientBuilder};
 pub use replica::Replica;
 pub use service::Service;
-pub use stats::{ClassStats, Delivered, Stats};
+pub use stats::{ClassStats, Delivered, Dispute, Stats};
+
+/// Why the replicated log under a replica does not start, or stops.
+pub mod log {
+    pub use htr_tob::{Fatal, Identity, SnapshotInfo, StartError, StorageError};
+}

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::api::transaction::encode;
+use crate::codec::encode;
 
 /// Names a client's session. It is random, so a session of a former cluster matches none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

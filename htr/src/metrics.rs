@@ -43,8 +43,8 @@ pub(crate) fn publish(status: &Status, stats: &Stats, control: Option<&Control>)
     );
 
     let queues = [
-        ("unfinished", stats.requests),
-        ("ready", stats.queued),
+        ("unfinished", stats.unfinished),
+        ("queued", stats.queued),
         ("in_flight", stats.in_flight),
         ("suspended", stats.suspended),
     ];

@@ -9,9 +9,7 @@ const MESSAGE_CHARS_MAX: usize = 512;
 #[inline]
 pub(crate) fn contain<T>(code: impl FnOnce() -> T) -> Result<T, String> {
     catch_unwind(AssertUnwindSafe(code)).map_err(|payload| {
-        let text = payload.downcast_ref::<String>().map(String::as_str);
-        let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
-        let text = text.unwrap_or("a panic with no message");
+        let text = htr_tob::panic_message(&*payload);
         text.chars().take(MESSAGE_CHARS_MAX).collect()
     })
 }

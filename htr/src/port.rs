@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
-use htr_tob::rpc::{Caller, ConnectionId, Handler, Responder, Role};
+use htr_tob::rpc::{Caller, CallerKind, ConnectionId, Handler, Responder};
 use parking_lot::Mutex;
 
 use crate::admin::serve::Desk;
@@ -38,7 +38,7 @@ impl<S: Send + Sync + 'static> Port<S> {
 
 impl<S: Send + Sync + 'static> Handler for Port<S> {
     fn call(&self, caller: Caller, call: Bytes, reply: Responder) {
-        match (self.replica.get(), caller.role == Role::Admin) {
+        match (self.replica.get(), caller.role == CallerKind::Admin) {
             (Some((_, desk)), true) => desk.call(caller.connection, &call, reply),
             (None, true) => Desk::<S>::not_ready(reply),
             (Some((node, _)), false) => {

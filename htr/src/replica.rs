@@ -11,12 +11,14 @@ use crate::api::options::Options;
 use crate::api::pending::{self, Callback, Pending};
 use crate::api::transaction::{Closure, Transaction};
 use crate::api::tx::{Tx, TxResult};
+use crate::backup::BackupInfo;
 use crate::error::{Error, Failure};
 use crate::node::shared::Node;
 use crate::node::worker::run_here;
 use crate::oracle::Oracle;
 use crate::runtime::Runtime;
 use crate::stats::Stats;
+use crate::waiting;
 
 /// One replica of a service with state `S`.
 ///
@@ -143,7 +145,7 @@ impl<S: 'static> Replica<S> {
         &self,
         transaction: T,
     ) -> Result<T::Output, Error<T::Error>> {
-        pending::assert_may_wait();
+        waiting::assert_may_wait();
         let node = self.node();
         let (promise, pending) = pending::channel(node.alarm.clone());
         if let Some(request) = self
@@ -210,9 +212,9 @@ impl<S: 'static> Replica<S> {
         self.runtime.core.sync(self.options)
     }
 
-    /// Writes a backup while commits go on, and returns its clock. It begins with a
-    /// [`sync`](Self::sync). [`admin::restore`](crate::admin::restore) starts a cluster from it.
-    pub fn backup(&self, out: impl io::Write) -> io::Result<Clock> {
-        self.runtime.core.backup(true, out)
+    /// Writes a backup while commits go on. It begins with a [`sync`](Self::sync), whose
+    /// [`Error`] it wraps. [`admin::restore`](crate::admin::restore) starts a cluster from it.
+    pub fn backup(&self, out: impl io::Write) -> io::Result<BackupInfo> {
+        self.runtime.core.backup(Some(self.options), out)
     }
 }

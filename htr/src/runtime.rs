@@ -10,14 +10,13 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use htr_tob::{Event, Events, Time};
 use parking_lot::Mutex;
 
-use crate::api::pending::{drives_requests, forbid_waiting};
 use crate::core::Core;
 use crate::error::Failure;
-use crate::metrics;
 use crate::node::applier::Applier;
 use crate::node::shared::Node;
 use crate::node::worker::Worker;
 use crate::panic::contain;
+use crate::waiting::{drives_requests, forbid_waiting};
 
 /// Sweeps are at least this far apart, so that many cancellations share one.
 const SWEEP_GAP: Duration = Duration::from_millis(2);
@@ -100,13 +99,20 @@ impl<S: Send + Sync + 'static> Runtime<S> {
         for index in 0..workers {
             self.spawn(format!("htr-worker-{index}"), |core| work(&core.node))?;
         }
+        #[cfg(not(feature = "metrics-0_25"))]
+        let _ = metrics;
+        #[cfg(feature = "metrics-0_25")]
         if let Some(interval) = metrics {
             let running = running.clone();
             self.spawn(
                 "htr-metrics".into(),
                 move |Core { node, control, .. }| {
                     while {
-                        metrics::publish(&node.tob.status(), &node.stats(), control.as_ref());
+                        crate::metrics::publish(
+                            &node.tob.status(),
+                            &node.stats(),
+                            control.as_ref(),
+                        );
                         rest(&running, interval)
                     } {}
                 },

@@ -1,5 +1,7 @@
 //! A service's definition: its collections and the transactions that it knows by name.
 
+use std::fmt;
+
 use htr_stm_core::{Schema, Writer};
 
 use crate::api::transaction::{Irrevocable, Portable, Query, Update, marker};
@@ -10,10 +12,18 @@ use crate::node::registry::{Entry, Registry};
 ///
 /// `S` holds the handles of the collections. Every replica of a cluster must be given the same
 /// collections, with the same first contents, and the same transactions.
+#[must_use]
 pub struct Service<S> {
     schema: Schema,
     state: S,
     entries: Vec<Entry<S>>,
+}
+
+impl<S> fmt::Debug for Service<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut out = f.debug_struct("Service");
+        out.field("schema", &self.schema).finish_non_exhaustive()
+    }
 }
 
 impl<S: Send + Sync + 'static> Service<S> {
@@ -29,19 +39,18 @@ impl<S: Send + Sync + 'static> Service<S> {
     }
 
     /// Registers an update, as one oracle class.
-    #[must_use]
     pub fn update<T: Update<S>>(self) -> Self {
         self.add::<T, marker::Update>(vec![T::NAME.to_owned()], |_| 0)
     }
 
     /// Registers an update whose requests differ enough to need several oracle classes.
     /// `classify` gives a position in `classes`; one past the end counts as the last.
-    #[must_use]
     pub fn classified_update<T: Update<S>>(
         self,
-        mut classes: Vec<String>,
+        classes: impl IntoIterator<Item: Into<String>>,
         classify: impl Fn(&T) -> usize + Send + Sync + 'static,
     ) -> Self {
+        let mut classes: Vec<String> = classes.into_iter().map(Into::into).collect();
         if classes.is_empty() {
             classes.push(T::NAME.to_owned());
         }
@@ -49,13 +58,11 @@ impl<S: Send + Sync + 'static> Service<S> {
     }
 
     /// Registers a query, which only remote clients need.
-    #[must_use]
     pub fn query<T: Query<S>>(self) -> Self {
         self.add::<T, marker::Query>(Vec::new(), |_| 0)
     }
 
     /// Registers an irrevocable transaction.
-    #[must_use]
     pub fn irrevocable<T: Irrevocable<S>>(self) -> Self {
         self.add::<T, marker::Irrevocable>(vec![T::NAME.to_owned()], |_| 0)
     }

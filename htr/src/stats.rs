@@ -1,10 +1,8 @@
 //! What a replica counts.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use htr_stm_core::{Clock, StoreStats};
 
-use crate::oracle::{Load, Mode, Outcome, Preference, RunStats, Stage};
+use crate::oracle::{Load, Preference};
 
 /// A replica's figures at one moment.
 #[derive(Clone, Debug)]
@@ -17,7 +15,7 @@ pub struct Stats {
     /// How busy it has lately been.
     pub load: Load,
     /// Requests that it has taken and not finished.
-    pub requests: usize,
+    pub unfinished: usize,
     /// Of those, the ones that wait for a worker.
     pub queued: usize,
     /// Of those, the ones suspended by `retry`.
@@ -28,10 +26,20 @@ pub struct Stats {
     pub delivered: Delivered,
     /// Client sessions in the cluster.
     pub sessions: usize,
-    /// The clocks between which some replica's digest was last seen to differ from this one's.
-    pub digest_dispute: Option<(Clock, Clock)>,
+    /// Where some replica's digest was last seen to differ from this one's.
+    pub digest_dispute: Option<Dispute>,
     /// The oldest reader, and the memory that old versions hold.
     pub store: StoreStats,
+}
+
+/// The commits among which two replicas came to differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Dispute {
+    /// The last clock at which they agreed.
+    pub after: Clock,
+    /// The clock at which they were found to differ.
+    pub through: Clock,
 }
 
 /// Totals of what a replica has taken from the log.
@@ -68,43 +76,4 @@ pub struct ClassStats {
     pub retries: u64,
     /// What the oracle favours now.
     pub preference: Option<Preference>,
-}
-
-const OUTCOMES: usize = 5;
-
-/// One class's runs by mode and outcome, so that a run costs one increment.
-#[derive(Default)]
-pub(crate) struct Counters([[AtomicU64; OUTCOMES]; 2]);
-
-fn column(outcome: Outcome) -> usize {
-    match outcome {
-        Outcome::Committed => 0,
-        Outcome::Aborted(Stage::Read | Stage::Local) => 1,
-        Outcome::Aborted(Stage::Global) => 2,
-        Outcome::RolledBack => 3,
-        Outcome::Retried => 4,
-    }
-}
-
-impl Counters {
-    #[inline]
-    pub(crate) fn count(&self, run: &RunStats) {
-        self.0[run.mode as usize][column(run.outcome)].fetch_add(1, Relaxed);
-    }
-
-    pub(crate) fn read(&self, name: &str, preference: Option<Preference>) -> ClassStats {
-        let counts = (self.0.each_ref()).map(|row| row.each_ref().map(|it| it.load(Relaxed)));
-        let of = |outcome| counts.iter().map(|row| row[column(outcome)]).sum();
-        ClassStats {
-            name: name.to_owned(),
-            committed: of(Outcome::Committed),
-            du_runs: counts[Mode::Du as usize].iter().sum(),
-            sm_runs: counts[Mode::Sm as usize].iter().sum(),
-            local_aborts: of(Outcome::Aborted(Stage::Local)),
-            certification_aborts: of(Outcome::Aborted(Stage::Global)),
-            rollbacks: of(Outcome::RolledBack),
-            retries: of(Outcome::Retried),
-            preference,
-        }
-    }
 }

@@ -6,8 +6,7 @@ use std::error::Error;
 use std::net::TcpListener;
 use std::time::Duration;
 
-use htr_paxos::protocol::Event;
-use htr_paxos::{Cluster, Config, Events, Member, Node, ReplicaId};
+use htr_paxos::{Cluster, Config, Event, Events, Member, Node, ReplicaId};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 

@@ -86,9 +86,9 @@ pub enum ProposeError {
 }
 
 /// Why a change of membership or leadership was refused. Nothing has changed.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-pub enum AdminError {
+pub enum ChangeRefusal {
     /// Only the leader makes changes.
     #[error("this replica does not lead; ask the leader")]
     NotLeader {

@@ -122,6 +122,7 @@ impl Sub for Time {
 /// What a decision survives.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Durability {
     /// Promises and votes are synced first: decisions survive a power loss on all replicas.
     #[default]
@@ -142,6 +143,7 @@ impl fmt::Display for Durability {
 /// What a replica does at present.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Role {
     /// Orders new entries.
     Leader,
@@ -166,6 +168,7 @@ impl fmt::Display for Role {
 }
 
 /// A replica and where to reach it.
+// Stored and sent by position, so a new field must be `#[serde(skip)]`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Member {
@@ -197,7 +200,7 @@ impl Member {
 }
 
 /// One replica's view of itself and its cluster.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
     /// This replica.
@@ -228,6 +231,7 @@ pub struct Status {
 
 impl Status {
     /// The status of a replica that is a cluster by itself and has delivered up to `delivered`.
+    #[doc(hidden)]
     pub fn alone(id: ReplicaId, delivered: Slot) -> Status {
         Status {
             id,

@@ -26,12 +26,14 @@ pub struct Exclusive<'a> {
 impl Exclusive<'_> {
     /// Lends the run out as if it were a [`Tx`], for code that serves both modes.
     #[inline]
+    #[doc(hidden)]
     pub fn as_tx(&mut self) -> TxMut<'_> {
         self.tx.reborrow()
     }
 
     /// Lends the run out under a single lifetime.
     #[inline]
+    #[doc(hidden)]
     pub fn reborrow(&mut self) -> ExclusiveMut<'_> {
         ExclusiveMut(self.writing())
     }
@@ -82,11 +84,16 @@ fn blame(error: DescriptorError) -> EncodeError {
 own_source!(Exclusive, Write);
 
 impl Source for Exclusive<'_> {
-    type Outcome<T> = T;
+    type ReadResult<T> = T;
 
     #[inline(always)]
-    fn outcome<T>(result: Result<T, Conflict>) -> T {
-        ExclusiveMut::outcome(result)
+    fn finish_read<T>(result: Result<T, Conflict>) -> T {
+        ExclusiveMut::finish_read(result)
+    }
+
+    #[inline(always)]
+    fn check_read<T>(read: T) -> Result<T, Conflict> {
+        Ok(read)
     }
 
     #[inline(always)]

@@ -70,8 +70,9 @@ pub use collections::var::Var;
 pub use error::{Conflict, DescriptorError, EncodeError, RestoreError, SchemaError};
 pub use exclusive::Exclusive;
 pub use id::{Clock, ObjectId, RunId};
+#[doc(hidden)]
 pub use run::borrowed::{ExclusiveMut, TxMut};
-pub use run::source::{Outcome, Read, Sink, Source, Write};
+pub use run::source::{Read, ReadResult, Sink, Source, Write};
 pub use run::tx::Tx;
 pub use run::view::View;
 pub use schema::Schema;

@@ -30,7 +30,7 @@ fn talk(sender: &Sender, events: &mut Events) -> Result<Vec<String>> {
             }
             Event::Stopped(cause) => return Err(cause.into()),
             // A conversation this short is never replaced by a snapshot.
-            Event::TakeSnapshot(_) | Event::Restore { .. } | Event::Barrier(_) => {}
+            _ => {}
         }
     }
     Ok(heard)

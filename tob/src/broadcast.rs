@@ -9,8 +9,13 @@ use htr_paxos::{BarrierId, Status};
 use crate::error::SendError;
 use crate::event::Seq;
 
+/// Keeps [`Broadcast`] free to grow.
+pub trait Sealed {}
+
 /// Sends messages that every replica delivers once, in one order that keeps each sender's own.
-pub trait Broadcast: Send + Sync + 'static {
+///
+/// It is sealed: [`Sender`](crate::Sender) and [`LocalSender`](crate::LocalSender) implement it.
+pub trait Broadcast: Sealed + Send + Sync + 'static {
     /// Queues a message. It never blocks and wakes nobody: call [`flush`](Self::flush) after.
     fn try_send(&self, message: &[u8]) -> Result<Seq, SendError>;
 

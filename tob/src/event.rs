@@ -1,9 +1,8 @@
 //! What a replica's application receives.
 
 use htr_paxos::storage::{SnapshotReader, SnapshotWriter};
-use htr_paxos::{BarrierId, ReplicaId};
+use htr_paxos::{BarrierId, Fatal, ReplicaId};
 
-use crate::error::Error;
 use crate::packed::{Messages, Packed};
 
 /// Numbers the messages that one process sends: 0, 1, 2 and so on from its start.
@@ -11,7 +10,10 @@ use crate::packed::{Messages, Packed};
 pub struct Seq(pub u64);
 
 /// One step of the stream that every replica sees in the same order.
+///
+/// Any kind that a later version adds is safe to ignore.
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum Event {
     /// The next messages in the total order.
     Deliver(Batch),
@@ -19,6 +21,7 @@ pub enum Event {
     /// the result of `finish` to `snapshot_written`.
     TakeSnapshot(SnapshotWriter),
     /// Replace the state with a snapshot.
+    #[non_exhaustive]
     Restore {
         /// What an application wrote on [`Event::TakeSnapshot`].
         reader: SnapshotReader,
@@ -28,7 +31,14 @@ pub enum Event {
     /// Everything decided before this barrier and all lower ones were asked for is delivered.
     Barrier(BarrierId),
     /// The replica cannot go on. No event follows.
-    Stopped(Error),
+    Stopped(Fatal),
+}
+
+impl Event {
+    #[doc(hidden)]
+    pub fn restore(reader: SnapshotReader, own_next: Seq) -> Event {
+        Event::Restore { reader, own_next }
+    }
 }
 
 /// Consecutive messages of one sender.
@@ -42,6 +52,7 @@ pub struct Batch {
 
 impl Batch {
     /// A batch for an implementation of [`Broadcast`](crate::Broadcast) to deliver.
+    #[doc(hidden)]
     pub fn new(sender: ReplicaId, own: Option<Seq>, replayed: bool, messages: Packed) -> Batch {
         Batch {
             sender,

@@ -1,4 +1,28 @@
-//! Total order broadcast on Multi-Paxos.
+//! Total order broadcast on Multi-Paxos: any replica sends, and all deliver each message once, in
+//! one order, across crashes and changes of leader.
+//!
+//! | To run a replica | Use |
+//! |---|---|
+//! | on threads of its own | [`start`] |
+//! | on your thread, in your loop | [`Inline`] |
+//! | alone and with no network, for tests | [`local`] |
+//!
+//! ```
+//! use std::net::TcpListener;
+//!
+//! use htr_tob::{Cluster, Config, Durability, Event, Member, ReplicaId};
+//!
+//! // A cluster of one. `Cluster::load` reads the members of a real one from a file.
+//! let (id, port) = (ReplicaId(1), TcpListener::bind("127.0.0.1:0")?);
+//! let cluster = Cluster::new("demo", vec![Member::new(id, port.local_addr()?.to_string())])?;
+//! let config = Config::new(cluster, id).durability(Durability::Memory).listener(port);
+//! let (sender, mut events) = htr_tob::start(config)?;
+//!
+//! sender.send(b"hello")?;
+//! let Some(Event::Deliver(batch)) = events.recv() else { panic!("no delivery") };
+//! assert!(batch.iter().eq([b"hello"]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 mod broadcast;
 mod error;
@@ -6,27 +30,32 @@ mod event;
 mod local;
 mod node;
 mod packed;
-pub mod protocol;
 
 pub use broadcast::Broadcast;
-pub use error::{Error, SendError};
+pub use error::SendError;
 pub use event::{Batch, Event, Seq};
-pub use htr_paxos::config::{self, Cluster, Config, FileError, read_toml};
-pub use htr_paxos::protocol::{Admin, SeedError};
-pub use htr_paxos::storage::{SnapshotInfo, SnapshotReader, SnapshotWriter};
+#[doc(inline)]
+pub use htr_paxos::rpc::Waker;
 pub use htr_paxos::{
-    AdminError, BarrierId, ClusterId, Durability, Fatal, Member, ReplicaId, Role, Settings, Slot,
-    Status,
+    BarrierId, Change, ChangeError, ChangeRefusal, Cluster, ClusterId, Config, Control, DiskStatus,
+    Durability, Fatal, Identity, Member, NetworkSettings, NetworkStatus, PeerStatus, ReplicaId,
+    Role, Settings, Slot, SnapshotInfo, SnapshotReader, SnapshotWriter, StartError, Status,
+    StorageError, config,
 };
-pub use htr_paxos::{ChangeError, Control, DiskStatus, StartError};
-pub use htr_paxos::{NetworkSettings, NetworkStatus, PeerStatus, rpc};
 pub use local::{LocalSender, local};
 pub use node::{Inline, Sender, start};
-pub use packed::{Messages, Packed, Packer};
-pub use protocol::seed_folder;
+pub use packed::Messages;
 
 /// A replica's events, in order. They end when the replica has stopped.
 pub type Events = htr_paxos::Events<Event>;
-pub use htr_paxos::Time;
+
+// What follows is for the layer above and the simulator, and may change in any release.
 #[doc(hidden)]
-pub use htr_paxos::storage;
+pub mod protocol;
+#[doc(hidden)]
+pub use {
+    broadcast::Sealed,
+    htr_paxos::{Time, driver::panic_message, protocol::SeedError, rpc, storage},
+    packed::{Packed, Packer},
+    protocol::seed_folder,
+};

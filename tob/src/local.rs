@@ -10,7 +10,7 @@ use htr_paxos::storage::SnapshotInfo;
 use htr_paxos::{BarrierId, Events, ReplicaId, Settings, Slot, Status};
 use parking_lot::{Condvar, Mutex};
 
-use crate::broadcast::Broadcast;
+use crate::broadcast::{Broadcast, Sealed};
 use crate::error::SendError;
 use crate::event::{Batch, Event, Seq};
 use crate::packed::Packer;
@@ -86,6 +86,8 @@ impl State {
         self.delivered = self.delivered.next();
     }
 }
+
+impl Sealed for LocalSender {}
 
 impl Broadcast for LocalSender {
     fn try_send(&self, message: &[u8]) -> Result<Seq, SendError> {

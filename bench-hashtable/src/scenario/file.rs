@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
-use htr::FileError;
+use htr::config::FileError;
 use serde::Deserialize;
 
 use super::{Class, Pattern, Phase, Scenario};

@@ -2,26 +2,12 @@
 
 mod file;
 mod generate;
+mod load;
 
 use std::fmt;
-use std::path::Path;
 use std::time::Duration;
 
-use htr::FileError;
 use serde::{Deserialize, Serialize};
-
-use file::ScenarioFile;
-
-const BUILT_IN: [(&str, &str); 5] = [
-    ("simple", include_str!("../../scenarios/simple.toml")),
-    ("complex", include_str!("../../scenarios/complex.toml")),
-    (
-        "complex-live",
-        include_str!("../../scenarios/complex-live.toml"),
-    ),
-    ("mixed", include_str!("../../scenarios/mixed.toml")),
-    ("small", include_str!("../../scenarios/small.toml")),
-];
 
 /// A checked scenario.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -86,27 +72,6 @@ impl Class {
 }
 
 impl Scenario {
-    /// Loads a built-in scenario by name, a generated one as `random:SEED`, or else a file.
-    pub fn load(source: impl AsRef<Path>) -> Result<Scenario, FileError> {
-        let path = source.as_ref();
-        let lower = path.to_string_lossy().to_ascii_lowercase();
-        if let Some((name, text)) = BUILT_IN.iter().find(|(name, _)| *name == lower) {
-            return htr::config::parse_toml::<ScenarioFile>(name, text)?.check(Path::new(name));
-        }
-        if let Some(seed) = lower
-            .strip_prefix("random:")
-            .and_then(|seed| seed.parse().ok())
-        {
-            return Ok(generate::scenario(seed));
-        }
-        if path.extension().is_none() && !path.exists() {
-            let names = BUILT_IN.map(|(name, _)| name).join(", ");
-            let cause = format!("no such file, and not one of {names} or random:SEED");
-            return Err(FileError::new(path, "scenario", cause));
-        }
-        htr::read_toml::<ScenarioFile>(path)?.check(path)
-    }
-
     /// The classes as they are in the first phase.
     pub fn classes(&self) -> &[Class] {
         &self.phases[0].classes

@@ -90,7 +90,7 @@ fn the_digest_tells_apart_empty_zero_and_order() {
 fn keys_cover_their_range_and_contiguous_ones_wrap_in_it() {
     let scenario = tiny();
     let request = requests(&scenario, 0.0, 1)[0];
-    let draw = |class: usize, count| {
+    let draw = |class: usize, count: usize| {
         let mut class = scenario.classes()[class].clone();
         (class.reads, class.updates) = (count / 2, count / 2);
         let keys = request.reads(&class).chain(request.updates(&class));

@@ -1,9 +1,10 @@
 //! Operations on files: backups, and the data folder of a replica that is not running.
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use htr_tob::storage::{self, OsFs};
-use htr_tob::{Cluster, ReplicaId, Slot};
+use htr_tob::{Cluster, Identity, ReplicaId, Slot, SnapshotInfo};
 
 use super::error::AdminError;
 use crate::backup::{self, BackupInfo};
@@ -13,13 +14,13 @@ use crate::backup::{self, BackupInfo};
 #[non_exhaustive]
 pub struct FolderInfo {
     /// The cluster's name and the replica's id, if any file is sound enough to say.
-    pub owner: Option<(String, ReplicaId)>,
+    pub owner: Option<Identity>,
     /// What is damaged. A replica would set the files aside and recover from its peers.
     pub damage: Option<String>,
-    /// The slot and the size in bytes of the snapshot.
-    pub snapshot: Option<(Slot, u64)>,
-    /// The first and the last slot in the log.
-    pub slots: Option<(Slot, Slot)>,
+    /// The snapshot.
+    pub snapshot: Option<SnapshotInfo>,
+    /// The slots in the log.
+    pub slots: Option<RangeInclusive<Slot>>,
     /// Records in the log.
     pub records: usize,
 }
@@ -33,14 +34,10 @@ pub fn inspect(dir: impl AsRef<Path>) -> Result<FolderInfo, AdminError> {
         return Err(AdminError::bad_input(dir, "it holds no replica's data"));
     }
     Ok(FolderInfo {
-        owner: found
-            .identity
-            .map(|identity| (identity.cluster, identity.replica)),
+        owner: found.identity,
         damage: found.damage,
-        snapshot: found
-            .snapshot
-            .map(|snapshot| (snapshot.slot, snapshot.len_bytes)),
-        slots: found.slots,
+        snapshot: found.snapshot,
+        slots: found.slots.map(|(first, last)| first..=last),
         records: found.records,
     })
 }

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use htr_tob::rpc::{self, CallId, DialEvent, Dialer};
-use htr_tob::{Cluster, Member};
+use htr_tob::rpc::{CallId, DialEvent, Dialer};
+use htr_tob::{Cluster, Member, rpc};
 
 use super::wire::{Call, Refusal, Reply};
-use crate::remote::wire::to_bytes;
+use crate::codec::to_bytes;
 
 pub(super) const ANOTHER_VERSION: &str = "its answer is of another version";
 
@@ -28,11 +28,15 @@ impl Line {
         let mut dialer = Dialer::new().map_err(|error| error.to_string())?;
         if let Some(dir) = cluster.tls_dir() {
             dialer
-                .set_tls(dir, rpc::Role::Admin)
+                .set_tls(dir, rpc::CallerKind::Admin)
                 .map_err(|error| error.to_string())?;
         }
         dialer.set_timeout(timeout);
-        dialer.connect(&member.address, Some(cluster.name()), rpc::Role::Admin);
+        dialer.connect(
+            &member.address,
+            Some(cluster.name()),
+            rpc::CallerKind::Admin,
+        );
         let mut line = Line { dialer, timeout };
         match line.next()? {
             DialEvent::Connected { replica, .. } if replica != member.id => {

@@ -1,19 +1,20 @@
 //! The replica's side of an administrator's connection.
 
 use std::collections::HashMap;
-use std::io::{self, Write};
+use std::io::Write;
 use std::sync::Weak;
-use std::thread;
 use std::time::Duration;
+use std::{io, thread};
 
 use crossbeam_channel::{Receiver, Sender};
 use htr_tob::rpc::{ConnectionId, Responder};
-use htr_tob::{Admin as Change, AdminError as Protocol, ChangeError, Control};
+use htr_tob::{Change, ChangeError, ChangeRefusal, Control};
 use parking_lot::Mutex;
 
 use super::wire::{Call, Refusal, Reply, Report};
+use crate::api::options::Options;
+use crate::codec::to_bytes;
 use crate::core::Core;
-use crate::remote::wire::to_bytes;
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -67,7 +68,7 @@ impl<S: Send + Sync + 'static> Desk<S> {
         self.control.administer(change, |verdict| {
             let refusal = |error: ChangeError| match error {
                 ChangeError::Stopped
-                | ChangeError::Refused(Protocol::NotLeader { .. } | Protocol::Busy) => {
+                | ChangeError::Refused(ChangeRefusal::NotLeader { .. } | ChangeRefusal::Busy) => {
                     Refusal::NotNow(error.to_string())
                 }
                 _ => Refusal::Final(error.to_string()),
@@ -108,7 +109,9 @@ impl<S: Send + Sync + 'static> Desk<S> {
                 asked,
                 chunk: Vec::new(),
             };
-            let end = core.backup(fresh, &mut out).map(|_| &[][..]);
+            let end = core
+                .backup(fresh.then(Options::new), &mut out)
+                .map(|_| &[][..]);
             drop(core);
             if let Ok(responder) = out.asked.recv_timeout(FETCH_PATIENCE) {
                 respond(

@@ -11,12 +11,22 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 ///
 /// By default a request has 10 s, may wait in `retry` for any time on top of that, and reads
 /// whatever snapshot its replica has.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Options {
     timeout: Option<Duration>,
     suspension: Option<Duration>,
     pub(crate) after: Clock,
     pub(crate) linearizable: bool,
+}
+
+/// How [`Options`] travel. A new option needs a new kind of call.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Options")]
+pub(crate) struct WireOptions {
+    timeout: Option<Duration>,
+    suspension: Option<Duration>,
+    after: Clock,
+    linearizable: bool,
 }
 
 impl Options {

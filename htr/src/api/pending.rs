@@ -1,6 +1,5 @@
 //! The caller's end of a request that is under way.
 
-use std::cell::Cell;
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -10,6 +9,7 @@ use std::task::{Context, Poll, Waker};
 use parking_lot::{Condvar, Mutex};
 
 use crate::error::{Cause, Error};
+use crate::waiting::assert_may_wait;
 
 /// Whether the caller still wants a request to go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -40,41 +40,6 @@ impl<O, E, F: FnOnce(Result<O, Error<E>>) + Send + 'static> Reply<O, E> for Call
 /// Makes whoever holds requests look at their [`Interest`] again.
 pub(crate) trait Nudge: Send + Sync {
     fn nudge(&self);
-}
-
-thread_local! {
-    static DRIVES_REQUESTS: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Marks this thread as one that requests need in order to finish.
-pub(crate) fn forbid_waiting() {
-    DRIVES_REQUESTS.set(true);
-}
-
-/// Marks this thread in that way until it is dropped.
-pub(crate) struct NoWaiting(bool);
-
-impl NoWaiting {
-    pub(crate) fn begin() -> Self {
-        NoWaiting(DRIVES_REQUESTS.replace(true))
-    }
-}
-
-impl Drop for NoWaiting {
-    fn drop(&mut self) {
-        DRIVES_REQUESTS.set(self.0);
-    }
-}
-
-pub(crate) fn drives_requests() -> bool {
-    DRIVES_REQUESTS.get()
-}
-
-pub(crate) fn assert_may_wait() {
-    assert!(
-        !drives_requests(),
-        "a transaction or a callback must not wait for another request"
-    );
 }
 
 struct Slot<O, E> {

@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::tx::{IrrevocableTx, Tx, TxResult};
+use crate::codec::encode;
 use crate::error::{Cause, Never};
 
 /// A value that can travel between replicas and clients. Every owned serde type is one.
@@ -130,19 +131,6 @@ pub trait Transaction<S, K>: Send + 'static {
 pub trait Portable<S, K>: Transaction<S, K, Output: Data, Error: Data> + Data {}
 
 impl<S, K, T: Transaction<S, K, Output: Data, Error: Data> + Data> Portable<S, K> for T {}
-
-/// Appends the encoding of `value`.
-pub(crate) fn encode(value: &impl Serialize, buffer: &mut Vec<u8>) -> postcard::Result<()> {
-    postcard::to_io(value, buffer).map(drop)
-}
-
-/// Decodes a value that fills `bytes`: a rest means that the two sides disagree on its type.
-pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> postcard::Result<T> {
-    match postcard::take_from_bytes(bytes)? {
-        (value, []) => Ok(value),
-        _ => Err(postcard::Error::DeserializeBadEncoding),
-    }
-}
 
 macro_rules! named_transaction {
     ($kind:ident, $access:ident, $error:ty, $wrap:expr) => {

@@ -11,6 +11,7 @@ pub type TxResult<T, E = crate::error::Never> = Result<T, Abort<E>>;
 
 /// Ends a run early. It comes from a read, [`Tx::rollback`] or [`Tx::retry`]: return it.
 #[derive(Debug)]
+#[must_use = "the run ends only if this is returned"]
 pub struct Abort<E>(pub(crate) Reason<E>);
 
 #[derive(Debug)]

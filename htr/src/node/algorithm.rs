@@ -139,7 +139,7 @@ impl Runner {
             drop(tx);
             node.finish(request, verdict);
         } else {
-            node.suspend(request, tx.start(), tx.read_set());
+            node.suspend(request, tx.clock(), tx.read_set());
         }
         None
     }

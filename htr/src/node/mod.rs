@@ -4,6 +4,7 @@ pub(crate) mod alarm;
 mod algorithm;
 pub(crate) mod applier;
 pub(crate) mod bodies;
+mod counters;
 pub(crate) mod environment;
 mod gate;
 pub(crate) mod load;

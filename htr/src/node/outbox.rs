@@ -70,7 +70,7 @@ impl<S> Outbox<S> {
             match tob.try_send(notice) {
                 Ok(_) => state.sent.push_back(None),
                 Err(SendError::Full) => return false,
-                Err(SendError::TooLarge { .. } | SendError::Stopped) => {}
+                Err(_) => {}
             }
             state.notices.pop_front();
         }

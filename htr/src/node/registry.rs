@@ -5,9 +5,9 @@ use std::fmt::Display;
 
 use super::bodies::{Caller, Remote};
 use super::request::{Body, End, Label, Sink};
-use crate::api::transaction::{Access, Kind, Portable, Transaction, decode};
+use crate::api::transaction::{Access, Kind, Portable, Transaction};
+use crate::codec::{decode, decode_shallow};
 use crate::error::{Cause, StartError};
-use crate::nesting::decode_shallow;
 use crate::oracle::Class;
 use crate::panic::contain;
 

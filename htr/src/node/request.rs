@@ -7,8 +7,9 @@ use htr_tob::Time;
 
 use crate::api::options::Options;
 use crate::api::pending::Interest;
-use crate::api::transaction::{Access, Data, Kind, encode};
+use crate::api::transaction::{Access, Data, Kind};
 use crate::api::tx::{Abort, Reason, TxResult};
+use crate::codec::encode;
 use crate::error::{Cause, Error};
 use crate::message::Ticket;
 use crate::oracle::{Class, Mode, Outcome, Stage};

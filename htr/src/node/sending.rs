@@ -97,7 +97,7 @@ pub(super) fn broadcast<S>(
             };
             node.finish(request, Err(Error::NotApplied(cause)));
         }
-        SendError::Stopped => node.finish(request, Err(Error::NotApplied(node.stop_cause()))),
+        _ => node.finish(request, Err(Error::NotApplied(node.stop_cause()))),
     }
     None
 }

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use super::alarm::Alarm;
 use super::bodies::Local;
+use super::counters::Counters;
 use super::environment::Environment;
 use super::gate::Gate;
 use super::load::Meter;
@@ -29,7 +30,7 @@ use crate::error::{Cause, Error, Failure, Never};
 use crate::message::Round;
 use crate::oracle::{Class, Load, Oracle, RunStats, Setup};
 use crate::panic::contain;
-use crate::stats::{Counters, Delivered, Stats};
+use crate::stats::{Delivered, Dispute, Stats};
 
 /// What a replica is given beside its service.
 pub(crate) struct Parts {
@@ -46,7 +47,7 @@ pub(crate) struct Parts {
 pub(super) struct Published {
     pub(super) delivered: Delivered,
     pub(super) sessions: usize,
-    pub(super) dispute: Option<(Clock, Clock)>,
+    pub(super) dispute: Option<Dispute>,
 }
 
 pub(crate) struct Node<S> {
@@ -261,7 +262,7 @@ impl<S> Node<S> {
 
     /// What an operator should know, if anything.
     pub(crate) fn problem(&self) -> Option<String> {
-        let dispute = self.published.lock().dispute.map(|(after, through)| {
+        let dispute = self.published.lock().dispute.map(|Dispute { after, through }| {
             format!(
                 "its digest differed from another replica's between clocks {after} and {through}"
             )
@@ -283,7 +284,7 @@ impl<S> Node<S> {
             clock: store.clock(),
             classes: classes.collect(),
             load: self.load(self.now()),
-            requests: self.unfinished.load(Ordering::Relaxed),
+            unfinished: self.unfinished.load(Ordering::Relaxed),
             queued: self.queue.len(),
             suspended: self.suspended.len(),
             in_flight: self.outbox.len(),

@@ -1,13 +1,14 @@
 //! A replica's snapshot: the replicated tables of this crate, then the store's checkpoint.
 
-use std::io::{self, Read, Write};
+use std::io;
+use std::io::{Read, Write};
 
 use htr_stm_core::{Checkpoint, Clock};
 use htr_tob::{SnapshotInfo, SnapshotWriter};
 use serde::{Deserialize, Serialize};
 
-use crate::api::transaction::decode;
 use crate::audit::Progress;
+use crate::codec::decode;
 use crate::panic::contain;
 use crate::sessions::Sessions;
 

@@ -8,9 +8,10 @@ use htr_tob::Time;
 use super::request::Request;
 use super::shared::Node;
 use super::sweep::Sweep;
-use crate::api::pending::{Interest, NoWaiting, Promise, Reply};
+use crate::api::pending::{Interest, Promise, Reply};
 use crate::error::{Error, Failure, Never};
 use crate::message::Header;
+use crate::waiting::NoWaiting;
 
 /// Room comes with own deliveries; this only covers a queue that is full for another reason.
 const ROOM_RECHECK: Duration = Duration::from_millis(50);

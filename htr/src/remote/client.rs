@@ -1,24 +1,26 @@
 //! The handle through which another process uses a cluster.
 
-use std::fmt;
 use std::marker::PhantomData;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
+use std::{fmt, thread};
 
 use crossbeam_channel::Sender;
 use htr_stm_core::Clock;
-use htr_tob::rpc::{Dialer, Role};
+use htr_tob::rpc::{CallerKind, Dialer};
 
 use super::driver::{Driver, Shared};
 use super::submission::{Submission, decode_answer};
 use crate::api::options::Options;
-use crate::api::pending::{self, Callback, Interest, Pending, Reply};
+use crate::api::pending;
+use crate::api::pending::{Callback, Interest, Pending, Reply};
 use crate::api::transaction::{Data, Portable};
 use crate::error::{Cause, Error, StartError};
 use crate::node::bodies::Caller;
 use crate::sessions::Answer;
+use crate::waiting;
 
 /// The settings of a client that has not started yet.
 #[must_use]
@@ -54,14 +56,13 @@ impl<S> ClientBuilder<S> {
     /// Starts the client's thread. It connects when it gets its first request.
     pub fn connect(self) -> Result<Client<S>, StartError> {
         if self.addresses.is_empty() {
-            return Err(StartError::Setting(
+            return Err(StartError::BadSetting(
                 "a client needs at least one address".into(),
             ));
         }
         let mut dialer = Dialer::new()?;
         if let Some(dir) = &self.tls {
-            let loaded = dialer.set_tls(dir, Role::Client);
-            loaded.map_err(|error| StartError::Setting(error.to_string()))?;
+            dialer.set_tls(dir, CallerKind::Client)?;
         }
         let shared = Arc::new(Shared {
             waker: dialer.waker(),
@@ -82,7 +83,7 @@ impl<S> ClientBuilder<S> {
         let thread = thread::Builder::new()
             .name("htr-client".into())
             .spawn(move || {
-                pending::forbid_waiting();
+                waiting::forbid_waiting();
                 driver.run();
             })?;
         let inner = Inner {
@@ -110,7 +111,7 @@ impl Drop for Inner {
     fn drop(&mut self) {
         self.shared.closing.store(true, Ordering::SeqCst);
         self.shared.waker.wake();
-        if let Some(thread) = self.thread.take().filter(|_| !pending::drives_requests()) {
+        if let Some(thread) = self.thread.take().filter(|_| !waiting::drives_requests()) {
             // A panic there has failed the requests already.
             drop(thread.join());
         }
@@ -183,7 +184,7 @@ impl<S> Client<S> {
         &self,
         transaction: T,
     ) -> Result<T::Output, Error<T::Error>> {
-        pending::assert_may_wait();
+        waiting::assert_may_wait();
         self.submit(transaction).wait()
     }
 

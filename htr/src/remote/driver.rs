@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
 use htr_tob::ClusterId;
-use htr_tob::rpc::{DialEvent, Dialer, Role, Waker};
+use htr_tob::rpc::{CallerKind, DialEvent, Dialer, Waker};
 
 use super::logic::{Action, ClientLogic};
 use super::submission::Submission;
@@ -98,7 +98,7 @@ impl Driver {
                     state.address.clone_from(&self.addresses[0]);
                     self.addresses.rotate_left(1);
                     self.dialer
-                        .connect(&state.address, self.name.as_deref(), Role::Client);
+                        .connect(&state.address, self.name.as_deref(), CallerKind::Client);
                 }
                 Action::Send(id, call) => self.dialer.send(id, &call),
                 Action::Finish(id, answer) => {

@@ -7,10 +7,11 @@ use std::sync::{Arc, Weak};
 use htr_stm_core::Clock;
 use parking_lot::Mutex;
 
-use super::wire::{Call, Reply, to_bytes};
+use super::wire::{Call, Reply};
 use crate::api::options::Options;
 use crate::api::pending::{Interest, Nudge};
 use crate::api::transaction::{Access, Kind, Probe, marker};
+use crate::codec::to_bytes;
 use crate::error::{Cause, Error};
 use crate::message::{Control, Header, Lane, RequestId, SessionId, Ticket};
 use crate::node::bodies::{Caller, Remote};

@@ -1,7 +1,8 @@
 //! A client's request with its types erased, and the way back to them.
 
 use crate::api::options::Options;
-use crate::api::transaction::{Data, Kind, Portable, decode};
+use crate::api::transaction::{Data, Kind, Portable};
+use crate::codec::decode;
 use crate::error::{Cause, Error};
 use crate::panic::contain;
 use crate::sessions::Answer;

@@ -3,9 +3,8 @@
 use htr_stm_core::Clock;
 use serde::{Deserialize, Serialize};
 
-use crate::api::options::Options;
+use crate::api::options::{Options, WireOptions};
 use crate::api::pending::Interest;
-use crate::api::transaction::encode;
 use crate::error::Error;
 use crate::message::{Epoch, Lane, RequestId, SessionId, Ticket};
 
@@ -17,6 +16,7 @@ pub(crate) enum Call<'a> {
     Execute {
         name: &'a str,
         arguments: &'a [u8],
+        #[serde(with = "WireOptions")]
         options: Options,
         /// A query has none.
         ticket: Option<Ticket>,
@@ -40,10 +40,4 @@ pub(crate) struct Reply<'a> {
     pub(crate) clock: Clock,
     #[serde(borrow)]
     pub(crate) answer: Result<&'a [u8], Error>,
-}
-
-pub(crate) fn to_bytes(message: &impl Serialize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(64);
-    encode(message, &mut bytes).expect("calls and replies hold plain data");
-    bytes
 }

@@ -95,7 +95,7 @@ fn with_no_majority_all_stop_and_report_it() {
 fn two_that_differ_report_it_while_the_third_is_away() {
     for site in failures([5, 6, 5], 2) {
         assert_eq!(
-            site.replica.stats().digest_dispute,
+            (site.replica.stats().digest_dispute).map(|it| (it.after, it.through)),
             Some((Clock(2), Clock(3)))
         );
     }

@@ -51,6 +51,8 @@ impl Port {
     }
 }
 
+impl htr_tob::Sealed for Port {}
+
 impl Broadcast for Port {
     fn try_send(&self, message: &[u8]) -> Result<Seq, SendError> {
         if self.log.full.load(Relaxed) {
@@ -176,10 +178,10 @@ impl<S: Send + Sync + 'static> Site<S> {
         let (applier, position) = &mut *source.applier.lock();
         let job = applier.handle(Event::TakeSnapshot(snapshots.create(slot, Bytes::new())));
         job.unwrap().write().unwrap();
-        let restore = Event::Restore {
-            reader: snapshots.open(slot).unwrap(),
-            own_next: self.port.sent_before(*position),
-        };
+        let restore = Event::restore(
+            snapshots.open(slot).unwrap(),
+            self.port.sent_before(*position),
+        );
         let mut own = self.applier.lock();
         own.0.handle(restore);
         own.1 = *position;

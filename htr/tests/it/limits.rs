@@ -83,5 +83,5 @@ fn a_full_send_queue_delays_updates_but_no_query() {
 #[test]
 fn a_replica_with_no_workers_does_not_start() {
     let started = shop::builder(Mode::Du).workers(0).local();
-    assert!(matches!(started, Err(StartError::Setting(text)) if text.contains("workers")));
+    assert!(matches!(started, Err(StartError::BadSetting(text)) if text.contains("workers")));
 }

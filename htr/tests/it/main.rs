@@ -11,5 +11,6 @@ mod recovery;
 mod retry;
 mod sessions;
 mod shop;
+mod traits;
 mod transactions;
 mod upgrades;

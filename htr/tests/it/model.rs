@@ -301,7 +301,7 @@ impl Pair {
             values: schema.array("values", OBJECTS, |_| 0),
             site: Arc::clone(&hook),
         });
-        let classes = ["du", "sm", "du once"].map(String::from).to_vec();
+        let classes = ["du", "sm", "du once"];
         let service = service.classified_update(classes, |it: &Program| it.0 as usize);
         let builder = Replica::builder(service).oracle(Scripted(Arc::clone(&record)));
         let site = Arc::new(Site::new(log, id as u64, builder));

@@ -1,6 +1,8 @@
 //! Snapshots and restarts, as requests and readers see them.
 
-use htr::{Cause, Clock, Error, Mode, Settings, TxResult};
+use std::time::Duration;
+
+use htr::{Cause, Clock, Error, Mode, Options, Settings, TxResult};
 
 use crate::lab::{result, trio};
 use crate::shop::{self, Add, MODES, Order, Ports, Serve, patient, stock};
@@ -130,4 +132,19 @@ fn without_a_majority_updates_fail_by_their_deadline_and_reads_go_on() {
     );
     assert_eq!(replicas[0].execute(shop::Stock(0)), Ok(2));
     assert_eq!(client.execute(shop::Stock(0)), Ok(2));
+}
+
+#[test]
+fn a_replica_writes_the_backup_that_it_describes() {
+    let replica = shop::local(Mode::Du);
+    replica.execute(Add(0, 1)).unwrap();
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    let info = replica.backup(&mut file).unwrap();
+    assert_eq!(info.clock, Clock(1));
+    assert_eq!(htr::admin::verify_backup(file.path()).unwrap(), info);
+
+    let never = Options::new().after(Clock(2)).timeout(Duration::ZERO);
+    let error = replica.with(never).backup(Vec::new()).unwrap_err();
+    let error = error.downcast::<Error>().unwrap();
+    assert_eq!(error, Error::NotApplied(Cause::TimedOut));
 }

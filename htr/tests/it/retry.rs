@@ -119,7 +119,7 @@ fn a_cancelled_or_abandoned_request_takes_nothing_later() {
         cancelled.cancel();
         assert_eq!(cancelled.wait(), Err(Error::NotApplied(Cause::Cancelled)));
         drop(abandoned);
-        eventually("none waits", || replica.stats().requests == 0);
+        eventually("none waits", || replica.stats().unfinished == 0);
         replica.execute(Order(1)).unwrap();
         assert_eq!(replica.execute(Serve), Ok(1));
     }

@@ -165,6 +165,7 @@ impl Cluster {
     }
 
     /// Checks the address of a present or future member.
+    #[doc(hidden)]
     pub fn check_member(&self, member: &Member) -> Result<(), ClusterError> {
         if address_of(member)?.is_known_beyond_loopback() && self.is_loopback_only() {
             let address = member.address.clone();

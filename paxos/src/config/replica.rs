@@ -93,12 +93,14 @@ impl Config {
     }
 
     /// Replaces the system's look-up of host names.
+    #[doc(hidden)]
     pub fn resolver(mut self, resolver: Arc<dyn Resolver>) -> Config {
         self.resolver = resolver;
         self
     }
 
     /// Serves calls from clients and administrators. Without a handler they are refused.
+    #[doc(hidden)]
     pub fn handler(mut self, handler: Arc<dyn Handler>) -> Config {
         self.handler = Some(handler);
         self
@@ -122,6 +124,7 @@ impl Config {
     }
 
     /// The protocol's settings as they stand.
+    #[doc(hidden)]
     pub fn current_settings(&self) -> &Settings {
         &self.settings
     }

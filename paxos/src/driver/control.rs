@@ -13,15 +13,15 @@ use parking_lot::{Condvar, Mutex};
 
 use super::disk_thread::DiskStatus;
 use super::error::ChangeError;
-use crate::net::{Bell, NetworkStatus};
-use crate::protocol::Admin;
+use crate::net::{NetworkStatus, Waker};
+use crate::protocol::Change;
 use crate::storage::SnapshotInfo;
 use crate::types::{Member, ReplicaId, Status};
 
 type Verdict = Box<dyn FnOnce(Result<(), ChangeError>) + Send>;
 
 pub(super) enum Command {
-    Administer(Admin, Verdict),
+    Administer(Change, Verdict),
     SnapshotWritten(io::Result<SnapshotInfo>),
     Shutdown,
     Halt,
@@ -43,7 +43,7 @@ struct Published {
 }
 
 struct Shared {
-    bell: Bell,
+    waker: Waker,
     address: SocketAddr,
     /// `None` once the replica has stopped.
     commands: Mutex<Option<Vec<Command>>>,
@@ -68,9 +68,6 @@ impl Drop for Serving {
 }
 
 /// Watches, administers and stops a running replica. Cheap to clone; it keeps nothing alive.
-///
-/// Calls that wait must not be made from a [`Handler`](crate::rpc::Handler), which runs on the
-/// thread that they wait for.
 #[derive(Clone)]
 pub struct Control(Arc<Shared>);
 
@@ -120,7 +117,7 @@ impl Control {
     /// must not block. The status shows when it has happened.
     pub fn administer(
         &self,
-        change: Admin,
+        change: Change,
         verdict: impl FnOnce(Result<(), ChangeError>) + Send + 'static,
     ) {
         self.post(Command::Administer(change, Box::new(verdict)));
@@ -130,26 +127,26 @@ impl Control {
     /// voter is promoted later, once it has caught up.
     pub fn add_member(&self, member: Member, timeout: Duration) -> Result<(), ChangeError> {
         let id = member.id;
-        self.change(Admin::Add(member), timeout, |s| {
+        self.change(Change::Add(member), timeout, |s| {
             s.members.iter().any(|m| m.id == id)
         })
     }
 
     /// On the leader: removes a member, and waits until it is no longer listed.
     pub fn remove_member(&self, id: ReplicaId, timeout: Duration) -> Result<(), ChangeError> {
-        self.change(Admin::Remove(id), timeout, |s| {
+        self.change(Change::Remove(id), timeout, |s| {
             s.members.iter().all(|m| m.id != id)
         })
     }
 
     /// On the leader: passes the leadership to `id`, and waits until that replica leads.
     pub fn transfer_leadership(&self, id: ReplicaId, timeout: Duration) -> Result<(), ChangeError> {
-        self.change(Admin::Transfer(id), timeout, |s| s.leader == Some(id))
+        self.change(Change::Transfer(id), timeout, |s| s.leader == Some(id))
     }
 
     fn change(
         &self,
-        change: Admin,
+        change: Change,
         timeout: Duration,
         is_done: impl FnMut(&Status) -> bool,
     ) -> Result<(), ChangeError> {
@@ -164,12 +161,14 @@ impl Control {
     }
 
     /// Stops the replica; a leader hands over first. When this returns, its threads have ended
-    /// and its port and data folder are free. From a handler it only begins the stop.
+    /// and its port and data folder are free.
+    // From an `rpc::Handler`, which they would wait for, it only begins the stop.
     pub fn shutdown(&self) {
         self.stop(Command::Shutdown);
     }
 
     /// Stops the replica with no hand-over, so that its peers see what they would in a crash.
+    #[doc(hidden)]
     pub fn halt(&self) {
         self.stop(Command::Halt);
     }
@@ -192,7 +191,7 @@ impl Control {
 
     #[doc(hidden)]
     pub fn wake(&self) {
-        self.0.bell.wake();
+        self.0.waker.wake();
     }
 
     fn post(&self, command: Command) {
@@ -209,7 +208,7 @@ impl Control {
 
 /// The network thread's side.
 impl Control {
-    pub(super) fn new(bell: Bell, address: SocketAddr, status: Status) -> Control {
+    pub(super) fn new(waker: Waker, address: SocketAddr, status: Status) -> Control {
         let published = Published {
             status,
             network: NetworkStatus::default(),
@@ -217,7 +216,7 @@ impl Control {
             stopped: false,
         };
         Control(Arc::new(Shared {
-            bell,
+            waker,
             address,
             commands: Mutex::new(Some(Vec::new())),
             published: Mutex::new(published),

@@ -10,7 +10,7 @@ use crossbeam_channel::{Receiver, Sender, TryRecvError};
 
 use crate::disk::{Disk, DiskDone, DiskOp, Outcome};
 use crate::error::Fatal;
-use crate::net::Bell;
+use crate::net::Waker;
 
 /// What a replica's disk thread has done since the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,12 +45,12 @@ fn serve(
 }
 
 impl DiskThread {
-    pub fn spawn(disk: Disk, bell: Bell) -> io::Result<DiskThread> {
+    pub fn spawn(disk: Disk, waker: Waker) -> io::Result<DiskThread> {
         let (jobs, inbox) = crossbeam_channel::unbounded();
         let (outbox, results) = crossbeam_channel::unbounded();
         let report = move |done: Vec<DiskDone>, elapsed| {
             if !done.is_empty() && outbox.send((done, elapsed)).is_ok() {
-                bell.wake();
+                waker.wake();
             }
         };
         let builder = thread::Builder::new().name("htr-disk".into());

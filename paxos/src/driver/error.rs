@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::config::{ClusterError, TlsError};
-use crate::error::AdminError;
+use crate::error::ChangeRefusal;
 use crate::storage::StorageError;
 use crate::types::ReplicaId;
 
@@ -64,7 +64,7 @@ pub enum StartError {
 pub enum ChangeError {
     /// The protocol refused it. Nothing has changed.
     #[error(transparent)]
-    Refused(#[from] AdminError),
+    Refused(#[from] ChangeRefusal),
     /// The new member's address cannot be used. Nothing has changed.
     #[error(transparent)]
     Address(#[from] ClusterError),

@@ -10,6 +10,7 @@ mod events;
 mod loan;
 mod node;
 mod open;
+mod panic;
 mod thread;
 mod turn;
 
@@ -18,5 +19,6 @@ pub use disk_thread::DiskStatus;
 pub use error::{ChangeError, StartError};
 pub use events::{Events, Outlet};
 pub use node::{Node, start};
+pub use panic::panic_message;
 pub use thread::{Feed, spawn};
 pub use turn::{Core, Driver};

@@ -9,6 +9,7 @@ use super::control::{Command, Control};
 use super::error::StartError;
 use super::events::{Events, Lender, Outlet};
 use super::loan::Work;
+use super::panic::panic_message;
 use super::turn::{Core, Driver};
 use crate::error::Fatal;
 use crate::types::Time;
@@ -40,9 +41,9 @@ pub fn spawn<P: Core, F: Feed<P>>(
     driver: Driver<P>,
     feed: F,
 ) -> Result<(Control, Events<P::Event>), StartError> {
-    let bell = driver.bell().clone();
-    let control = Control::new(bell.clone(), driver.local_address(), driver.core.status());
-    let (outlet, events) = Outlet::new(EVENT_BYTES_MAX, move || bell.wake());
+    let waker = driver.waker().clone();
+    let control = Control::new(waker.clone(), driver.local_address(), driver.core.status());
+    let (outlet, events) = Outlet::new(EVENT_BYTES_MAX, move || waker.wake());
     let lender = Lender::new(&outlet);
     let mut work: Box<dyn Work> = Box::new(Runner {
         driver,
@@ -98,12 +99,7 @@ impl<P: Core, F: Feed<P>> Work for Runner<P, F> {
                 Some(end)
             }));
             self.ended = ended.unwrap_or_else(|panic| {
-                let text = panic.downcast_ref::<String>().map(String::as_str);
-                let text = text.or(panic.downcast_ref::<&str>().copied());
-                let cause = format!(
-                    "the network thread panicked: {}",
-                    text.unwrap_or("no message")
-                );
+                let cause = format!("the network thread panicked: {}", panic_message(&*panic));
                 Some(End::Failed(P::stopped(Fatal::Runtime(cause))))
             });
         }

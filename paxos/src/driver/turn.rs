@@ -8,9 +8,9 @@ use super::error::{ChangeError, StartError};
 use super::open::{Parts, open, random};
 use crate::config::{Cluster, Config};
 use crate::disk::Boot;
-use crate::error::{AdminError, Fatal};
-use crate::net::{Bell, Input, NetworkStatus, Transport};
-use crate::protocol::{Admin, Protocol};
+use crate::error::{ChangeRefusal, Fatal};
+use crate::net::{Input, NetworkStatus, Transport, Waker};
+use crate::protocol::{Change, Protocol};
 use crate::settings::Settings;
 use crate::types::{Member, ReplicaId, Time};
 
@@ -62,7 +62,7 @@ impl<P: Core> Driver<P> {
         Ok(Driver {
             hand_over_timeout: settings.election_timeout,
             core: P::start(id, members, settings, boot, random()?),
-            disk: DiskThread::spawn(disk, transport.bell().clone()).map_err(StartError::System)?,
+            disk: DiskThread::spawn(disk, transport.waker().clone()).map_err(StartError::System)?,
             transport,
             cluster,
             origin: Instant::now(),
@@ -142,16 +142,16 @@ impl<P: Core> Driver<P> {
 
     /// Starts a change of membership or leadership, once its address has passed the same checks
     /// as one in the cluster file.
-    pub fn administer(&mut self, change: Admin) -> Result<(), ChangeError> {
-        if let Admin::Add(member) = &change {
+    pub fn administer(&mut self, change: Change) -> Result<(), ChangeError> {
+        if let Change::Add(member) = &change {
             self.cluster.check_member(member)?;
         }
         Ok(self.core.administer(self.now, change)?)
     }
 
     /// If this replica leads, starts to pass that on, and returns how long that may take.
-    pub fn begin_hand_over(&mut self) -> Result<Time, AdminError> {
-        self.core.administer(self.now, Admin::HandOver)?;
+    pub fn begin_hand_over(&mut self) -> Result<Time, ChangeRefusal> {
+        self.core.administer(self.now, Change::HandOver)?;
         Ok(self.now + self.hand_over_timeout)
     }
 
@@ -168,8 +168,8 @@ impl<P: Core> Driver<P> {
     }
 
     /// Ends a `receive` from another thread.
-    pub fn bell(&self) -> &Bell {
-        self.transport.bell()
+    pub fn waker(&self) -> &Waker {
+        self.transport.waker()
     }
 
     /// Where the replica listens.

@@ -12,7 +12,7 @@ const PINGS_PER_TIMEOUT: u32 = 4;
 
 /// What a caller may do. With TLS it is proved by the certificate; without, it is only claimed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Role {
+pub enum CallerKind {
     /// Uses the service.
     Client,
     /// Also changes the cluster.
@@ -31,11 +31,11 @@ pub enum Party {
     Admin,
 }
 
-impl From<Role> for Party {
-    fn from(role: Role) -> Party {
+impl From<CallerKind> for Party {
+    fn from(role: CallerKind) -> Party {
         match role {
-            Role::Client => Party::Client,
-            Role::Admin => Party::Admin,
+            CallerKind::Client => Party::Client,
+            CallerKind::Admin => Party::Admin,
         }
     }
 }

@@ -4,7 +4,6 @@
 //! and notices silence; the `transport` keeps a replica's connections; `rpc` is the callers' view.
 //! The bytes are described in `docs/wire-format.md`.
 
-mod bell;
 mod closed;
 mod connection;
 mod frame;
@@ -18,8 +17,8 @@ mod status;
 mod stream;
 pub(crate) mod tls;
 mod transport;
+mod waker;
 
-pub use bell::Bell;
 pub(crate) use frame::FRAME_BYTES_MAX;
 pub(crate) use handshake::Identity;
 pub(crate) use listener::Listener;
@@ -29,3 +28,4 @@ pub use settings::NetworkSettings;
 pub use status::{NetworkStatus, PeerStatus};
 pub use tls::TlsError;
 pub(crate) use transport::{Input, Setup, Transport};
+pub use waker::Waker;

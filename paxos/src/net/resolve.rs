@@ -7,8 +7,8 @@ use std::thread;
 
 use crossbeam_channel::{Receiver, TryRecvError};
 
-use super::bell::Bell;
 use super::closed::CloseReason;
+use super::waker::Waker;
 
 /// Looks up host names. It is asked anew for every attempt to connect, and may block.
 pub trait Resolver: Send + Sync + 'static {
@@ -59,13 +59,13 @@ impl Directory {
     }
 
     /// Starts a look-up, which rings the bell when it is done.
-    pub(super) fn look_up(&self, address: &str, bell: &Bell) -> Lookup {
+    pub(super) fn look_up(&self, address: &str, waker: &Waker) -> Lookup {
         let (sender, receiver) = crossbeam_channel::bounded(1);
         let is_literal = address.parse::<SocketAddr>().is_ok();
-        let (directory, address, bell) = (self.clone(), address.to_owned(), bell.clone());
+        let (directory, address, waker) = (self.clone(), address.to_owned(), waker.clone());
         let job = move || {
             let _ = sender.send(directory.resolve(&address));
-            bell.wake();
+            waker.wake();
         };
         if is_literal {
             job();

@@ -1,11 +1,9 @@
 //! What a replica reports about its connections.
 
-use serde::{Deserialize, Serialize};
-
 use crate::types::ReplicaId;
 
 /// The state of a replica's connections.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NetworkStatus {
     /// The other members, and any further replicas that are connected.
@@ -23,7 +21,7 @@ pub struct NetworkStatus {
 }
 
 /// The state of the connection to one peer.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PeerStatus {
     /// The peer.

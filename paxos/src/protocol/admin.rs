@@ -2,52 +2,52 @@
 
 use std::cmp::Reverse;
 
-use super::interface::Admin;
+use super::interface::Change;
 use super::leadership::{Duty, Handover, Leadership};
 use super::membership::{MEMBERS_MAX, Membership, Seat};
 use super::message::Message;
 use super::state::Paxos;
-use crate::error::AdminError;
+use crate::error::ChangeRefusal;
 use crate::types::{Member, ReplicaId, Slot};
 
 /// The longest host name, a colon and a port.
 const ADDRESS_BYTES_MAX: usize = 253 + 6;
 
 impl Paxos {
-    pub(super) fn start_change(&mut self, change: Admin) -> Result<(), AdminError> {
+    pub(super) fn start_change(&mut self, change: Change) -> Result<(), ChangeRefusal> {
         let Duty::Lead(lead) = &self.duty else {
-            return Err(AdminError::NotLeader {
+            return Err(ChangeRefusal::NotLeader {
                 leader: self.leader(),
             });
         };
         let next = match change {
-            Admin::Add(member) => self.with_member(&member)?,
-            Admin::Remove(id) => self.without_member(lead, id)?,
-            Admin::Transfer(id) if id == self.me.id => return Ok(()),
-            Admin::Transfer(id) => return self.start_handover(id),
-            Admin::HandOver => {
-                return self.start_handover(self.successor().ok_or(AdminError::NoSuccessor)?);
+            Change::Add(member) => self.with_member(&member)?,
+            Change::Remove(id) => self.without_member(lead, id)?,
+            Change::Transfer(id) if id == self.me.id => return Ok(()),
+            Change::Transfer(id) => return self.start_handover(id),
+            Change::HandOver => {
+                return self.start_handover(self.successor().ok_or(ChangeRefusal::NoSuccessor)?);
             }
         };
         if !self.may_change() {
-            return Err(AdminError::Busy);
+            return Err(ChangeRefusal::Busy);
         }
         self.propose_change(next);
         Ok(())
     }
 
-    fn with_member(&self, member: &Member) -> Result<Membership, AdminError> {
+    fn with_member(&self, member: &Member) -> Result<Membership, ChangeRefusal> {
         if self.membership.seat(member.id).is_some() || self.membership.is_retired(member.id) {
-            return Err(AdminError::IdInUse(member.id));
+            return Err(ChangeRefusal::IdInUse(member.id));
         }
         if member.address.is_empty() || member.address.len() > ADDRESS_BYTES_MAX {
-            return Err(AdminError::BadAddress);
+            return Err(ChangeRefusal::BadAddress);
         }
         if let Some(other) = self.members().find(|other| other.address == member.address) {
-            return Err(AdminError::AddressInUse(other.id));
+            return Err(ChangeRefusal::AddressInUse(other.id));
         }
         if self.membership.seats.len() >= MEMBERS_MAX {
-            return Err(AdminError::TooManyMembers(MEMBERS_MAX));
+            return Err(ChangeRefusal::TooManyMembers(MEMBERS_MAX));
         }
         let mut next = self.membership.clone();
         next.seats.push(Seat::vacant(member));
@@ -55,15 +55,21 @@ impl Paxos {
         Ok(next)
     }
 
-    fn without_member(&self, lead: &Leadership, id: ReplicaId) -> Result<Membership, AdminError> {
-        self.membership.seat(id).ok_or(AdminError::NotMember(id))?;
+    fn without_member(
+        &self,
+        lead: &Leadership,
+        id: ReplicaId,
+    ) -> Result<Membership, ChangeRefusal> {
+        self.membership
+            .seat(id)
+            .ok_or(ChangeRefusal::NotMember(id))?;
         let mut next = self.membership.clone();
         next.seats.retain(|seat| seat.id != id);
         next.retired.push(id);
         let answers = |voter: &_| self.is_responsive(lead, *voter) && self.is_alive(voter.id);
         let reachable = next.voters().filter(answers).count();
         if reachable < next.majority() {
-            return Err(AdminError::WouldLoseQuorum {
+            return Err(ChangeRefusal::WouldLoseQuorum {
                 reachable,
                 voters: next.voters().count(),
             });
@@ -91,10 +97,12 @@ impl Paxos {
             .map(|(id, ..)| id)
     }
 
-    fn start_handover(&mut self, to: ReplicaId) -> Result<(), AdminError> {
-        self.membership.seat(to).ok_or(AdminError::NotMember(to))?;
+    fn start_handover(&mut self, to: ReplicaId) -> Result<(), ChangeRefusal> {
+        self.membership
+            .seat(to)
+            .ok_or(ChangeRefusal::NotMember(to))?;
         if !self.heirs().any(|(id, ..)| id == to) {
-            return Err(AdminError::CannotLead(to));
+            return Err(ChangeRefusal::CannotLead(to));
         }
         if let Duty::Lead(lead) = &mut self.duty {
             lead.handover = Some(Handover {

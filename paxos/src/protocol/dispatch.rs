@@ -5,14 +5,14 @@ use std::io;
 use bytes::Bytes;
 
 use super::event::Event;
-use super::interface::{Admin, Protocol, Transmit};
+use super::interface::{Change, Protocol, Transmit};
 use super::leadership::Duty;
 use super::marks::{Mark, Marks};
 use super::membership::Life;
 use super::message::{self, Accept, Message};
 use super::state::Paxos;
 use crate::disk::{DiskDone, DiskOp, Outcome};
-use crate::error::{AdminError, BadMessage};
+use crate::error::{BadMessage, ChangeRefusal};
 use crate::storage::SnapshotInfo;
 use crate::types::{ClusterId, Member, ReplicaId, Role, Slot, Status, Time};
 
@@ -228,7 +228,7 @@ impl Protocol for Paxos {
         self.on_snapshot_written(result);
     }
 
-    fn administer(&mut self, now: Time, change: Admin) -> Result<(), AdminError> {
+    fn administer(&mut self, now: Time, change: Change) -> Result<(), ChangeRefusal> {
         self.now = now;
         self.start_change(change)
     }

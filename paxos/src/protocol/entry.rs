@@ -15,7 +15,7 @@ pub(super) enum Kind {
     Value,
     /// Fills a gap that an earlier leader left.
     Noop,
-    /// An encoded `Change`.
+    /// An encoded `Reconfiguration`.
     Membership,
 }
 

@@ -6,10 +6,12 @@ use crate::error::Fatal;
 use crate::storage::{SnapshotReader, SnapshotWriter, Snapshots};
 use crate::types::{BarrierId, Slot};
 
-/// One step of the stream of decisions.
+/// One step of the stream of decisions. Any kind that a later version adds is safe to ignore.
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum Event {
     /// The next decided value. Slots rise, and skip those that the protocol used for itself.
+    #[non_exhaustive]
     Decided {
         /// Its place in the log.
         slot: Slot,
@@ -22,6 +24,7 @@ pub enum Event {
     /// result of `finish`. An error of the kind `Interrupted` means "ask again"; others are fatal.
     TakeSnapshot(SnapshotRequest),
     /// Replace the state with a snapshot.
+    #[non_exhaustive]
     Restore {
         /// The state includes all decisions up to here.
         slot: Slot,

@@ -5,7 +5,7 @@ use std::io;
 use bytes::Bytes;
 
 use crate::disk::{DiskDone, DiskOp};
-use crate::error::{AdminError, BadMessage};
+use crate::error::{BadMessage, ChangeRefusal};
 use crate::storage::SnapshotInfo;
 use crate::types::{ClusterId, Member, ReplicaId, Status, Time};
 
@@ -21,9 +21,9 @@ pub struct Transmit {
 }
 
 /// A change that an operator asks of the leader.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Admin {
+pub enum Change {
     /// Adds a learner. If the member is a voter, it is promoted once it has caught up.
     Add(Member),
     /// Removes a member, which may be the leader. Its id is never used again.
@@ -77,7 +77,7 @@ pub trait Protocol {
     fn handle_snapshot_written(&mut self, now: Time, result: io::Result<SnapshotInfo>);
 
     /// Starts a change. `Ok` means that it is under way; the status shows when it has happened.
-    fn administer(&mut self, now: Time, change: Admin) -> Result<(), AdminError>;
+    fn administer(&mut self, now: Time, change: Change) -> Result<(), ChangeRefusal>;
 
     /// Ends a turn: forms batches, acknowledgements and decisions.
     fn flush(&mut self, now: Time);

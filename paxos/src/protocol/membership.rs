@@ -88,16 +88,16 @@ impl Membership {
 
 /// The value of a membership entry.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Change {
+pub(super) struct Reconfiguration {
     /// The slot of the membership that it was derived from. A later leader may revive the entry
     /// after that one was replaced, and it then has no effect.
     pub base: Slot,
     pub next: Membership,
 }
 
-impl Change {
-    pub fn decode(value: &[u8]) -> Option<Change> {
-        postcard::from_bytes::<Change>(value)
+impl Reconfiguration {
+    pub fn decode(value: &[u8]) -> Option<Reconfiguration> {
+        postcard::from_bytes::<Reconfiguration>(value)
             .ok()
             .filter(|change| change.next.is_sound())
     }

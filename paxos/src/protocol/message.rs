@@ -5,7 +5,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::entry::{Entry, Kind};
-use super::membership::{Change, Membership};
+use super::membership::{Membership, Reconfiguration};
 use crate::error::BadMessage;
 use crate::types::{Ballot, ClusterId, Incarnation, ReplicaId, Slot};
 
@@ -221,7 +221,7 @@ pub(super) fn decode(frame: Bytes) -> Result<(Envelope, Message, Bytes), BadMess
 }
 
 fn is_sound(kind: Kind, value: &[u8]) -> bool {
-    kind != Kind::Membership || Change::decode(value).is_some()
+    kind != Kind::Membership || Reconfiguration::decode(value).is_some()
 }
 
 /// Entries for one frame.

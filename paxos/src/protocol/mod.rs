@@ -43,7 +43,7 @@ mod interface;
 pub use crate::disk::{Boot, Disk, DiskDone, DiskOp};
 pub use crate::error::BadMessage;
 pub use event::{Event, SnapshotRequest};
-pub use interface::{Admin, Protocol, Transmit};
+pub use interface::{Change, Protocol, Transmit};
 #[doc(hidden)]
 pub use marks::Marks;
 #[doc(hidden)]

@@ -3,7 +3,7 @@
 use super::entry::Kind;
 use super::leadership::Duty;
 use super::marks::Mark;
-use super::membership::{Change, Life, Membership};
+use super::membership::{Life, Membership, Reconfiguration};
 use super::message::Message;
 use super::record::encode_into;
 use super::state::Paxos;
@@ -20,7 +20,7 @@ impl Paxos {
     pub(super) fn propose_change(&mut self, next: Membership) {
         let mut value = Vec::new();
         encode_into(
-            &Change {
+            &Reconfiguration {
                 base: self.membership.slot,
                 next,
             },
@@ -47,7 +47,7 @@ impl Paxos {
     /// The membership entry in the slot just decided takes effect.
     pub(super) fn apply_change(&mut self, value: &[u8]) {
         let slot = self.log.decided();
-        let Some(change) = Change::decode(value) else {
+        let Some(change) = Reconfiguration::decode(value) else {
             return self.stop(Fatal::Undecodable("a membership entry"));
         };
         if slot > self.membership.slot && change.base == self.membership.slot {

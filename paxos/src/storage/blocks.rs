@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use super::error::damage;
 use super::fs::{File, Layout};
-use super::header::{self, Header, Identity, checksum};
+use super::header::{self, Header, checksum};
+use super::identity::Identity;
 use crate::types::Slot;
 
 const CHECKSUM_BYTES: u64 = 4;

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io;
 
 use super::fs::Fs;
-use super::header::Identity;
+use super::identity::Identity;
 
 /// Why a data folder cannot be used.
 #[derive(Debug, thiserror::Error)]

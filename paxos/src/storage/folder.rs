@@ -9,7 +9,7 @@ use super::aside;
 use super::error::{Context, StorageError};
 use super::fs::{Fs, Layout, LockKind};
 use super::group::Group;
-use super::header::Identity;
+use super::identity::Identity;
 use super::manifest::{self, Catalog, Sealed, Shared};
 use super::name::{Name, SegmentNumber};
 use super::scan::{self, Found, ScanError};

@@ -3,15 +3,15 @@
 //! The outer four parts are the same in every format version. So the checksum is tested
 //! first, and a flipped bit is never taken for a newer format or another owner.
 
-use std::{fmt, io};
+use std::io;
 
 use bytes::BufMut;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
 use super::error::damage;
 use super::fs::File;
-use crate::types::ReplicaId;
+use super::identity::Identity;
 
 /// The version of the disk format that this library reads and writes.
 pub const FORMAT_VERSION: u32 = 1;
@@ -21,30 +21,6 @@ const PREFIX_BYTES: usize = 16;
 const CHECKSUM_BYTES: usize = 4;
 /// Bounds what a damaged length can make us allocate.
 const BODY_BYTES_MAX: usize = 64 << 20;
-
-/// Whose folder it is.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Identity {
-    /// The cluster's name.
-    pub cluster: String,
-    /// The replica's id.
-    pub replica: ReplicaId,
-}
-
-impl Identity {
-    /// The identity of `replica` in the cluster called `cluster`.
-    pub fn new(cluster: impl Into<String>, replica: ReplicaId) -> Self {
-        let cluster = cluster.into();
-        Self { cluster, replica }
-    }
-}
-
-impl fmt::Display for Identity {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { cluster, replica } = self;
-        write!(f, "replica {} of cluster {cluster:?}", replica.0)
-    }
-}
 
 pub(super) fn encode(identity: &Identity, fields: &impl Serialize) -> io::Result<Vec<u8>> {
     let body = postcard::to_stdvec(&(identity, fields)).map_err(io::Error::other)?;

@@ -13,7 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use super::error::{Context, StorageError};
 use super::fs::{Fs, Lock, LockKind};
-use super::header::{self, Identity};
+use super::header::{self};
+use super::identity::Identity;
 use super::name::{Name, SegmentNumber};
 use crate::types::Slot;
 

@@ -13,7 +13,8 @@ use bytes::Bytes;
 use super::error::damage;
 use super::fs::{File, read_all};
 use super::group::{Contents, Group};
-use super::header::{self, Header, Identity, checksum};
+use super::header::{self, Header, checksum};
+use super::identity::Identity;
 use super::name::SegmentNumber;
 use crate::types::Slot;
 

@@ -13,7 +13,7 @@ use bytes::{Buf, Bytes};
 use super::blocks::{BlockReader, BlockWriter};
 use super::error::{Context, damage};
 use super::fs::Fs;
-use super::header::Identity;
+use super::identity::Identity;
 use super::manifest::Shared;
 use super::mem_fs::MemFs;
 use super::name::Name;
@@ -26,12 +26,14 @@ const CHECKSUM_RESIDUE: u32 = 0x2144_df1c;
 
 /// Describes a finished snapshot.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct SnapshotInfo {
     /// Where in the log it was taken.
     pub slot: Slot,
     /// How many bytes a transfer of it has.
     pub len_bytes: u64,
     /// What the protocol keeps beside the application's state.
+    #[doc(hidden)]
     pub meta: Bytes,
 }
 

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use htr_paxos::ReplicaId;
-use htr_paxos::rpc::{CloseReason, Refusal, Role};
+use htr_paxos::rpc::{CallerKind, CloseReason, Refusal};
 
 use crate::harness::{Client, DEADLINE, NAME, Server, alone, listener, wait_for};
 use crate::raw::{self, Raw};
@@ -116,7 +116,9 @@ fn a_newer_format_is_refused_and_both_sides_learn_both_versions() {
         socket.write_all(newer).unwrap();
         let _ = socket.read_to_end(&mut Vec::new());
     });
-    let reason = Client::new().connect(&address, Role::Client).unwrap_err();
+    let reason = Client::new()
+        .connect(&address, CallerKind::Client)
+        .unwrap_err();
     assert_eq!(
         reason.to_string(),
         "the other side speaks wire format 2, this side format 1"
@@ -128,12 +130,12 @@ fn a_newer_format_is_refused_and_both_sides_learn_both_versions() {
 fn a_caller_of_another_cluster_is_refused_naming_both() {
     let server = Server::new();
     let reason = Client::new()
-        .connect_to(&server.address, Some("other"), Role::Client)
+        .connect_to(&server.address, Some("other"), CallerKind::Client)
         .unwrap_err();
     let text = reason.to_string();
     assert!(text.contains("\"other\"") && text.contains(NAME) && reason.is_misconfiguration());
     let mut any = Client::new()
-        .connect_to(&server.address, None, Role::Client)
+        .connect_to(&server.address, None, CallerKind::Client)
         .unwrap();
     assert_eq!(any.call(b"hello"), "hello");
 }
@@ -142,7 +144,9 @@ fn a_caller_of_another_cluster_is_refused_naming_both() {
 fn a_replica_without_a_handler_says_so() {
     let (node, _events) = htr_paxos::start(alone(|cluster| cluster)).unwrap();
     let address = node.control().local_address().to_string();
-    let reason = Client::new().connect(&address, Role::Client).unwrap_err();
+    let reason = Client::new()
+        .connect(&address, CallerKind::Client)
+        .unwrap_err();
     assert!(
         matches!(reason, CloseReason::Refused(Refusal::NoService)),
         "{reason}"

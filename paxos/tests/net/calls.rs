@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use htr_paxos::config::Resolver;
 use htr_paxos::protocol::Event;
-use htr_paxos::rpc::{CallId, CloseReason, DialEvent, Refusal, Role};
+use htr_paxos::rpc::{CallId, CallerKind, CloseReason, DialEvent, Refusal};
 use htr_paxos::{Fatal, Settings};
 
 use crate::harness::{BIG_BYTES, Client, DEADLINE, NAME, Server, alone, listener, wait_for};
@@ -29,7 +29,7 @@ fn many_clients_with_pipelined_bursts_are_all_answered() {
         start.wait();
         client
             .dialer
-            .connect(&server.address, Some(NAME), Role::Client);
+            .connect(&server.address, Some(NAME), CallerKind::Client);
         (0..CALLS).for_each(|call| client.dialer.send(CallId(call), request(call).as_bytes()));
         assert!(matches!(client.next(), DialEvent::Connected { .. }));
         (0..CALLS)
@@ -153,7 +153,7 @@ fn a_client_notices_a_replica_that_falls_silent() {
         raw.send(&[raw::PREAMBLE, &raw::frame(raw::WELCOME, &welcome)].concat());
         raw.expect_close();
     });
-    let mut client = Client::new().connect(&address, Role::Client).unwrap();
+    let mut client = Client::new().connect(&address, CallerKind::Client).unwrap();
     client.dialer.set_timeout(Duration::from_millis(500));
     assert!(matches!(
         client.next(),
@@ -167,13 +167,15 @@ fn the_connection_limit_refuses_clearly_and_spares_administrators() {
     let server = Server::with(|network| network.clients_max = 2);
     let (first, mut second) = (server.client(), server.client());
     let reason = Client::new()
-        .connect(&server.address, Role::Client)
+        .connect(&server.address, CallerKind::Client)
         .unwrap_err();
     assert!(
         matches!(reason, CloseReason::Refused(Refusal::TooManyConnections(2))),
         "{reason}"
     );
-    let mut admin = Client::new().connect(&server.address, Role::Admin).unwrap();
+    let mut admin = Client::new()
+        .connect(&server.address, CallerKind::Admin)
+        .unwrap();
     assert_eq!(admin.call(b"role"), "Admin");
     assert_eq!(second.call(b"role"), "Client");
 
@@ -219,7 +221,7 @@ fn a_client_tries_each_address_of_a_name() {
     let connect = |addresses| {
         let mut client = Client::new();
         client.dialer.set_resolver(Arc::new(Fixed(addresses)));
-        client.connect("replica.test:1", Role::Client)
+        client.connect("replica.test:1", CallerKind::Client)
     };
     let mut client = connect(vec![closed_address, server.address.parse().unwrap()]).unwrap();
     assert_eq!(client.call(b"found"), "found");

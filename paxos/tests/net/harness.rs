@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use htr_paxos::protocol::Event;
 use htr_paxos::rpc::{
-    CallId, Caller, CloseReason, ConnectionId, DialEvent, Dialer, Handler, Responder, Role,
+    CallId, Caller, CallerKind, CloseReason, ConnectionId, DialEvent, Dialer, Handler, Responder,
 };
 use htr_paxos::{
     Cluster, Config, Durability, Events, Member, NetworkSettings, NetworkStatus, Node, ReplicaId,
@@ -108,7 +108,9 @@ impl Server {
     }
 
     pub fn client(&self) -> Client {
-        Client::new().connect(&self.address, Role::Client).unwrap()
+        Client::new()
+            .connect(&self.address, CallerKind::Client)
+            .unwrap()
     }
 
     #[track_caller]
@@ -133,7 +135,7 @@ impl Client {
         }
     }
 
-    pub fn connect(self, address: &str, role: Role) -> Result<Client, CloseReason> {
+    pub fn connect(self, address: &str, role: CallerKind) -> Result<Client, CloseReason> {
         self.connect_to(address, Some(NAME), role)
     }
 
@@ -141,7 +143,7 @@ impl Client {
         mut self,
         address: &str,
         name: Option<&str>,
-        role: Role,
+        role: CallerKind,
     ) -> Result<Client, CloseReason> {
         self.dialer.connect(address, name, role);
         match self.next() {

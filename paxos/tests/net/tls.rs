@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use htr_paxos::config::{write_certificates, write_replica_certificate};
 use htr_paxos::protocol::Event;
-use htr_paxos::rpc::{CloseReason, Party, Refusal, Role};
+use htr_paxos::rpc::{CallerKind, CloseReason, Party, Refusal};
 use htr_paxos::{Cluster, Config, Durability, Member, ReplicaId};
 use tempfile::TempDir;
 
@@ -28,8 +28,8 @@ fn server(dir: &TempDir) -> Server {
 fn connect(
     server: &Server,
     dir: &TempDir,
-    holds: Role,
-    claims: Role,
+    holds: CallerKind,
+    claims: CallerKind,
 ) -> Result<Client, CloseReason> {
     let mut client = Client::new();
     client.dialer.set_tls(dir, holds).unwrap();
@@ -77,10 +77,10 @@ fn peers_clients_and_administrators_work_over_tls() {
         let event = replica.events.recv_timeout(DEADLINE);
         assert!(matches!(event, Some(Event::Decided { value: decided, .. }) if decided == value));
     }
-    let mut client = connect(&replicas[0], &dir, Role::Client, Role::Client).unwrap();
+    let mut client = connect(&replicas[0], &dir, CallerKind::Client, CallerKind::Client).unwrap();
     assert!(client.call(&value) == value);
-    for role in [Role::Admin, Role::Client] {
-        let mut admin = connect(&replicas[1], &dir, Role::Admin, role).unwrap();
+    for role in [CallerKind::Admin, CallerKind::Client] {
+        let mut admin = connect(&replicas[1], &dir, CallerKind::Admin, role).unwrap();
         assert_eq!(admin.call(b"role"), format!("{role:?}"));
     }
 }
@@ -88,7 +88,7 @@ fn peers_clients_and_administrators_work_over_tls() {
 #[test]
 fn a_clients_certificate_cannot_act_as_an_administrator() {
     let dir = certificates();
-    let reason = connect(&server(&dir), &dir, Role::Client, Role::Admin).unwrap_err();
+    let reason = connect(&server(&dir), &dir, CallerKind::Client, CallerKind::Admin).unwrap_err();
     assert!(
         matches!(
             reason,
@@ -124,7 +124,7 @@ fn a_foreign_certificate_is_named_on_both_sides() {
     let (dir, foreign) = (certificates(), certificates());
     let server = server(&dir);
     let refusal = || {
-        connect(&server, &foreign, Role::Client, Role::Client)
+        connect(&server, &foreign, CallerKind::Client, CallerKind::Client)
             .unwrap_err()
             .to_string()
     };
@@ -135,14 +135,14 @@ fn a_foreign_certificate_is_named_on_both_sides() {
         "{}",
         refusal()
     );
-    assert!(connect(&server, &dir, Role::Client, Role::Client).is_ok());
+    assert!(connect(&server, &dir, CallerKind::Client, CallerKind::Client).is_ok());
 }
 
 #[test]
 fn tls_on_one_side_only_is_explained() {
     let dir = certificates();
     let plain_client = Client::new()
-        .connect(&server(&dir).address, Role::Client)
+        .connect(&server(&dir).address, CallerKind::Client)
         .unwrap_err();
     assert!(
         plain_client
@@ -150,7 +150,8 @@ fn tls_on_one_side_only_is_explained() {
             .contains("the other side speaks TLS"),
         "{plain_client}"
     );
-    let plain_server = connect(&Server::new(), &dir, Role::Client, Role::Client).unwrap_err();
+    let plain_server =
+        connect(&Server::new(), &dir, CallerKind::Client, CallerKind::Client).unwrap_err();
     assert!(
         plain_server.to_string().contains("this side speaks TLS"),
         "{plain_server}"
@@ -190,7 +191,7 @@ fn a_later_replica_gets_a_certificate_of_the_same_authority() {
     let dir = tempfile::tempdir().unwrap();
     write_certificates(&dir, [TWO], SystemTime::now() + HOUR).unwrap();
     write_replica_certificate(&dir, ONE, SystemTime::now() + HOUR).unwrap();
-    assert!(connect(&server(&dir), &dir, Role::Client, Role::Client).is_ok());
+    assert!(connect(&server(&dir), &dir, CallerKind::Client, CallerKind::Client).is_ok());
 }
 
 #[test]

@@ -1,7 +1,7 @@
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
-use htr_paxos::protocol::{Admin, Disk, Event, Paxos, Protocol};
+use htr_paxos::protocol::{Change, Disk, Event, Paxos, Protocol};
 use htr_paxos::storage::{Folder, Identity, MemFs};
 use htr_paxos::testbed::member;
 use htr_paxos::{BarrierId, Durability, Fatal, ReplicaId, Settings, Slot, Time};
@@ -18,7 +18,7 @@ static FRAMES: LazyLock<Vec<(ReplicaId, ReplicaId, Bytes)>> = LazyLock::new(|| {
     cluster.at(1).core.barrier(BarrierId(1));
     cluster.start(2);
     cluster.settle();
-    cluster.administer(0, Admin::Remove(ReplicaId(0))).unwrap();
+    cluster.administer(0, Change::Remove(ReplicaId(0))).unwrap();
     cluster.run_until(|it| it.get(0).app.stopped.is_some());
     cluster.network.tap.unwrap()
 });

@@ -1,4 +1,4 @@
-use htr_paxos::protocol::{Admin, Protocol};
+use htr_paxos::protocol::{Change, Protocol};
 use htr_paxos::{Durability, ReplicaId, Role, Settings};
 
 use crate::harness::*;
@@ -117,7 +117,7 @@ fn an_isolated_replica_returns_without_deposing_the_leader() {
 #[test]
 fn a_failed_campaign_leaves_the_leader_in_place() {
     let mut cluster = plain(3);
-    let heir = Admin::Transfer(ReplicaId(2));
+    let heir = Change::Transfer(ReplicaId(2));
     cluster.commit(1);
     cluster.run_for(millis(10));
     cluster.administer(0, heir).unwrap();

@@ -1,8 +1,8 @@
 use std::time::Duration;
 
-use htr_paxos::protocol::{Admin, Event, Paxos, Protocol};
+use htr_paxos::protocol::{Change, Event, Paxos, Protocol};
 use htr_paxos::testbed::{Adapter, App, Testbed, value};
-use htr_paxos::{AdminError, Durability, Settings};
+use htr_paxos::{ChangeRefusal, Durability, Settings};
 
 pub type Cluster = Testbed<Paxos>;
 
@@ -28,6 +28,7 @@ fn apply(app: &mut App, event: Event) {
         }
         Event::Barrier(id) => app.pass(id),
         Event::Stopped(fatal) => app.stopped = Some(fatal.to_string()),
+        other => panic!("unexpected {other:?}"),
     }
 }
 
@@ -77,7 +78,7 @@ pub trait Script {
     fn commit(&mut self, count: usize);
     /// Proposes a value every millisecond, as far as a leader takes them.
     fn load(&mut self, span: Duration, watch: impl FnMut(&Cluster));
-    fn administer(&mut self, id: u64, change: Admin) -> Result<(), AdminError>;
+    fn administer(&mut self, id: u64, change: Change) -> Result<(), ChangeRefusal>;
     /// How often the running processes have reached a rare path.
     fn reached(&self, mark: &str) -> u64;
     fn assert_converges(&mut self);
@@ -114,7 +115,7 @@ impl Script for Cluster {
         }
     }
 
-    fn administer(&mut self, id: u64, change: Admin) -> Result<(), AdminError> {
+    fn administer(&mut self, id: u64, change: Change) -> Result<(), ChangeRefusal> {
         let now = self.now;
         self.at(id).core.administer(now, change)
     }

@@ -1,6 +1,6 @@
-use htr_paxos::protocol::{Admin, Protocol};
+use htr_paxos::protocol::{Change, Protocol};
 use htr_paxos::testbed::member;
-use htr_paxos::{AdminError, Durability, Member, ReplicaId, Role};
+use htr_paxos::{ChangeRefusal, Durability, Member, ReplicaId, Role};
 
 use crate::harness::*;
 
@@ -17,7 +17,7 @@ fn voters(cluster: &Cluster, id: u64) -> Vec<u64> {
 fn add(cluster: &mut Cluster, member: Member) {
     let (id, leader) = (member.id.0, cluster.settle());
     cluster
-        .administer(leader, Admin::Add(member.clone()))
+        .administer(leader, Change::Add(member.clone()))
         .unwrap();
     cluster.members.push(member);
     cluster.start(id);
@@ -27,7 +27,7 @@ fn remove(cluster: &mut Cluster, id: u64) {
     let leader = cluster.settle();
     cluster.run_for(millis(10));
     cluster
-        .administer(leader, Admin::Remove(ReplicaId(id)))
+        .administer(leader, Change::Remove(ReplicaId(id)))
         .unwrap();
     cluster.run_until(|it| it.get(id).app.stopped.is_some());
     assert!(
@@ -105,7 +105,7 @@ fn every_member_can_be_replaced_the_leader_too() {
 fn a_removed_leader_stays_until_the_rest_know() {
     let mut cluster = plain(2);
     cluster.commit(1);
-    cluster.administer(0, Admin::Remove(ReplicaId(0))).unwrap();
+    cluster.administer(0, Change::Remove(ReplicaId(0))).unwrap();
     cluster.run_for(millis(1));
     cluster.network.cut_one_way(0, 1);
     cluster.run_for(seconds(5));
@@ -130,7 +130,7 @@ fn a_replica_removed_in_its_absence_disturbs_nobody() {
         } else {
             cluster.crash(2)
         }
-        cluster.administer(0, Admin::Remove(ReplicaId(2))).unwrap();
+        cluster.administer(0, Change::Remove(ReplicaId(2))).unwrap();
         cluster.commit(3);
         cluster.start(2);
         cluster.run_until(|it| it.get(2).app.stopped.is_some());
@@ -149,41 +149,44 @@ fn bad_changes_are_refused_and_change_nothing() {
     let id = ReplicaId;
     let decided = cluster.status(0).decided;
     for (change, refusal) in [
-        (Admin::Add(member(1)), AdminError::IdInUse(id(1))),
-        (Admin::Add(member(3)), AdminError::IdInUse(id(3))),
+        (Change::Add(member(1)), ChangeRefusal::IdInUse(id(1))),
+        (Change::Add(member(3)), ChangeRefusal::IdInUse(id(3))),
         (
-            Admin::Add(Member::new(id(7), member(1).address)),
-            AdminError::AddressInUse(id(1)),
+            Change::Add(Member::new(id(7), member(1).address)),
+            ChangeRefusal::AddressInUse(id(1)),
         ),
-        (Admin::Add(Member::new(id(7), "")), AdminError::BadAddress),
-        (Admin::Remove(id(7)), AdminError::NotMember(id(7))),
         (
-            Admin::Remove(id(1)),
-            AdminError::WouldLoseQuorum {
+            Change::Add(Member::new(id(7), "")),
+            ChangeRefusal::BadAddress,
+        ),
+        (Change::Remove(id(7)), ChangeRefusal::NotMember(id(7))),
+        (
+            Change::Remove(id(1)),
+            ChangeRefusal::WouldLoseQuorum {
                 reachable: 1,
                 voters: 2,
             },
         ),
-        (Admin::Transfer(id(2)), AdminError::CannotLead(id(2))),
+        (Change::Transfer(id(2)), ChangeRefusal::CannotLead(id(2))),
     ] {
         assert_eq!(cluster.administer(0, change), Err(refusal));
     }
-    let not_leader = AdminError::NotLeader {
+    let not_leader = ChangeRefusal::NotLeader {
         leader: Some(id(0)),
     };
-    assert_eq!(cluster.administer(1, Admin::HandOver), Err(not_leader));
+    assert_eq!(cluster.administer(1, Change::HandOver), Err(not_leader));
     cluster.run_for(seconds(1));
     assert_eq!(cluster.status(0).decided, decided);
-    cluster.administer(0, Admin::Add(member(7))).unwrap();
+    cluster.administer(0, Change::Add(member(7))).unwrap();
     assert_eq!(
-        cluster.administer(0, Admin::Add(member(8))),
-        Err(AdminError::Busy)
+        cluster.administer(0, Change::Add(member(8))),
+        Err(ChangeRefusal::Busy)
     );
 
-    let last = plain(1).administer(0, Admin::Remove(id(0)));
+    let last = plain(1).administer(0, Change::Remove(id(0)));
     assert_eq!(
         last,
-        Err(AdminError::WouldLoseQuorum {
+        Err(ChangeRefusal::WouldLoseQuorum {
             reachable: 0,
             voters: 0
         })
@@ -212,7 +215,7 @@ fn the_membership_outranks_a_stale_cluster_file() {
 fn a_new_leader_finishes_a_change_that_it_finds() {
     let mut cluster = plain(3);
     cluster.commit(1);
-    cluster.administer(0, Admin::Add(member(3))).unwrap();
+    cluster.administer(0, Change::Add(member(3))).unwrap();
     cluster.run_for(cluster.network.latency);
     cluster.kill(0);
     cluster.run_until(|it| it.status(2).members.len() == 4);
@@ -222,14 +225,14 @@ fn a_new_leader_finishes_a_change_that_it_finds() {
 
 #[test]
 fn a_transfer_loses_no_proposal_and_waits_for_no_timer() {
-    for change in [Admin::Transfer(ReplicaId(2)), Admin::HandOver] {
+    for change in [Change::Transfer(ReplicaId(2)), Change::HandOver] {
         let mut cluster = plain(3);
         cluster.commit(1);
         let numbers: Vec<u64> = (0..20).map(|_| cluster.offer(0).unwrap()).collect();
         cluster.administer(0, change.clone()).unwrap();
         assert!(cluster.run_until(|it| it.leader().is_some_and(|id| id != 0)) < millis(10));
         cluster.run_for(seconds(2));
-        assert!(change == Admin::HandOver || cluster.leader() == Some(2));
+        assert!(change == Change::HandOver || cluster.leader() == Some(2));
         assert_eq!(cluster.ledger[1..], numbers);
         assert_eq!(cluster.status(1).leader_changes, 2);
     }
@@ -240,7 +243,7 @@ fn a_transfer_to_a_replica_that_dies_is_given_up() {
     let mut cluster = plain(3);
     cluster.commit(1);
     cluster
-        .administer(0, Admin::Transfer(ReplicaId(2)))
+        .administer(0, Change::Transfer(ReplicaId(2)))
         .unwrap();
     cluster.crash(2);
     cluster.assert_converges();
@@ -257,7 +260,7 @@ fn a_snapshot_never_announces_a_change_that_the_log_cannot_reach() {
         cluster.offer(0).unwrap();
         cluster.run_for(millis(2));
     }
-    cluster.administer(0, Admin::Add(member(1))).unwrap();
+    cluster.administer(0, Change::Add(member(1))).unwrap();
     cluster.run_until(|it| it.status(0).members.len() == 2);
     // It becomes durable, and the note that the change is decided does not.
     cluster.at(0).disk_hung = true;
@@ -300,7 +303,7 @@ fn an_old_quorum_that_finds_a_change_decides_nothing_past_it() {
     // Replica 4 accepts its own removal, and never hears that it was decided.
     (2..4).for_each(|id| cluster.network.isolate(id));
     cluster.at(1).disk_hung = true;
-    cluster.administer(0, Admin::Remove(ReplicaId(4))).unwrap();
+    cluster.administer(0, Change::Remove(ReplicaId(4))).unwrap();
     cluster.run_for(millis(5));
     cluster.network.isolate(4);
     cluster.at(1).disk_hung = false;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use htr_paxos::protocol::Admin;
+use htr_paxos::protocol::Change;
 use htr_paxos::testbed::member;
 use htr_paxos::{BarrierId, Durability, ReplicaId, Role};
 
@@ -38,9 +38,9 @@ impl Run {
             6 => self.cluster.at(id).app_hung = on,
             7 | 8 if self.mode == Durability::Disk => self.restart(id),
             9 => self.forget(id),
-            10 => self.change(Admin::Transfer(ReplicaId(id))),
-            11 => self.change(Admin::Add(member(self.cluster.members.len() as u64))),
-            12 => self.change(Admin::Remove(ReplicaId(id))),
+            10 => self.change(Change::Transfer(ReplicaId(id))),
+            11 => self.change(Change::Add(member(self.cluster.members.len() as u64))),
+            12 => self.change(Change::Remove(ReplicaId(id))),
             _ => self.mend(),
         }
     }
@@ -62,7 +62,7 @@ impl Run {
         }
     }
 
-    fn change(&mut self, change: Admin) {
+    fn change(&mut self, change: Change) {
         let Some(leader) = self.cluster.leader() else {
             return;
         };
@@ -74,11 +74,11 @@ impl Run {
             .filter(|it| it.voter)
             .count();
         match &change {
-            Admin::Remove(_) if voters <= 3 || self.amnesiac.is_some() => return,
-            Admin::Add(_) if self.cluster.members.len() >= 7 => return,
+            Change::Remove(_) if voters <= 3 || self.amnesiac.is_some() => return,
+            Change::Add(_) if self.cluster.members.len() >= 7 => return,
             _ => {}
         }
-        if let (Ok(()), Admin::Add(member)) =
+        if let (Ok(()), Change::Add(member)) =
             (self.cluster.administer(leader, change.clone()), change)
         {
             self.cluster.members.push(member.clone());

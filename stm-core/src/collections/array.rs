@@ -2,7 +2,7 @@
 
 use crate::error::Conflict;
 use crate::run::gather::Gather;
-use crate::run::source::{Outcome, Read, Sink, Source, Write, outcome};
+use crate::run::source::{Read, ReadResult, Sink, Source, Write, finish_read};
 use crate::schema::{Elements, Handle, Schema};
 use crate::value::encoding::Value;
 use crate::value::reference::Ref;
@@ -48,18 +48,18 @@ impl<T: Value> Array<T> {
     /// Reads a copy of an element.
     #[inline(always)]
     #[track_caller]
-    pub fn get<R: Read>(&self, run: &R, index: usize) -> Outcome<R, T>
+    pub fn get<R: Read>(&self, run: &R, index: usize) -> ReadResult<R, T>
     where
         T: Clone,
     {
-        outcome::<R, _>(self.read(run, index).map(Ref::cloned))
+        finish_read::<R, _>(self.read(run, index).map(Ref::cloned))
     }
 
     /// Reads an element without copying it.
     #[inline]
     #[track_caller]
-    pub fn get_ref<'r, R: Read>(&self, run: &'r R, index: usize) -> Outcome<R, Ref<'r, T>> {
-        outcome::<R, _>(self.read(run, index))
+    pub fn get_ref<'r, R: Read>(&self, run: &'r R, index: usize) -> ReadResult<R, Ref<'r, T>> {
+        finish_read::<R, _>(self.read(run, index))
     }
 
     /// Reads the elements at `indexes` in turn. It takes indexes well before their turn and has
@@ -69,13 +69,13 @@ impl<T: Value> Array<T> {
         &self,
         run: &'r R,
         indexes: I,
-    ) -> impl Iterator<Item = Outcome<R, T>> + use<'r, R, T, I>
+    ) -> impl Iterator<Item = ReadResult<R, T>> + use<'r, R, T, I>
     where
         T: Clone,
     {
         let reader = run.source().reading().open(self.handle);
         Gather::new(reader, indexes.into_iter())
-            .map(|element| outcome::<R, _>(element.map(Ref::cloned)))
+            .map(|element| finish_read::<R, _>(element.map(Ref::cloned)))
     }
 
     /// Reads copies of the elements in order. Those that it does not reach are not read.
@@ -83,14 +83,14 @@ impl<T: Value> Array<T> {
     pub fn iter<'r, R: Read>(
         &self,
         run: &'r R,
-    ) -> impl ExactSizeIterator<Item = Outcome<R, T>> + use<'r, R, T>
+    ) -> impl ExactSizeIterator<Item = ReadResult<R, T>> + use<'r, R, T>
     where
         T: Clone,
     {
         let reader = run.source().reading().open(self.handle);
         reader
             .elements()
-            .map(|element| outcome::<R, _>(element.map(Ref::cloned)))
+            .map(|element| finish_read::<R, _>(element.map(Ref::cloned)))
     }
 
     /// Writes an element without reading it.
@@ -111,12 +111,12 @@ impl<T: Value> Array<T> {
         run: &mut W,
         index: usize,
         change: impl FnOnce(T) -> T,
-    ) -> Outcome<W, ()>
+    ) -> ReadResult<W, ()>
     where
         T: Clone,
     {
         let old = self.read(run, index).map(Ref::cloned);
-        outcome::<W, _>(old.map(|old| self.set(run, index, change(old))))
+        finish_read::<W, _>(old.map(|old| self.set(run, index, change(old))))
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@ use std::marker::PhantomData;
 use serde::{Deserialize, Serialize};
 
 use super::map::Map;
-use crate::run::source::{Outcome, Read, Sink, Write, outcome};
+use crate::run::source::{Read, ReadResult, Sink, Write, finish_read};
 use crate::schema::Schema;
 use crate::value::encoding::Value;
 use crate::value::reference::Ref;
@@ -54,7 +54,7 @@ impl<T: Value> Heap<T> {
 
     /// Reads a copy of an object; `None` if it has been freed.
     #[inline]
-    pub fn get<R: Read>(&self, run: &R, link: Link<T>) -> Outcome<R, Option<T>>
+    pub fn get<R: Read>(&self, run: &R, link: Link<T>) -> ReadResult<R, Option<T>>
     where
         T: Clone,
     {
@@ -67,17 +67,17 @@ impl<T: Value> Heap<T> {
         &self,
         run: &'r R,
         link: Link<T>,
-    ) -> Outcome<R, Option<Ref<'r, T>>> {
+    ) -> ReadResult<R, Option<Ref<'r, T>>> {
         self.0.get_ref(run, &link.key)
     }
 
     /// Reads whether an object exists, and replaces it if so.
-    pub fn set<W: Write>(&self, run: &mut W, link: Link<T>, value: T) -> Outcome<W, bool> {
+    pub fn set<W: Write>(&self, run: &mut W, link: Link<T>, value: T) -> ReadResult<W, bool> {
         let exists = self.0.read(run, &link.key).map(|old| old.is_some());
         if exists == Ok(true) {
             self.0.insert(run, link.key, value);
         }
-        outcome::<W, _>(exists)
+        finish_read::<W, _>(exists)
     }
 
     /// Reads whether an object exists, and if so writes what `change` makes of it.
@@ -86,27 +86,27 @@ impl<T: Value> Heap<T> {
         run: &mut W,
         link: Link<T>,
         change: impl FnOnce(T) -> T,
-    ) -> Outcome<W, bool>
+    ) -> ReadResult<W, bool>
     where
         T: Clone,
     {
         let old = self.0.read(run, &link.key).map(|old| old.map(Ref::cloned));
         let write = |old| self.0.insert(run, link.key, change(old));
-        outcome::<W, _>(old.map(|old| old.map(write).is_some()))
+        finish_read::<W, _>(old.map(|old| old.map(write).is_some()))
     }
 
     /// Reads whether an object exists, and frees it if so.
-    pub fn free<W: Write>(&self, run: &mut W, link: Link<T>) -> Outcome<W, bool> {
+    pub fn free<W: Write>(&self, run: &mut W, link: Link<T>) -> ReadResult<W, bool> {
         self.0.remove(run, &link.key)
     }
 
     /// Reads the number of objects. This conflicts with any commit that changes that number.
-    pub fn len<R: Read>(&self, run: &R) -> Outcome<R, usize> {
+    pub fn len<R: Read>(&self, run: &R) -> ReadResult<R, usize> {
         self.0.len(run)
     }
 
     /// Reads whether there are no objects. It conflicts as [`Heap::len`] does.
-    pub fn is_empty<R: Read>(&self, run: &R) -> Outcome<R, bool> {
+    pub fn is_empty<R: Read>(&self, run: &R) -> ReadResult<R, bool> {
         self.0.is_empty(run)
     }
 }

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::engine::collection::{Kind, MAP_CONTENTS};
 use crate::error::Conflict;
-use crate::run::source::{Outcome, Read, Sink, Source, Write, outcome};
+use crate::run::source::{Read, ReadResult, Sink, Source, Write, finish_read};
 use crate::schema::{Handle, Keyed, Schema};
 use crate::value::bucket::{Bucket, buckets_of};
 use crate::value::encoding::Value;
@@ -65,43 +65,43 @@ fn direct_key<K: 'static, Q: ?Sized + 'static>(key: &Q) -> u64 {
 impl<K: Value + Eq, V: Value> Map<K, V> {
     /// Reads a copy of the value under `key`.
     #[inline]
-    pub fn get<R: Read, Q>(&self, run: &R, key: &Q) -> Outcome<R, Option<V>>
+    pub fn get<R: Read, Q>(&self, run: &R, key: &Q) -> ReadResult<R, Option<V>>
     where
         K: Borrow<Q>,
         Q: Serialize + Eq + ?Sized + 'static,
         V: Clone,
     {
-        outcome::<R, _>(self.read(run, key).map(|value| value.map(Ref::cloned)))
+        finish_read::<R, _>(self.read(run, key).map(|value| value.map(Ref::cloned)))
     }
 
     /// Reads the value under `key` without copying it.
     #[inline]
-    pub fn get_ref<'r, R: Read, Q>(&self, run: &'r R, key: &Q) -> Outcome<R, Option<Ref<'r, V>>>
+    pub fn get_ref<'r, R: Read, Q>(&self, run: &'r R, key: &Q) -> ReadResult<R, Option<Ref<'r, V>>>
     where
         K: Borrow<Q>,
         Q: Serialize + Eq + ?Sized + 'static,
     {
-        outcome::<R, _>(self.read(run, key))
+        finish_read::<R, _>(self.read(run, key))
     }
 
     /// Reads whether `key` is present.
     #[inline]
-    pub fn contains_key<R: Read, Q>(&self, run: &R, key: &Q) -> Outcome<R, bool>
+    pub fn contains_key<R: Read, Q>(&self, run: &R, key: &Q) -> ReadResult<R, bool>
     where
         K: Borrow<Q>,
         Q: Serialize + Eq + ?Sized + 'static,
     {
-        outcome::<R, _>(self.read(run, key).map(|value| value.is_some()))
+        finish_read::<R, _>(self.read(run, key).map(|value| value.is_some()))
     }
 
     /// Reads the number of entries. This conflicts with any commit that changes that number.
-    pub fn len<R: Read>(&self, run: &R) -> Outcome<R, usize> {
-        outcome::<R, _>(self.read_len(run))
+    pub fn len<R: Read>(&self, run: &R) -> ReadResult<R, usize> {
+        finish_read::<R, _>(self.read_len(run))
     }
 
     /// Reads whether there are no entries. It conflicts as [`Map::len`] does.
-    pub fn is_empty<R: Read>(&self, run: &R) -> Outcome<R, bool> {
-        outcome::<R, _>(self.read_len(run).map(|len| len == 0))
+    pub fn is_empty<R: Read>(&self, run: &R) -> ReadResult<R, bool> {
+        finish_read::<R, _>(self.read_len(run).map(|len| len == 0))
     }
 
     /// Reads all entries, in an order that looks random and is the same on every replica.
@@ -110,7 +110,7 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
     pub fn iter<'r, R: Read>(
         &self,
         run: &'r R,
-    ) -> Outcome<R, impl Iterator<Item = (Ref<'r, K>, Ref<'r, V>)> + use<'r, R, K, V>> {
+    ) -> ReadResult<R, impl Iterator<Item = (Ref<'r, K>, Ref<'r, V>)> + use<'r, R, K, V>> {
         let reading = run.source().reading();
         let (certified, direct, hashed) = match self.0 {
             Layout::Direct(handle) => {
@@ -130,7 +130,7 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
             .filter_map(|(_, bucket)| bucket.into_borrowed());
         let hashed = buckets.flat_map(Bucket::entries);
         let hashed = hashed.map(|(key, value)| (Ref::borrowed(key), Ref::borrowed(value)));
-        outcome::<R, _>(certified.map(|_| direct.chain(hashed)))
+        finish_read::<R, _>(certified.map(|_| direct.chain(hashed)))
     }
 
     /// Writes `value` under `key` without reading it, so inserts never conflict with each other.
@@ -150,7 +150,7 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
     }
 
     /// Reads whether `key` is present, and removes it if so.
-    pub fn remove<W: Write, Q>(&self, run: &mut W, key: &Q) -> Outcome<W, bool>
+    pub fn remove<W: Write, Q>(&self, run: &mut W, key: &Q) -> ReadResult<W, bool>
     where
         K: Borrow<Q>,
         Q: Serialize + Eq + ?Sized + 'static,
@@ -166,7 +166,7 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
             (Ok(true), Layout::Hashed(handle)) => remove_hashed(handle, run, key),
             _ => {}
         }
-        outcome::<W, _>(present)
+        finish_read::<W, _>(present)
     }
 
     #[inline(always)]

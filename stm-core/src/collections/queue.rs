@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::engine::collection::{Kind, QUEUE_HEAD, QUEUE_TAIL};
 use crate::error::Conflict;
 use crate::run::access::Reader;
-use crate::run::source::{Outcome, Read, Sink, Source, Write, outcome};
+use crate::run::source::{Read, ReadResult, Sink, Source, Write, finish_read};
 use crate::schema::{Handle, Keyed, Schema};
 use crate::value::encoding::Value;
 use crate::value::reference::Ref;
@@ -38,7 +38,7 @@ impl<T: Value> Queue<T> {
     }
 
     /// Takes the item at the front.
-    pub fn pop<W: Write>(&self, run: &mut W) -> Outcome<W, Option<T>>
+    pub fn pop<W: Write>(&self, run: &mut W) -> ReadResult<W, Option<T>>
     where
         T: Clone,
     {
@@ -51,49 +51,53 @@ impl<T: Value> Queue<T> {
             Ok(Some((Place::Pushed, _))) => editor.pop_pushed(),
             _ => {}
         }
-        outcome::<W, _>(front.map(|found| found.map(|(_, item)| item)))
+        finish_read::<W, _>(front.map(|found| found.map(|(_, item)| item)))
     }
 
     /// Reads a copy of the item that is `index` places from the front.
-    pub fn get<R: Read>(&self, run: &R, index: usize) -> Outcome<R, Option<T>>
+    pub fn get<R: Read>(&self, run: &R, index: usize) -> ReadResult<R, Option<T>>
     where
         T: Clone,
     {
-        outcome::<R, _>(
+        finish_read::<R, _>(
             self.find(run, index)
                 .map(|found| found.map(|(_, item)| item.cloned())),
         )
     }
 
     /// Reads the item that is `index` places from the front, without copying it.
-    pub fn get_ref<'r, R: Read>(&self, run: &'r R, index: usize) -> Outcome<R, Option<Ref<'r, T>>> {
-        outcome::<R, _>(
+    pub fn get_ref<'r, R: Read>(
+        &self,
+        run: &'r R,
+        index: usize,
+    ) -> ReadResult<R, Option<Ref<'r, T>>> {
+        finish_read::<R, _>(
             self.find(run, index)
                 .map(|found| found.map(|(_, item)| item)),
         )
     }
 
     /// Reads the number of items. This conflicts with every push and pop.
-    pub fn len<R: Read>(&self, run: &R) -> Outcome<R, usize> {
+    pub fn len<R: Read>(&self, run: &R) -> ReadResult<R, usize> {
         let reader = run.source().reading().open(self.0);
         let len = committed(&reader).map(|positions| positions.end.wrapping_sub(positions.start));
-        outcome::<R, _>(len.map(|len| (len as usize).wrapping_add(reader.pushed_len())))
+        finish_read::<R, _>(len.map(|len| (len as usize).wrapping_add(reader.pushed_len())))
     }
 
     /// Reads whether there are no items. It conflicts as [`Queue::pop`] does.
-    pub fn is_empty<R: Read>(&self, run: &R) -> Outcome<R, bool> {
-        outcome::<R, _>(self.find(run, 0).map(|found| found.is_none()))
+    pub fn is_empty<R: Read>(&self, run: &R) -> ReadResult<R, bool> {
+        finish_read::<R, _>(self.find(run, 0).map(|found| found.is_none()))
     }
 
     /// Reads the items from front to back. This conflicts with every push and pop.
     pub fn iter<'r, R: Read>(
         &self,
         run: &'r R,
-    ) -> Outcome<R, impl Iterator<Item = Ref<'r, T>> + use<'r, R, T>> {
+    ) -> ReadResult<R, impl Iterator<Item = Ref<'r, T>> + use<'r, R, T>> {
         let reading = || run.source().reading().open(self.0);
         let (reader, own) = (reading(), reading());
         // Items never change, so the two counters stand for all of them in the read set.
-        outcome::<R, _>(committed(&reader).map(|positions| {
+        finish_read::<R, _>(committed(&reader).map(|positions| {
             let pushed = (0..).map_while(move |index| own.pushed(index));
             positions
                 .map_while(move |position| reader.peek(position))

@@ -1,7 +1,7 @@
 //! Variables.
 
 use super::array::Array;
-use crate::run::source::{Outcome, Read, Write};
+use crate::run::source::{Read, ReadResult, Write};
 use crate::schema::Schema;
 use crate::value::encoding::{Value, round_trip};
 use crate::value::reference::Ref;
@@ -23,7 +23,7 @@ impl<T: Value> Var<T> {
     /// Reads a copy of the value.
     #[inline]
     #[track_caller]
-    pub fn get<R: Read>(&self, run: &R) -> Outcome<R, T>
+    pub fn get<R: Read>(&self, run: &R) -> ReadResult<R, T>
     where
         T: Clone,
     {
@@ -33,7 +33,7 @@ impl<T: Value> Var<T> {
     /// Reads the value without copying it.
     #[inline]
     #[track_caller]
-    pub fn get_ref<'r, R: Read>(&self, run: &'r R) -> Outcome<R, Ref<'r, T>> {
+    pub fn get_ref<'r, R: Read>(&self, run: &'r R) -> ReadResult<R, Ref<'r, T>> {
         self.0.get_ref(run, 0)
     }
 
@@ -47,7 +47,7 @@ impl<T: Value> Var<T> {
     /// Reads the value and writes what `change` makes of it.
     #[inline]
     #[track_caller]
-    pub fn update<W: Write>(&self, run: &mut W, change: impl FnOnce(T) -> T) -> Outcome<W, ()>
+    pub fn update<W: Write>(&self, run: &mut W, change: impl FnOnce(T) -> T) -> ReadResult<W, ()>
     where
         T: Clone,
     {

@@ -14,20 +14,25 @@ pub struct TxMut<'r>(pub(crate) Writing<'r>);
 pub struct ExclusiveMut<'r>(pub(crate) Writing<'r>);
 
 macro_rules! borrowed_run {
-    ($name:ident, |$result:ident| -> $outcome:ty $conversion:block) => {
+    ($name:ident, |$result:ident| -> $outcome:ty $conversion:block, $check:expr) => {
         impl $name<'_> {
             /// The last commit that the run sees.
             #[inline]
-            pub fn start(&self) -> Clock {
+            pub fn clock(&self) -> Clock {
                 self.0.snapshot.clock()
             }
         }
 
         impl Source for $name<'_> {
-            type Outcome<T> = $outcome;
+            type ReadResult<T> = $outcome;
 
             #[inline(always)]
-            fn outcome<T>($result: Result<T, Conflict>) -> $outcome $conversion
+            fn finish_read<T>($result: Result<T, Conflict>) -> $outcome $conversion
+
+            #[inline(always)]
+            fn check_read<T>(read: $outcome) -> Result<T, Conflict> {
+                $check(read)
+            }
 
             #[inline(always)]
             fn reading(&self) -> Reading<'_> {
@@ -44,7 +49,7 @@ macro_rules! borrowed_run {
 
         impl fmt::Debug for $name<'_> {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.debug_struct(stringify!($name)).field("start", &self.start()).finish()
+                f.debug_struct(stringify!($name)).field("clock", &self.clock()).finish()
             }
         }
 
@@ -52,7 +57,13 @@ macro_rules! borrowed_run {
     };
 }
 
-borrowed_run!(TxMut, |result| -> Result<T, Conflict> { result });
-borrowed_run!(ExclusiveMut, |result| -> T {
-    result.expect("nothing commits during an exclusive run")
-});
+borrowed_run!(
+    TxMut,
+    |result| -> Result<T, Conflict> { result },
+    std::convert::identity
+);
+borrowed_run!(
+    ExclusiveMut,
+    |result| -> T { result.expect("nothing commits during an exclusive run") },
+    Ok
+);

@@ -10,6 +10,21 @@ pub trait Read {
 
     /// Borrows the run underneath.
     fn source(&self) -> &Self::Source;
+
+    /// Makes a `Result` of a read in any kind of run, for code that is generic over them.
+    ///
+    /// ```
+    /// use htr_stm_core::{Array, Conflict, Read};
+    ///
+    /// fn ends(array: &Array<u64>, run: &impl Read) -> Result<u64, Conflict> {
+    ///     let first = run.check(array.get(run, 0))?;
+    ///     Ok(first + run.check(array.get(run, array.len() - 1))?)
+    /// }
+    /// ```
+    #[inline(always)]
+    fn check<T>(&self, read: ReadResult<Self, T>) -> Result<T, Conflict> {
+        Self::Source::check_read(read)
+    }
 }
 
 /// A run that collections can also write to.
@@ -20,15 +35,18 @@ pub trait Write: Read<Source: Sink> {
 
 /// What a read of a `T` gives in the run `R`: `Result<T, Conflict>` in a [`Tx`](crate::Tx), and a
 /// plain `T` where it cannot fail.
-pub type Outcome<R, T> = <<R as Read>::Source as Source>::Outcome<T>;
+pub type ReadResult<R, T> = <<R as Read>::Source as Source>::ReadResult<T>;
 
 /// [`View`](crate::View), [`Tx`](crate::Tx) or [`Exclusive`](crate::Exclusive), owned or borrowed. Sealed.
 pub trait Source: Sealed {
     /// What a read of a `T` gives.
-    type Outcome<T>;
+    type ReadResult<T>;
 
     #[doc(hidden)]
-    fn outcome<T>(result: Result<T, Conflict>) -> Self::Outcome<T>;
+    fn finish_read<T>(result: Result<T, Conflict>) -> Self::ReadResult<T>;
+
+    #[doc(hidden)]
+    fn check_read<T>(read: Self::ReadResult<T>) -> Result<T, Conflict>;
 
     #[doc(hidden)]
     fn reading(&self) -> Reading<'_>;
@@ -43,8 +61,8 @@ pub trait Sink: Source {
 pub trait Sealed {}
 
 #[inline(always)]
-pub(crate) fn outcome<R: Read, T>(result: Result<T, Conflict>) -> Outcome<R, T> {
-    R::Source::outcome(result)
+pub(crate) fn finish_read<R: Read, T>(result: Result<T, Conflict>) -> ReadResult<R, T> {
+    R::Source::finish_read(result)
 }
 
 /// Seals a run, and makes it its own source.

@@ -49,12 +49,13 @@ impl<'a> Tx<'a> {
 
     /// The last commit that the run sees.
     #[inline]
-    pub fn start(&self) -> Clock {
+    pub fn clock(&self) -> Clock {
         self.view.clock()
     }
 
     /// Lends the run out under a single lifetime.
     #[inline]
+    #[doc(hidden)]
     pub fn reborrow(&mut self) -> TxMut<'_> {
         TxMut(self.writing())
     }
@@ -84,7 +85,7 @@ impl<'a> Tx<'a> {
 
     /// Local certification: fails if the commits seen here so far already doom the run.
     pub fn certify(&self) -> Result<(), Conflict> {
-        let too_old = self.start() < self.shared.horizon() && self.update_count() > 0;
+        let too_old = self.clock() < self.shared.horizon() && self.update_count() > 0;
         let stale = || {
             self.scratch
                 .touched
@@ -105,7 +106,7 @@ impl<'a> Tx<'a> {
             let stripes = collection.stripes(space);
             let reads = &self.scratch.parts[index as usize].reads[space as usize];
             // SAFETY: our start is protected, and nothing is read while the keys are checked.
-            unsafe { stripes.any_changed(reads.keys().iter().copied(), self.start()) }
+            unsafe { stripes.any_changed(reads.keys().iter().copied(), self.clock()) }
         })
     }
 
@@ -117,7 +118,7 @@ impl<'a> Tx<'a> {
     pub(crate) fn encode_with(&self, reads: Reads, out: &mut Vec<u8>) -> Result<(), EncodeError> {
         encode(
             &self.shared.collections,
-            self.start(),
+            self.clock(),
             self.scratch,
             reads,
             out,
@@ -135,11 +136,16 @@ impl Drop for Tx<'_> {
 own_source!(Tx, Write);
 
 impl Source for Tx<'_> {
-    type Outcome<T> = Result<T, Conflict>;
+    type ReadResult<T> = Result<T, Conflict>;
 
     #[inline(always)]
-    fn outcome<T>(result: Result<T, Conflict>) -> Result<T, Conflict> {
+    fn finish_read<T>(result: Result<T, Conflict>) -> Result<T, Conflict> {
         result
+    }
+
+    #[inline(always)]
+    fn check_read<T>(read: Result<T, Conflict>) -> Result<T, Conflict> {
+        read
     }
 
     #[inline(always)]
@@ -164,7 +170,7 @@ impl Sink for Tx<'_> {
 impl fmt::Debug for Tx<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Tx")
-            .field("start", &self.start())
+            .field("clock", &self.clock())
             .finish_non_exhaustive()
     }
 }

@@ -61,11 +61,16 @@ impl<'a> View<'a> {
 own_source!(View);
 
 impl Source for View<'_> {
-    type Outcome<T> = T;
+    type ReadResult<T> = T;
 
     #[inline(always)]
-    fn outcome<T>(result: Result<T, Conflict>) -> T {
+    fn finish_read<T>(result: Result<T, Conflict>) -> T {
         result.expect("a view certifies nothing")
+    }
+
+    #[inline(always)]
+    fn check_read<T>(read: T) -> Result<T, Conflict> {
+        Ok(read)
     }
 
     #[inline(always)]

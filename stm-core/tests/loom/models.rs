@@ -192,8 +192,8 @@ fn an_optimistic_read_gives_its_snapshot_or_a_conflict() {
                 "it shares a stripe, but is never written"
             );
             match array.get_ref(&tx, 0) {
-                Ok(value) => assert_eq!(value.get(), tx.start().0),
-                Err(_) => assert!(tx.start() < Clock(2)),
+                Ok(value) => assert_eq!(value.get(), tx.clock().0),
+                Err(_) => assert!(tx.clock() < Clock(2)),
             }
         });
         script.play(&mut writer);

@@ -374,3 +374,27 @@ fn a_huge_run_reads_its_own_writes() {
     assert!(array.iter(&store.view()).eq(0..LEN));
     assert_eq!(map.get(&store.view(), &(LEN - 1)), Some(LEN - 2));
 }
+
+#[test]
+fn a_batched_read_gives_what_single_reads_do_however_it_is_consumed() {
+    let mut schema = Schema::new();
+    let array = schema.array("array", 1000, |index| index);
+    let mut writer = schema.build().unwrap();
+    let store = writer.store();
+    let view = store.view();
+    commit(&mut writer, |run| array.set(run, 7, 0));
+    for len in [0, 1, 127, 128, 129, 256, 300] {
+        let indexes = (0..len).map(|number| number * 7 % 1000);
+        for stepped in [0, 1, 128, 200, 300] {
+            let mut values = array.get_many(&view, indexes.clone());
+            let mut seen: Vec<_> = std::iter::from_fn(|| values.next()).take(stepped).collect();
+            let left = len - seen.len();
+            assert_eq!(values.size_hint(), (left, Some(left)));
+            values.for_each(|value| seen.push(value));
+            assert!(seen.into_iter().eq(indexes.clone()), "{len}, {stepped}");
+        }
+    }
+    let mut values = array.get_many(&view, [5, 1000]);
+    assert_eq!(values.next(), Some(5));
+    assert!(panic_message(|| _ = values.next()).contains("index 1000 is out of range"));
+}

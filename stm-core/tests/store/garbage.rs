@@ -109,6 +109,7 @@ proptest! {
         let descriptor = spoil(describe(&writer, |tx| handles.exercise(tx)), damages);
         let (before, mut applied) = (checkpoint(&writer), false);
         let usage = measure(|| {
+            writer.prefetch(&descriptor);
             applied = matches!(writer.certify(&descriptor).map(|v| v.map(|ok| ok.apply())), Ok(Ok(Ok(_))));
         });
         prop_assert!(usage.peak_bytes < PEAK_BYTES_MAX);

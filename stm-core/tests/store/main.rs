@@ -9,4 +9,5 @@ mod model;
 mod replay;
 mod support;
 mod threads;
+mod traits;
 mod values;

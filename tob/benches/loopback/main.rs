@@ -48,7 +48,7 @@ impl Replica for Inline {
 
     fn receive(&mut self) -> u64 {
         self.turn(PATIENCE);
-        std::iter::from_fn(|| self.next_event()).map(consume).sum()
+        std::iter::from_fn(|| self.try_recv()).map(consume).sum()
     }
 
     fn status(&self) -> Status {

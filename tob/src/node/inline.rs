@@ -6,12 +6,12 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use htr_paxos::driver::{Core, Driver};
-use htr_paxos::protocol::{Admin, Protocol};
+use htr_paxos::protocol::{Change, Protocol};
 use htr_paxos::rpc::Waker;
 use htr_paxos::storage::SnapshotInfo;
-use htr_paxos::{BarrierId, ChangeError, Config, NetworkStatus, Status};
+use htr_paxos::{BarrierId, ChangeError, Config, NetworkStatus, StartError, Status};
 
-use crate::error::{Error, SendError};
+use crate::error::SendError;
 use crate::event::{Event, Seq};
 use crate::protocol::Tob;
 
@@ -30,7 +30,7 @@ pub struct Inline {
 
 impl Inline {
     /// Recovers the data folder and binds the port.
-    pub fn start(config: Config) -> Result<Inline, Error> {
+    pub fn start(config: Config) -> Result<Inline, StartError> {
         Ok(Inline {
             driver: Driver::open(config)?,
             next: None,
@@ -72,7 +72,7 @@ impl Inline {
 
     /// The next event, if one is ready. After [`Event::Stopped`], drop the replica.
     #[inline]
-    pub fn next_event(&mut self) -> Option<Event> {
+    pub fn try_recv(&mut self) -> Option<Event> {
         let event = match self.next.take() {
             None if !self.stopped => self.driver.core.poll_event(),
             held => held,
@@ -93,7 +93,7 @@ impl Inline {
     }
 
     /// On the leader: begins a change. The status shows when it has happened.
-    pub fn administer(&mut self, change: Admin) -> Result<(), ChangeError> {
+    pub fn administer(&mut self, change: Change) -> Result<(), ChangeError> {
         if self.stopped {
             return Err(ChangeError::Stopped);
         }
@@ -102,7 +102,7 @@ impl Inline {
 
     /// Lets other threads end the present or the next turn.
     pub fn waker(&self) -> Waker {
-        self.driver.bell().clone()
+        self.driver.waker().clone()
     }
 
     /// This replica's view of itself and its cluster. It allocates.
@@ -125,7 +125,7 @@ impl Inline {
         self.driver.read_clock();
         if let Ok(due) = self.driver.begin_hand_over() {
             while !self.stopped && self.driver.now() < due && !self.driver.has_handed_over() {
-                while self.next_event().is_some() {}
+                while self.try_recv().is_some() {}
                 self.turn(due - self.driver.now());
             }
         }

@@ -4,15 +4,12 @@ mod inline;
 mod queue;
 mod sender;
 
-use std::sync::Arc;
-
 use htr_paxos::disk::Boot;
 use htr_paxos::driver::Core;
-use htr_paxos::{Fatal, Member, ReplicaId, Settings, StartError, Time};
+use htr_paxos::{Fatal, Member, ReplicaId, Settings, Time};
 
 pub use self::inline::Inline;
 pub use self::sender::{Sender, start};
-use crate::error::Error;
 use crate::event::Event;
 use crate::protocol::Tob;
 
@@ -35,16 +32,10 @@ impl Core for Tob {
     }
 
     fn stopped(cause: Fatal) -> Event {
-        Event::Stopped(cause.into())
+        Event::Stopped(cause)
     }
 
     fn is_stopped(event: &Event) -> bool {
         matches!(event, Event::Stopped(_))
-    }
-}
-
-impl From<StartError> for Error {
-    fn from(error: StartError) -> Error {
-        Error::Start(Arc::new(error))
     }
 }

@@ -6,18 +6,18 @@ use std::time::Duration;
 
 use htr_paxos::driver::{Driver, spawn};
 use htr_paxos::storage::SnapshotInfo;
-use htr_paxos::{BarrierId, Config, Control, Events, Status};
+use htr_paxos::{BarrierId, Config, Control, Events, StartError, Status};
 
 use super::queue::{Intake, Queue};
-use crate::broadcast::Broadcast;
-use crate::error::{Error, SendError};
+use crate::broadcast::{Broadcast, Sealed};
+use crate::error::SendError;
 use crate::event::{Event, Seq};
 
 /// Starts a replica on a network thread and a disk thread.
 ///
 /// It returns once the data folder is recovered and the port is bound. Messages may be sent at
 /// once; they wait until the cluster has a leader.
-pub fn start(config: Config) -> Result<(Sender, Events<Event>), Error> {
+pub fn start(config: Config) -> Result<(Sender, Events<Event>), StartError> {
     let queue = Queue::new(config.current_settings().clone());
     let (control, events) = spawn(Driver::open(config)?, Intake::new(Arc::clone(&queue)))?;
     Ok((Sender { queue, control }, events))
@@ -49,6 +49,8 @@ impl Sender {
         &self.control
     }
 }
+
+impl Sealed for Sender {}
 
 impl Broadcast for Sender {
     #[inline]

@@ -12,7 +12,7 @@ mod seed;
 mod table;
 
 pub use htr_paxos::protocol::{
-    Admin, BadMessage, Boot, Disk, DiskDone, DiskOp, Protocol, Transmit,
+    BadMessage, Boot, Change, Disk, DiskDone, DiskOp, Protocol, Transmit,
 };
 pub use replica::Tob;
 pub use seed::seed_folder;

@@ -4,12 +4,12 @@ use std::io;
 
 use bytes::Bytes;
 use htr_paxos::protocol::{
-    self as paxos, Admin, BadMessage, Boot, DiskDone, DiskOp, Forwarded, Marks, Paxos, Protocol,
+    self as paxos, BadMessage, Boot, Change, DiskDone, DiskOp, Forwarded, Marks, Paxos, Protocol,
     Route, Transmit,
 };
 use htr_paxos::storage::SnapshotInfo;
 use htr_paxos::{
-    AdminError, Ballot, BarrierId, ClusterId, Fatal, Member, ReplicaId, Settings, Status, Time,
+    Ballot, BarrierId, ChangeRefusal, ClusterId, Fatal, Member, ReplicaId, Settings, Status, Time,
 };
 
 use super::header::{Header, Sender};
@@ -272,13 +272,14 @@ impl Tob {
             }
             paxos::Event::Barrier(id) => Event::Barrier(id),
             paxos::Event::Stopped(fatal) => self.stop(fatal),
+            _ => return None,
         })
     }
 
     fn stop(&mut self, fatal: Fatal) -> Event {
         self.stopped = true;
         self.paxos.stop(fatal.clone());
-        Event::Stopped(fatal.into())
+        Event::Stopped(fatal)
     }
 
     fn is_flush_due(&self) -> bool {
@@ -328,7 +329,7 @@ impl Protocol for Tob {
         self.paxos.handle_snapshot_written(now, result);
     }
 
-    fn administer(&mut self, now: Time, change: Admin) -> Result<(), AdminError> {
+    fn administer(&mut self, now: Time, change: Change) -> Result<(), ChangeRefusal> {
         self.paxos.administer(now, change)
     }
 

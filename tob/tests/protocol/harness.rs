@@ -25,13 +25,16 @@ fn apply(app: &mut App, event: Event) {
                 .for_each(|message| app.deliver(message, batch.replayed()));
         }
         Event::TakeSnapshot(writer) => app.snapshot(writer),
-        Event::Restore { reader, own_next } => {
+        Event::Restore {
+            reader, own_next, ..
+        } => {
             assert!(own_next >= Seq(app.own));
             app.own = own_next.0;
             app.restore(reader);
         }
         Event::Barrier(id) => app.pass(id),
         Event::Stopped(error) => app.stopped = Some(error.to_string()),
+        other => panic!("unexpected {other:?}"),
     }
 }
 

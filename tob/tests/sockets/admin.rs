@@ -1,7 +1,7 @@
 //! Changes of membership and leadership through a replica's handle.
 
 use htr_tob::{
-    AdminError, Broadcast, ChangeError, Cluster, Control, Durability, Member, ReplicaId, Role,
+    Broadcast, ChangeError, ChangeRefusal, Cluster, Control, Durability, Member, ReplicaId, Role,
 };
 
 use crate::harness::{DEADLINE, Group, Port, member, wait_for};
@@ -11,7 +11,7 @@ fn at_leader(
     group: &Group,
     change: impl Fn(&Control) -> Result<(), ChangeError>,
 ) -> Result<(), ChangeError> {
-    use AdminError::{Busy, NotLeader};
+    use ChangeRefusal::{Busy, NotLeader};
     let mut result = Ok(());
     wait_for("a leader's verdict", || {
         result = change(group[group.leader()].sender.control());
@@ -65,7 +65,7 @@ fn a_change_that_cannot_be_made_is_refused_with_the_reason() {
     let add = |member: Member| at_leader(&group, |c| c.add_member(member.clone(), DEADLINE));
     assert_eq!(
         add(member(1, &port)),
-        Err(AdminError::IdInUse(ReplicaId(1)).into())
+        Err(ChangeRefusal::IdInUse(ReplicaId(1)).into())
     );
     assert!(matches!(
         add(Member::new(ReplicaId(5), "no port")),
@@ -74,7 +74,7 @@ fn a_change_that_cannot_be_made_is_refused_with_the_reason() {
     let removal = at_leader(&group, |control| {
         control.remove_member(ReplicaId(5), DEADLINE)
     });
-    assert_eq!(removal, Err(AdminError::NotMember(ReplicaId(5)).into()));
+    assert_eq!(removal, Err(ChangeRefusal::NotMember(ReplicaId(5)).into()));
 
     group[0].sender.shutdown();
     let stopped = group[0]

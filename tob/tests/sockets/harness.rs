@@ -205,6 +205,7 @@ fn apply(events: Events, sender: &Sender, state: &Mutex<State>) {
                 state.barriers.push((id, len));
             }
             Event::Stopped(error) => state.stopped = Some(error.to_string()),
+            other => panic!("unexpected {other:?}"),
         }
     }
 }

@@ -32,7 +32,7 @@ fn one_thread_turns_a_whole_cluster() {
                 *sent += 1;
             }
             replica.turn(Duration::from_millis(1));
-            while let Some(event) = replica.next_event() {
+            while let Some(event) = replica.try_recv() {
                 let Event::Deliver(batch) = event else {
                     panic!("unexpected {event:?}")
                 };
@@ -71,7 +71,7 @@ fn an_inline_replica_works_beside_threaded_ones_and_frees_its_folder() {
         loop {
             assert!(start.elapsed() < DEADLINE);
             inline.turn(DEADLINE);
-            if let Some(event) = inline.next_event() {
+            if let Some(event) = inline.try_recv() {
                 return event;
             }
         }

@@ -3,8 +3,10 @@
 mod admin;
 mod harness;
 mod inline;
+mod lending;
 mod links;
 mod local;
 mod order;
 mod proxy;
 mod recovery;
+mod traits;

@@ -99,16 +99,14 @@ fn inspect(dir: &Path) -> Result<String, Problem> {
         )));
     }
     let none = || "none".to_owned();
-    let owner = folder
-        .owner
-        .map(|(name, id)| format!("replica {id} of cluster {name:?}"));
+    let owner = folder.owner.map(|owner| owner.to_string());
     let snapshot = folder
         .snapshot
-        .map(|(slot, len)| format!("slot {slot}, {len} bytes"));
+        .map(|it| format!("slot {}, {} bytes", it.slot, it.len_bytes));
     let records = folder.records;
     let log = folder
         .slots
-        .map(|(first, last)| format!("slots {first} to {last}, {records} records"));
+        .map(|it| format!("slots {} to {}, {records} records", it.start(), it.end()));
     Ok(format!(
         "owner     {}\nsnapshot  {}\nlog       {}\nevery checksum is sound",
         owner.unwrap_or_else(none),

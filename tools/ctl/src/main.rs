@@ -23,6 +23,6 @@ fn main() -> ExitCode {
         commands::Problem::BadInput(message) => (2, message),
         commands::Problem::Failed(message) => (1, message),
     };
-    eprintln!("htrctl: {message}");
+    eprintln!("error: {message}");
     ExitCode::from(status)
 }

@@ -3,7 +3,8 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
-use htr::{Cluster, Config, FileError, ReplicaId};
+use htr::config::FileError;
+use htr::{Cluster, Config, ReplicaId};
 use htr_oracle::Policy;
 use tracing::level_filters::LevelFilter;
 

@@ -32,3 +32,9 @@ impl Chance for Rng {
         self.up_to(max / divisor)
     }
 }
+
+/// Spreads `word` over a hash.
+pub fn mix(hash: u64, word: u64) -> u64 {
+    let mixed = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    mixed ^ (mixed >> 29)
+}

@@ -8,6 +8,10 @@
 //! assert_eq!(report.violation, None);
 //! assert_eq!(report.trace_hash, htr_sim::faults::run(7).trace_hash);
 //! ```
+//!
+//! The library is internal to the program, whose command line and files are the stable interface.
+
+#![doc(hidden)]
 
 mod agenda;
 mod chance;

@@ -10,7 +10,7 @@ pub enum Error {
     #[error("{0}")]
     Usage(String),
     #[error(transparent)]
-    File(#[from] htr::FileError),
+    File(#[from] htr::config::FileError),
     #[error(transparent)]
     Results(#[from] bench_hashtable::ResultsError),
     #[error("interrupted")]

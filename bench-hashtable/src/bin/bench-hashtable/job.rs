@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bench_hashtable::{Reads, Scenario, Setting, TableKind};
-use htr::FileError;
+use htr::config::FileError;
 use htr_oracle::Policy;
 use serde::{Deserialize, Serialize};
 

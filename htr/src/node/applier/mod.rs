@@ -88,8 +88,11 @@ impl<S> Applier<S> {
                 let capture = self.capture();
                 return Some(SnapshotJob { capture, file });
             }
-            Event::Restore { reader, own_next } => self.restore(reader, own_next),
+            Event::Restore {
+                reader, own_next, ..
+            } => self.restore(reader, own_next),
             Event::Stopped(error) => Err(Failure::Log(error)),
+            _ => Ok(()),
         };
         if let Err(failure) = handled {
             self.node.stop(failure);

@@ -12,7 +12,7 @@ use super::link::Link;
 use super::submission::Submission;
 use super::wire::{Call, Reply};
 use crate::api::pending::Interest;
-use crate::api::transaction::decode;
+use crate::codec::decode;
 use crate::error::{Cause, Error};
 use crate::message::{Epoch, Lane, RequestId, SessionId};
 use crate::sessions::Answer;

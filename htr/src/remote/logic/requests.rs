@@ -7,10 +7,11 @@ use htr_tob::rpc::CallId;
 
 use super::{Action, ClientLogic, Outstanding, Purpose, Whereabouts};
 use crate::api::pending::Interest;
+use crate::codec::to_bytes;
 use crate::error::{Cause, Error};
 use crate::message::{Epoch, Lane, RequestId, SessionId, Ticket};
 use crate::remote::link::{PROBE_GAP, Step};
-use crate::remote::wire::{Call, to_bytes};
+use crate::remote::wire::Call;
 use crate::sessions::{Answer, LANES, Resumed};
 
 /// The replica's own answer at a deadline says more than the client can, so it gets this long.

@@ -11,14 +11,14 @@ use mio::net::TcpStream;
 use mio::{Events, Poll, Token};
 
 use super::handler::CallId;
-use crate::net::bell::Bell;
 use crate::net::closed::CloseReason;
 use crate::net::connection::{Connection, decode_answer};
 use crate::net::frame::{FRAME_BYTES_MAX, Frame, Kind};
-use crate::net::handshake::{Hello, PingInterval, ProcessId, Role};
+use crate::net::handshake::{CallerKind, Hello, PingInterval, ProcessId};
 use crate::net::resolve::{Candidates, Directory, Lookup, Resolver, SystemResolver};
 use crate::net::stream::Stream;
 use crate::net::tls::{Credentials, TlsError};
+use crate::net::waker::Waker;
 use crate::types::{ClusterId, ReplicaId};
 
 const SOCKET: Token = Token(0);
@@ -72,13 +72,13 @@ enum State {
 pub struct Dialer {
     poll: Poll,
     events: Events,
-    bell: Bell,
+    waker: Waker,
     scratch: Vec<u8>,
     directory: Directory,
     tls: Option<Credentials>,
     timeout: Duration,
     name: Option<String>,
-    role: Role,
+    role: CallerKind,
     state: State,
     /// Calls that wait for the replica's welcome.
     held: Vec<(CallId, Vec<u8>)>,
@@ -90,7 +90,7 @@ impl Dialer {
     pub fn new() -> io::Result<Dialer> {
         let poll = Poll::new()?;
         Ok(Dialer {
-            bell: Bell::new(&poll)?,
+            waker: Waker::new(&poll)?,
             poll,
             events: Events::with_capacity(4),
             scratch: vec![0; READ_BYTES_MAX],
@@ -101,7 +101,7 @@ impl Dialer {
             tls: None,
             timeout: Duration::from_secs(2),
             name: None,
-            role: Role::Client,
+            role: CallerKind::Client,
             state: State::Closed,
             held: Vec::new(),
             happened: Vec::new(),
@@ -120,21 +120,21 @@ impl Dialer {
     }
 
     /// Later connections use TLS, with the certificate for `role` from the folder `dir`.
-    pub fn set_tls(&mut self, dir: impl AsRef<Path>, role: Role) -> Result<(), TlsError> {
+    pub fn set_tls(&mut self, dir: impl AsRef<Path>, role: CallerKind) -> Result<(), TlsError> {
         self.tls = Some(Credentials::load(dir.as_ref(), role.into())?);
         Ok(())
     }
 
     /// Lets other threads end the present or the next [`turn`](Self::turn).
-    pub fn waker(&self) -> Bell {
-        self.bell.clone()
+    pub fn waker(&self) -> Waker {
+        self.waker.clone()
     }
 
     /// Drops the present connection and starts another, to a replica of the cluster `name`.
-    pub fn connect(&mut self, address: &str, name: Option<&str>, role: Role) {
+    pub fn connect(&mut self, address: &str, name: Option<&str>, role: CallerKind) {
         self.disconnect();
         (self.name, self.role) = (name.map(str::to_owned), role);
-        let lookup = self.directory.look_up(address, &self.bell);
+        let lookup = self.directory.look_up(address, &self.waker);
         self.state = State::Resolving {
             lookup,
             since: Instant::now(),
@@ -188,7 +188,7 @@ impl Dialer {
         let timeout = self
             .next_deadline(now)
             .map_or(timeout, |due| timeout.min(due - now));
-        self.bell.wait(&mut self.poll, &mut self.events, timeout)?;
+        self.waker.wait(&mut self.poll, &mut self.events, timeout)?;
         let now = Instant::now();
         if let State::Greeting { connection, .. } | State::Open { connection, .. } = &mut self.state
         {

@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 
-use crate::net::bell::Bell;
 use crate::net::closed::CloseReason;
-use crate::net::handshake::Role;
+use crate::net::handshake::CallerKind;
+use crate::net::waker::Waker;
 
 /// Pairs a reply with its call. The caller chooses it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,7 +38,7 @@ pub struct Caller {
     /// The connection that it came on.
     pub connection: ConnectionId,
     /// What the caller may do. The handler must check it.
-    pub role: Role,
+    pub role: CallerKind,
 }
 
 /// Serves calls. It runs on the network thread, so it must never block.
@@ -94,15 +94,15 @@ pub(in crate::net) struct Replies {
     queue: Mutex<Vec<Reply>>,
     /// Changed under the lock; read without it, as a hint.
     len_bytes: AtomicUsize,
-    bell: Bell,
+    waker: Waker,
 }
 
 impl Replies {
-    pub fn new(bell: Bell) -> Arc<Replies> {
+    pub fn new(waker: Waker) -> Arc<Replies> {
         Arc::new(Replies {
             queue: Mutex::default(),
             len_bytes: AtomicUsize::new(0),
-            bell,
+            waker,
         })
     }
 
@@ -132,7 +132,7 @@ impl Replies {
         let is_first = queue.len() == 1;
         drop(queue);
         if is_first {
-            self.bell.wake();
+            self.waker.wake();
         }
     }
 

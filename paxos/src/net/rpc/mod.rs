@@ -8,7 +8,7 @@ pub(super) mod handler;
 pub use dialer::{DialEvent, Dialer};
 pub use handler::{CallId, Caller, ConnectionId, Handler, Responder};
 
-pub use super::bell::Bell as Waker;
 pub use super::closed::CloseReason;
 pub use super::frame::FrameError;
-pub use super::handshake::{Party, Refusal, Role};
+pub use super::handshake::{CallerKind, Party, Refusal};
+pub use super::waker::Waker;

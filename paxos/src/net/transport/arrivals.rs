@@ -1,64 +1,21 @@
 //! Accepts connections, and finds out who they are.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use mio::net::TcpStream;
 
 use super::Transport;
 use super::links::Stage;
+use super::state::GRACE;
 use crate::net::closed::CloseReason;
 use crate::net::connection::{Connection, decode};
 use crate::net::frame::{Frame, Kind};
-use crate::net::handshake::{Hello, Party, Refusal, Role};
+use crate::net::handshake::{CallerKind, Hello, Party, Refusal};
 use crate::net::rpc::ConnectionId;
 use crate::net::stream::Stream;
 
 const ACCEPTS_PER_TURN_MAX: usize = 64;
-/// A handshake has this long before a newer connection may take its place.
-const GRACE: Duration = Duration::from_millis(500);
-
-#[derive(Default)]
-pub(super) struct Arrivals {
-    /// Unfinished handshakes, oldest first.
-    origins: BTreeMap<ConnectionId, SocketAddr>,
-    pending: bool,
-    /// Until the next tick, or until a handshake ends.
-    suspended: bool,
-    pub errors: u64,
-    last_complaint: String,
-}
-
-impl Arrivals {
-    pub fn len(&self) -> usize {
-        self.origins.len()
-    }
-
-    pub fn handle_event(&mut self) {
-        self.pending = true;
-    }
-
-    pub fn has_work(&self) -> bool {
-        self.pending && !self.suspended
-    }
-
-    pub fn resume(&mut self) {
-        self.suspended = false;
-    }
-
-    fn finish(&mut self, id: ConnectionId) -> Option<SocketAddr> {
-        self.resume();
-        self.origins.remove(&id)
-    }
-
-    /// A caller that retries would otherwise fill the log with one line.
-    fn is_new_complaint(&mut self, complaint: &impl ToString) -> bool {
-        let complaint = complaint.to_string();
-        std::mem::replace(&mut self.last_complaint, complaint) != self.last_complaint
-    }
-}
 
 impl Transport {
     pub(super) fn accept(&mut self) {
@@ -141,8 +98,8 @@ impl Transport {
         self.setup.identity.check(&hello)?;
         let stage = match hello.from {
             Party::Replica(peer) => self.admit_peer(id, peer, hello.process)?,
-            Party::Client => self.admit_caller(Role::Client)?,
-            Party::Admin => self.admit_caller(Role::Admin)?,
+            Party::Client => self.admit_caller(CallerKind::Client)?,
+            Party::Admin => self.admit_caller(CallerKind::Admin)?,
         };
         let timeout = match stage {
             Stage::Peer(_) => self.setup.settings.peer_timeout,

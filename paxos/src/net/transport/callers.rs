@@ -2,65 +2,24 @@
 //!
 //! One that has too much outstanding is not read, so TCP slows it down and nobody else notices.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 
 use super::Transport;
-use super::links::{Link, Stage};
-use crate::net::bell::Bell;
+use super::links::{Stage, is_full};
 use crate::net::closed::CloseReason;
 use crate::net::frame::Kind;
-use crate::net::handshake::{Refusal, Role};
-use crate::net::rpc::handler::{Replies, Reply};
+use crate::net::handshake::{CallerKind, Refusal};
 use crate::net::rpc::{CallId, Caller, ConnectionId};
-use crate::net::settings::NetworkSettings;
 
 /// Counted apart from clients, so that an operator can reach a full replica.
 const ADMINS_MAX: usize = 32;
 
-pub(super) struct Callers {
-    clients: usize,
-    admins: usize,
-    replies: Arc<Replies>,
-    spare: Vec<Reply>,
-}
-
-impl Callers {
-    pub fn new(bell: Bell) -> Callers {
-        Callers {
-            clients: 0,
-            admins: 0,
-            replies: Replies::new(bell),
-            spare: Vec::new(),
-        }
-    }
-
-    pub fn len(&self) -> usize {
-        self.clients + self.admins
-    }
-
-    fn count(&mut self, role: Role) -> &mut usize {
-        match role {
-            Role::Client => &mut self.clients,
-            Role::Admin => &mut self.admins,
-        }
-    }
-}
-
-/// Whether this is a caller with as much outstanding as it may have.
-pub(super) fn is_full(link: &Link, settings: &NetworkSettings) -> bool {
-    let held_bytes = link.call_bytes + link.connection.outbox.len_bytes();
-    matches!(link.stage, Stage::Caller(_))
-        && (link.calls >= settings.calls_max || held_bytes >= settings.client_bytes_max)
-}
-
 impl Transport {
-    pub(super) fn admit_caller(&mut self, role: Role) -> Result<Stage, Refusal> {
+    pub(super) fn admit_caller(&mut self, role: CallerKind) -> Result<Stage, Refusal> {
         if self.setup.handler.is_none() {
             return Err(Refusal::NoService);
         }
-        let limit = if role == Role::Admin {
+        let limit = if role == CallerKind::Admin {
             ADMINS_MAX
         } else {
             self.setup.settings.clients_max
@@ -76,7 +35,7 @@ impl Transport {
     pub(super) fn handle_call(
         &mut self,
         id: ConnectionId,
-        role: Role,
+        role: CallerKind,
         mut request: Bytes,
     ) -> Result<(), CloseReason> {
         let call = CallId::split_from(&mut request)?;
@@ -129,7 +88,7 @@ impl Transport {
     pub(super) fn handle_caller_lost(
         &mut self,
         id: ConnectionId,
-        role: Role,
+        role: CallerKind,
         reason: &CloseReason,
     ) {
         tracing::debug!(connection = id.0, %reason, "a caller is gone");

@@ -9,7 +9,7 @@ use mio::{Registry, Token};
 
 use crate::net::closed::CloseReason;
 use crate::net::connection::Connection;
-use crate::net::handshake::Role;
+use crate::net::handshake::CallerKind;
 use crate::net::rpc::ConnectionId;
 use crate::net::settings::NetworkSettings;
 use crate::net::stream::Stream;
@@ -23,7 +23,7 @@ pub(super) enum Stage {
     /// Dialled, and the welcome is awaited.
     Dialling(ReplicaId),
     Peer(ReplicaId),
-    Caller(Role),
+    Caller(CallerKind),
 }
 
 pub(super) struct Link {
@@ -200,4 +200,11 @@ impl Links {
         }
         expired
     }
+}
+
+/// Whether this is a caller with as much outstanding as it may have.
+pub(super) fn is_full(link: &Link, settings: &NetworkSettings) -> bool {
+    let held_bytes = link.call_bytes + link.connection.outbox.len_bytes();
+    matches!(link.stage, Stage::Caller(_))
+        && (link.calls >= settings.calls_max || held_bytes >= settings.client_bytes_max)
 }

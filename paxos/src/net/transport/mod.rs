@@ -8,6 +8,7 @@ mod callers;
 mod links;
 mod load;
 mod peers;
+mod state;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -18,12 +19,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use mio::{Events, Interest, Poll, Token};
 
-use self::arrivals::Arrivals;
-use self::callers::Callers;
 use self::links::{Links, Stage};
 use self::load::LoadMeter;
-use self::peers::Peer;
-use super::bell::Bell;
+use self::state::{Arrivals, Callers, Peer};
 use super::closed::CloseReason;
 use super::frame::{Frame, Kind};
 use super::handshake::Identity;
@@ -33,6 +31,7 @@ use super::rpc::{ConnectionId, Handler};
 use super::settings::NetworkSettings;
 use super::status::NetworkStatus;
 use super::tls::Credentials;
+use super::waker::Waker;
 use crate::types::{ClusterId, ReplicaId};
 
 const LISTENER_TOKEN: Token = Token(usize::MAX - 1);
@@ -65,7 +64,7 @@ pub(crate) struct Transport {
     setup: Setup,
     poll: Poll,
     events: Events,
-    bell: Bell,
+    waker: Waker,
     /// Every socket is read into this, while it is warm in the cache.
     scratch: Vec<u8>,
     links: Links,
@@ -88,15 +87,15 @@ impl Transport {
             LISTENER_TOKEN,
             Interest::READABLE,
         )?;
-        let bell = Bell::new(&poll)?;
+        let waker = Waker::new(&poll)?;
         let now = Instant::now();
         Ok(Transport {
             links: Links::new(poll.registry().try_clone()?, setup.frame_bytes_max),
-            callers: Callers::new(bell.clone()),
+            callers: Callers::new(waker.clone()),
             setup,
             poll,
             events: Events::with_capacity(1024),
-            bell,
+            waker,
             scratch: vec![0; PEER_READ_BYTES_MAX],
             arrivals: Arrivals::default(),
             peers: BTreeMap::new(),
@@ -109,8 +108,8 @@ impl Transport {
         })
     }
 
-    pub fn bell(&self) -> &Bell {
-        &self.bell
+    pub fn waker(&self) -> &Waker {
+        &self.waker
     }
 
     pub fn local_address(&self) -> SocketAddr {
@@ -147,7 +146,7 @@ impl Transport {
         } else {
             timeout.min(due - self.now)
         };
-        self.rung = self.bell.wait(&mut self.poll, &mut self.events, timeout)?;
+        self.rung = self.waker.wait(&mut self.poll, &mut self.events, timeout)?;
         Ok(())
     }
 
@@ -193,7 +192,7 @@ impl Transport {
     fn read(&mut self, id: ConnectionId) -> Result<(), CloseReason> {
         let mut has_read = false;
         while let Some(link) = self.links.get_mut(id) {
-            link.paused = callers::is_full(link, &self.setup.settings);
+            link.paused = links::is_full(link, &self.setup.settings);
             match link.paused {
                 true if link.connection.has_hung_up() => return Err(CloseReason::Ended),
                 true => break,

@@ -4,20 +4,20 @@
 //! When both succeed, both keep the one that the lower id dialled.
 
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mio::net::TcpStream;
 
-use super::links::{Links, Stage};
+use super::links::Stage;
+use super::state::{Dial, Route};
 use super::{Input, Transport};
 use crate::error::BadMessage;
 use crate::net::closed::CloseReason;
 use crate::net::connection::decode_answer;
 use crate::net::frame::{Frame, Kind};
 use crate::net::handshake::{ProcessId, Refusal};
-use crate::net::resolve::{Candidates, Lookup};
+use crate::net::resolve::Candidates;
 use crate::net::rpc::ConnectionId;
-use crate::net::status::PeerStatus;
 use crate::net::stream::Stream;
 use crate::protocol::Transmit;
 use crate::types::{Member, ReplicaId};
@@ -25,64 +25,6 @@ use crate::types::{Member, ReplicaId};
 const BACKOFF_MIN: Duration = Duration::from_millis(10);
 /// Connected replicas that are not in our member list.
 const STRANGERS_MAX: usize = 64;
-
-#[derive(Default)]
-pub(super) struct Peer {
-    /// `None` for a stranger, which is answered but never dialled.
-    address: Option<String>,
-    route: Option<Route>,
-    dial: Dial,
-    backoff: Duration,
-    connects: u64,
-    last_error: Option<String>,
-}
-
-/// The established connection.
-#[derive(Clone, Copy)]
-struct Route {
-    link: ConnectionId,
-    process: ProcessId,
-    we_dialled: bool,
-    has_dropped_frames: bool,
-}
-
-#[derive(Default)]
-enum Dial {
-    #[default]
-    Idle,
-    Due(Instant),
-    Resolving(Lookup),
-    Greeting(ConnectionId, Candidates),
-}
-
-impl Peer {
-    pub fn status(&self, id: ReplicaId, links: &Links) -> PeerStatus {
-        let link = self.route.and_then(|route| links.get(route.link));
-        PeerStatus {
-            id,
-            connected: link.is_some(),
-            connects: self.connects,
-            queued_bytes: link.map_or(0, |link| link.connection.outbox.len_bytes()),
-            last_error: self.last_error.clone(),
-        }
-    }
-
-    fn note_error(&mut self, id: ReplicaId, reason: &CloseReason) {
-        if matches!(reason, CloseReason::Refused(Refusal::AlreadyConnected)) {
-            return;
-        }
-        let text = Some(reason.to_string());
-        let address = self.address.as_deref();
-        if text == self.last_error {
-            tracing::trace!(peer = %id, address, %reason, "no connection to a peer");
-        } else if reason.is_misconfiguration() || matches!(reason, CloseReason::Unresolved(_)) {
-            tracing::warn!(peer = %id, address, %reason, "no connection to a peer");
-        } else {
-            tracing::info!(peer = %id, address, %reason, "no connection to a peer");
-        }
-        self.last_error = text;
-    }
-}
 
 impl Transport {
     /// Replaces the list of replicas to dial. Connections to those that left stay open.
@@ -168,7 +110,7 @@ impl Transport {
             match &peer.address {
                 Some(_) if peer.route.is_some() => peer.dial = Dial::Idle,
                 Some(address) if due <= self.now => {
-                    peer.dial = Dial::Resolving(self.setup.directory.look_up(address, &self.bell));
+                    peer.dial = Dial::Resolving(self.setup.directory.look_up(address, &self.waker));
                 }
                 Some(_) => self.dial_at = Some(self.dial_at.map_or(due, |other| other.min(due))),
                 None => peer.dial = Dial::Idle,

@@ -1,7 +1,7 @@
 //! Strings and lists as transactional maps, and each command's effect on them.
 
 use bytes::Bytes;
-use htr::{Conflict, Map, Queue, Schema, Tx, Value, View};
+use htr::{Conflict, Map, Queue, Read, Schema, Tx, Value};
 use serde::{Deserialize, Serialize};
 
 use super::command::{Command, Condition, Lookup};
@@ -39,24 +39,12 @@ struct Span {
 
 type List = (ListId, Span);
 
-/// Lets one body of code read in a query and in an update.
-pub trait Run {
-    fn get<K: Value + Eq, V: Value + Clone>(&self, map: &Map<K, V>, key: &K) -> Found<V>;
+/// Reads an entry in a query or in an update.
+fn get<K: Value + Eq, V: Value + Clone>(run: &impl Read, map: &Map<K, V>, key: &K) -> Found<V> {
+    run.check(map.get(run, key))
 }
 
 type Found<V> = Result<Option<V>, Conflict>;
-
-impl Run for View<'_> {
-    fn get<K: Value + Eq, V: Value + Clone>(&self, map: &Map<K, V>, key: &K) -> Found<V> {
-        Ok(map.get(self, key))
-    }
-}
-
-impl Run for Tx<'_> {
-    fn get<K: Value + Eq, V: Value + Clone>(&self, map: &Map<K, V>, key: &K) -> Found<V> {
-        map.get(self, key)
-    }
-}
 
 impl Keyspace {
     pub(super) fn declare(schema: &mut Schema) -> Keyspace {
@@ -71,7 +59,7 @@ impl Keyspace {
 
     pub(super) fn read(
         &self,
-        run: &impl Run,
+        run: &impl Read,
         lookup: &Lookup,
         out: &mut Replies,
     ) -> Result<(), Fault> {
@@ -81,7 +69,7 @@ impl Keyspace {
             Lookup::MGet(keys) => {
                 out.array(keys.len() as u64);
                 for key in keys {
-                    out.bulk(run.get(&self.strings, key)?.as_deref())?;
+                    out.bulk(get(run, &self.strings, key)?.as_deref())?;
                 }
             }
             Lookup::LLen(key) => out.integer(self.list(run, key)?.map_or(0, |it| it.1.len)),
@@ -163,35 +151,36 @@ impl Keyspace {
         Ok(true)
     }
 
-    fn exists(&self, run: &impl Run, key: &Bytes) -> Result<bool, Conflict> {
-        Ok(run.get(&self.strings, key)?.is_some() || run.get(&self.lists, key)?.is_some())
+    fn exists(&self, run: &impl Read, key: &Bytes) -> Result<bool, Conflict> {
+        Ok(get(run, &self.strings, key)?.is_some() || get(run, &self.lists, key)?.is_some())
     }
 
-    fn string(&self, run: &impl Run, key: &Bytes) -> Result<Option<Bytes>, Fault> {
-        match run.get(&self.strings, key)? {
-            None if run.get(&self.lists, key)?.is_some() => Err(WRONG_TYPE),
+    fn string(&self, run: &impl Read, key: &Bytes) -> Result<Option<Bytes>, Fault> {
+        match get(run, &self.strings, key)? {
+            None if get(run, &self.lists, key)?.is_some() => Err(WRONG_TYPE),
             found => Ok(found),
         }
     }
 
-    fn list(&self, run: &impl Run, key: &Bytes) -> Result<Option<List>, Fault> {
+    fn list(&self, run: &impl Read, key: &Bytes) -> Result<Option<List>, Fault> {
         match self.find_list(run, key)? {
-            None if run.get(&self.strings, key)?.is_some() => Err(WRONG_TYPE),
+            None if get(run, &self.strings, key)?.is_some() => Err(WRONG_TYPE),
             found => Ok(found),
         }
     }
 
-    fn find_list(&self, run: &impl Run, key: &Bytes) -> Found<List> {
-        let Some(id) = run.get(&self.lists, key)? else {
+    fn find_list(&self, run: &impl Read, key: &Bytes) -> Found<List> {
+        let Some(id) = get(run, &self.lists, key)? else {
             return Ok(None);
         };
-        Ok(run.get(&self.spans, &id)?.map(|span| (id, span)))
+        Ok(get(run, &self.spans, &id)?.map(|span| (id, span)))
     }
 
-    fn say_elements(&self, run: &impl Run, list: List, out: &mut Replies) -> Result<(), Fault> {
+    fn say_elements(&self, run: &impl Read, list: List, out: &mut Replies) -> Result<(), Fault> {
         let (id, span) = list;
-        (span.head..span.head + span.len)
-            .try_for_each(|position| out.bulk(run.get(&self.elements, &(id, position))?.as_deref()))
+        (span.head..span.head + span.len).try_for_each(|position| {
+            out.bulk(get(run, &self.elements, &(id, position))?.as_deref())
+        })
     }
 
     fn set(&self, tx: &mut Tx<'_>, key: &Bytes, value: &Bytes) -> Result<(), Conflict> {

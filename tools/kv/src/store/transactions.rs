@@ -30,9 +30,7 @@ enum Class {
 pub fn service() -> Service<Keyspace> {
     let classes = CLASSES[..=Class::Mixed as usize].iter();
     Service::new(Keyspace::declare)
-        .classified_update(classes.map(|&it| it.into()).collect(), |it: &WriteBurst| {
-            it.class() as usize
-        })
+        .classified_update(classes.copied(), |it: &WriteBurst| it.class() as usize)
         .update::<AwaitPop>()
         .update::<FreeGarbage>()
         .query::<ReadBurst>()

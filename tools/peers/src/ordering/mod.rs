@@ -6,6 +6,7 @@ mod omni;
 mod raft;
 mod stream;
 mod tob;
+mod tuning;
 mod wire;
 
 use anyhow::Result;
@@ -17,11 +18,6 @@ use crate::sample::{Sample, Timing};
 
 /// Messages in flight.
 pub const LOADS: [u64; 3] = [1, 64, 4096];
-
-/// The peers' election timeout, which is as long as ours.
-const ELECTION_TICKS: usize = 60;
-/// The peers trim their logs after so many messages, which keeps them in the cache.
-const TRIM_MESSAGES: u64 = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Row {

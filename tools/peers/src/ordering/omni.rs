@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::closed_loop::{REPLICAS, Replica};
 use super::stream::{self, MESSAGE_BYTES, PACKED_MAX, Sink, Source};
 use super::wire::{Frame, Wire, mesh};
-use super::{ELECTION_TICKS, TRIM_MESSAGES};
+use super::tuning::{ELECTION_TICKS, TRIM_MESSAGES};
 
 const LEADER: usize = 0;
 

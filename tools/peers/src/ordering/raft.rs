@@ -10,7 +10,7 @@ use raft::{Config, NO_LIMIT, RawNode, StateRole};
 use super::closed_loop::{REPLICAS, Replica};
 use super::stream::{Sink, Source};
 use super::wire::{Wire, mesh};
-use super::{ELECTION_TICKS, TRIM_MESSAGES};
+use super::tuning::{ELECTION_TICKS, TRIM_MESSAGES};
 
 pub struct Raft {
     wire: Wire,

@@ -58,7 +58,7 @@ impl Replica for Inline {
 
     fn turn(&mut self, sink: &mut Sink) -> Result<()> {
         Inline::turn(self, TICK);
-        std::iter::from_fn(|| self.next_event()).try_for_each(|event| consume(event, sink))
+        std::iter::from_fn(|| self.try_recv()).try_for_each(|event| consume(event, sink))
     }
 }
 

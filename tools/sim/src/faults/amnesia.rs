@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::coverage::Path;
-use super::machine::{MachineId, Standing};
-use super::nemesis::Fault;
+use super::event::MachineId;
+use super::machine::Standing;
+use super::plan::Fault;
 use super::world::World;
 use crate::chance::Chance;
 

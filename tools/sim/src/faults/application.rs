@@ -5,13 +5,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use htr::manual::{self, Applier, Environment, SnapshotJob};
-use htr::{Conflict, Mode, Oracle, Outcome, Question, Replica, ReplicaId, RunStats, Setup, Stage};
+use htr::manual::{Applier, Environment, SnapshotJob};
+use htr::{
+    Conflict, Mode, Oracle, Outcome, Question, Replica, ReplicaId, RunStats, Setup, Stage, manual,
+};
 use htr_oracle::Policy;
-use htr_tob::{Batch, Event, Packer, Seq};
+use htr_tob::{Batch, Event, Packer, Seq, panic_message};
 use parking_lot::Mutex;
 
-use super::campaign::panic_message;
 use super::check::{Envelope, Position, Rule, Run, Version};
 use super::coverage::Path;
 use super::observer::Observer;
@@ -151,7 +152,8 @@ impl Application {
     /// The replica would take a panic here for one of the transaction.
     fn apply_under_run(&self) {
         if let Err(panic) = catch_unwind(AssertUnwindSafe(|| self.apply(4))) {
-            self.observer().fail(Rule::NoPanic, panic_message(&*panic));
+            self.observer()
+                .fail(Rule::NoPanic, panic_message(&*panic).to_owned());
         }
     }
 

@@ -2,84 +2,19 @@
 
 use std::time::Duration;
 
-use htr::{Cause, Clock, Error, Never, Options, Pending, Query, Update};
+use htr::{Cause, Clock, Error, Options, Query, Update};
 
 use super::check::Version;
 use super::coverage::Path;
-use super::machine::MachineId;
+use super::event::{Event, MachineId};
+use super::parties::{Answer, Caller, Handle, Kind, Request, Waiting};
 use super::service::{Change, Effect, Look};
 use super::work::{Ending, RequestId, Stamp, Step, Work};
-use super::world::{Event, World};
+use super::world::World;
 use crate::chance::Chance;
 
 /// Requests that wait in `retry` must leave room for others in the smallest replica.
 const AWAITING_MAX: usize = 4;
-
-pub type Answer = Result<Stamp, Error<Stamp>>;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
-    Update,
-    /// An update in DU mode alone; a client sends it as a plain update.
-    Closure,
-    Irrevocable,
-    Query,
-    /// `Replica::read`; a client sends it as a query.
-    Read,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Caller {
-    Local(MachineId),
-    Remote(usize),
-}
-
-#[derive(Debug)]
-pub struct Request {
-    pub kind: Kind,
-    pub work: Work,
-    pub options: Options,
-    /// It may be answered from no older state.
-    pub floor: Version,
-}
-
-/// A local caller's request.
-pub struct Waiting {
-    pub request: RequestId,
-    pending: Handle,
-}
-
-enum Handle {
-    Fallible(Pending<Stamp, Stamp>),
-    Infallible(Pending<Stamp, Never>),
-}
-
-impl Handle {
-    fn is_finished(&self) -> bool {
-        match self {
-            Self::Fallible(pending) => pending.is_finished(),
-            Self::Infallible(pending) => pending.is_finished(),
-        }
-    }
-
-    fn cancel(&self) {
-        match self {
-            Self::Fallible(pending) => pending.cancel(),
-            Self::Infallible(pending) => pending.cancel(),
-        }
-    }
-
-    fn take(self) -> Answer {
-        match self {
-            Self::Fallible(pending) => pending.wait(),
-            Self::Infallible(pending) => pending.wait().map_err(|error| match error {
-                Error::NotApplied(cause) => Error::NotApplied(cause),
-                Error::Unknown(cause) => Error::Unknown(cause),
-                Error::ResultLost(cause) => Error::ResultLost(cause),
-            }),
-        }
-    }
-}
 
 impl World {
     /// Starts a few requests at once, so that they conflict and share batches.

@@ -1,32 +1,17 @@
 //! Running one seed, and many.
 
-use std::any::Any;
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use htr_tob::panic_message;
 use parking_lot::Mutex;
 
 use super::check::{Rule, Violation};
 use super::coverage::Coverage;
+use super::observer::Report;
 use super::world::World;
-
-/// What one seed showed.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Report {
-    /// The cluster that the seed drew, in words.
-    pub setting: String,
-    /// The first rule that was broken.
-    pub violation: Option<Violation>,
-    /// A hash of every event with its time, every frame and every state.
-    pub trace_hash: u64,
-    /// How many events were simulated.
-    pub events: u64,
-    /// The paths that were reached.
-    pub coverage: Coverage,
-}
 
 /// What many seeds showed.
 #[derive(Debug, Clone, Default)]
@@ -55,7 +40,9 @@ pub fn trace(seed: u64) -> Report {
 fn simulate(mut world: World) -> Report {
     let ended = catch_unwind(AssertUnwindSafe(|| world.run()));
     if let Err(panic) = &ended {
-        world.observer.fail(Rule::NoPanic, panic_message(&**panic));
+        world
+            .observer
+            .fail(Rule::NoPanic, panic_message(&**panic).to_owned());
     }
     let report = world.observer.report(world.plan.to_string(), world.events);
     if ended.is_err() {
@@ -63,12 +50,6 @@ fn simulate(mut world: World) -> Report {
         std::mem::forget(world);
     }
     report
-}
-
-pub(super) fn panic_message(panic: &(dyn Any + Send)) -> String {
-    let text = panic.downcast_ref::<String>().map(String::as_str);
-    let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
-    text.unwrap_or("a panic with no message").to_owned()
 }
 
 /// Runs seeds in rising order on `jobs` threads, until they end or `go_on` returns false.

@@ -1,68 +1,20 @@
 //! Remote clients: the production client logic, on connections that break.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
-use htr::manual::{self, Action, ClientLogic, Submission, decode_answer};
+use htr::manual;
+use htr::manual::{Action, Submission, decode_answer};
 use htr_paxos::Time;
-use htr_tob::rpc::CallId;
-use parking_lot::Mutex;
 
-use super::callers::{Kind, Request};
-use super::check::Version;
 use super::coverage::Path;
-use super::machine::MachineId;
+use super::event::{ConnectionId, Event, MachineId, ToClient, ToServer};
+use super::parties::{Client, Kind, Request, Sent};
 use super::service::{Change, Effect, Look};
-use super::work::RequestId;
-use super::world::{Event, World};
-use crate::agenda::Wakeup;
+use super::world::World;
 use crate::chance::Chance;
 
 /// How long a replica may take to notice that a connection has broken.
 const LINGER_MAX: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ConnectionId {
-    client: usize,
-    serial: u32,
-}
-
-/// Replies that the replicas have given, and the network has not taken yet.
-pub type Replies = Arc<Mutex<Vec<(ConnectionId, CallId, Vec<u8>)>>>;
-
-#[derive(Default)]
-pub struct Client {
-    logic: ClientLogic,
-    /// Counts connections; an event of any but the latest is stale.
-    serial: u32,
-    server: Option<MachineId>,
-    /// When the last call and the last reply arrive, since a connection keeps their order.
-    arrivals: [Time; 2],
-    requests: BTreeMap<manual::RequestId, Sent>,
-    wakeup: Wakeup,
-    /// The newest version that an answer has shown it.
-    pub seen: Version,
-}
-
-struct Sent {
-    request: RequestId,
-    /// It had committed when a connection broke.
-    unheard: bool,
-}
-
-pub enum ToClient {
-    Timeout,
-    Reply(CallId, Vec<u8>),
-    Connected,
-    Closed,
-}
-
-pub enum ToServer {
-    Open,
-    Call(CallId, Vec<u8>),
-    Close,
-}
 
 impl World {
     fn connection(&self, client: usize) -> ConnectionId {

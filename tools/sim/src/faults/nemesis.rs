@@ -3,68 +3,13 @@
 use std::time::Duration;
 
 use htr_paxos::storage::faulty::Failure;
-use htr_paxos::{Durability, ReplicaId, Role, Status};
+use htr_paxos::{Durability, Role, Status};
 
 use super::coverage::Path;
-use super::machine::MachineId;
-use super::world::{Event, World};
+use super::event::{Event, MachineId};
+use super::plan::Fault;
+use super::world::World;
 use crate::chance::Chance;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fault {
-    CutLink,
-    /// Cuts the victim off from all, in one direction or both.
-    Isolate,
-    /// Isolates the victim, and only the others notice: a leader then rules beside its successor.
-    Depose,
-    Partition,
-    /// Leaves only the victim's links.
-    Hub,
-    Pause,
-    Kill,
-    StallApplier,
-    HangDisk,
-    DropClient,
-    Transfer,
-    AddMember,
-    RemoveMember,
-    PowerLoss,
-    Blackout,
-    CrashInWrite,
-    FailDisk,
-    Wipe,
-    Damage,
-}
-
-impl Fault {
-    pub const ANYWHERE: &[Self] = &[
-        Self::CutLink,
-        Self::Isolate,
-        Self::Depose,
-        Self::Partition,
-        Self::Hub,
-        Self::Pause,
-        Self::Kill,
-        Self::Kill,
-        Self::StallApplier,
-        Self::HangDisk,
-        Self::DropClient,
-        Self::Transfer,
-        Self::AddMember,
-        Self::RemoveMember,
-    ];
-    pub const ON_DISK: &[Self] = &[
-        Self::PowerLoss,
-        Self::Blackout,
-        Self::CrashInWrite,
-        Self::FailDisk,
-        Self::Wipe,
-        Self::Damage,
-    ];
-}
-
-/// A replica's role, its leader, and how many members and voters it knows of.
-pub type Outlook = (Role, Option<ReplicaId>, usize, usize);
 
 impl World {
     /// Injects a fault, and plans the next.

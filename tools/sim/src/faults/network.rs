@@ -2,35 +2,16 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use htr_paxos::protocol::Transmit;
 use htr_paxos::{ReplicaId, Time};
 
 use super::check::Life;
 use super::coverage::Path;
-use super::machine::{MACHINES_MAX, MachineId};
-use super::world::{Event, World};
+use super::event::{Event, Frame, MachineId};
+use super::world::World;
 use crate::chance::Chance;
 
 const STRAGGLE_MAX: Duration = Duration::from_secs(2);
-
-/// One direction between two machines.
-#[derive(Clone, Copy, Default)]
-struct Link {
-    cut_until: Time,
-    /// Frames wait for the end of the cut, as they do in a connection that outlives it.
-    holds: bool,
-    last_arrival: Time,
-}
-
-#[derive(Default)]
-pub struct Network([[Link; MACHINES_MAX]; MACHINES_MAX]);
-
-pub struct Frame {
-    from: MachineId,
-    life: Life,
-    bytes: Bytes,
-}
 
 impl World {
     pub fn is_cut(&self, from: MachineId, to: MachineId) -> bool {

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use htr_paxos::Time;
 use parking_lot::Mutex;
 
-use super::campaign::Report;
 use super::check::{History, Rule, Stream, Verdict, Violation};
 use super::coverage::{Coverage, PATH_NAMES, Path};
 use crate::agenda::VirtualClock;
+use crate::chance::mix;
 
 /// Shared with transaction bodies, which must be `Sync`; there is only ever one thread.
 #[derive(Clone)]
@@ -29,12 +29,6 @@ struct Findings {
     trace_hash: u64,
     paths: Vec<u64>,
     marks: Vec<(&'static str, u64)>,
-}
-
-/// Spreads `word` over a hash.
-pub fn mix(hash: u64, word: u64) -> u64 {
-    let mixed = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    mixed ^ (mixed >> 29)
 }
 
 impl Observer {
@@ -128,4 +122,20 @@ impl Observer {
             coverage,
         }
     }
+}
+
+/// What one seed showed.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Report {
+    /// The cluster that the seed drew, in words.
+    pub setting: String,
+    /// The first rule that was broken.
+    pub violation: Option<Violation>,
+    /// A hash of every event with its time, every frame and every state.
+    pub trace_hash: u64,
+    /// How many events were simulated.
+    pub events: u64,
+    /// The paths that were reached.
+    pub coverage: Coverage,
 }

@@ -1,11 +1,12 @@
 //! What an operator asks of the leader, in the midst of the faults.
 
-use htr_paxos::protocol::{Admin, Protocol};
+use htr_paxos::protocol::{Change, Protocol};
 use htr_paxos::{Member, ReplicaId};
 
 use super::coverage::Path;
-use super::machine::{MACHINES_MAX, MachineId, Standing, member};
-use super::nemesis::Fault;
+use super::event::{MACHINES_MAX, MachineId};
+use super::machine::{Standing, member};
+use super::plan::Fault;
 use super::world::World;
 use crate::chance::Chance;
 
@@ -19,14 +20,14 @@ impl World {
             && self.is_tolerable(None, Some(victim))
             && !self.beyond_model;
         let change = match fault {
-            Fault::Transfer if victim == leader => Admin::HandOver,
-            Fault::Transfer => Admin::Transfer(id),
+            Fault::Transfer if victim == leader => Change::HandOver,
+            Fault::Transfer => Change::Transfer(id),
             Fault::AddMember if newcomer < MACHINES_MAX.min(self.plan.replicas + 2) => {
                 let mut added = member(newcomer);
                 added.voter = self.rng.percent(80);
-                Admin::Add(added)
+                Change::Add(added)
             }
-            Fault::RemoveMember if may_leave => Admin::Remove(id),
+            Fault::RemoveMember if may_leave => Change::Remove(id),
             _ => return,
         };
         let Some(process) = &self.machines[leader].process else {
@@ -41,8 +42,8 @@ impl World {
             .note(format_args!("r{leader} is asked {change:?}: {result:?}"));
         match (result, change) {
             (Err(_), _) => {}
-            (_, Admin::Add(added)) => self.join(added),
-            (_, Admin::Remove(_)) => self.machines[victim].standing = Standing::Leaving,
+            (_, Change::Add(added)) => self.join(added),
+            (_, Change::Remove(_)) => self.machines[victim].standing = Standing::Leaving,
             _ => self.observer.reach(Path::Transfer),
         }
         self.after_input(leader);

@@ -11,7 +11,6 @@ use htr::Limits;
 use htr_paxos::storage::Layout;
 use htr_paxos::{Durability, Settings};
 
-use super::nemesis::Fault;
 use super::work::{KEYS_END, Key};
 use crate::chance::Chance;
 
@@ -165,4 +164,57 @@ impl fmt::Display for Plan {
             "{replicas} replicas, {durability}, {clients} clients, {storm:?} of {faults:?}"
         )
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    CutLink,
+    /// Cuts the victim off from all, in one direction or both.
+    Isolate,
+    /// Isolates the victim, and only the others notice: a leader then rules beside its successor.
+    Depose,
+    Partition,
+    /// Leaves only the victim's links.
+    Hub,
+    Pause,
+    Kill,
+    StallApplier,
+    HangDisk,
+    DropClient,
+    Transfer,
+    AddMember,
+    RemoveMember,
+    PowerLoss,
+    Blackout,
+    CrashInWrite,
+    FailDisk,
+    Wipe,
+    Damage,
+}
+
+impl Fault {
+    pub const ANYWHERE: &[Self] = &[
+        Self::CutLink,
+        Self::Isolate,
+        Self::Depose,
+        Self::Partition,
+        Self::Hub,
+        Self::Pause,
+        Self::Kill,
+        Self::Kill,
+        Self::StallApplier,
+        Self::HangDisk,
+        Self::DropClient,
+        Self::Transfer,
+        Self::AddMember,
+        Self::RemoveMember,
+    ];
+    pub const ON_DISK: &[Self] = &[
+        Self::PowerLoss,
+        Self::Blackout,
+        Self::CrashInWrite,
+        Self::FailDisk,
+        Self::Wipe,
+        Self::Damage,
+    ];
 }

@@ -68,6 +68,8 @@ impl Port {
     }
 }
 
+impl htr_tob::Sealed for Port {}
+
 impl Broadcast for Port {
     fn try_send(&self, message: &[u8]) -> Result<Seq, SendError> {
         let observer = &self.observer;

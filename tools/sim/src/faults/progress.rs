@@ -6,12 +6,13 @@ use std::time::Duration;
 use htr::Options;
 use htr_paxos::{Durability, Role, Time};
 
-use super::callers::{Caller, Kind, Request};
 use super::check::Rule;
 use super::coverage::Path;
-use super::machine::{MachineId, Standing};
+use super::event::{Event, MachineId};
+use super::machine::Standing;
+use super::parties::{Caller, Kind, Request};
 use super::work::{Ending, Step, Work};
-use super::world::{Event, World};
+use super::world::World;
 
 const CHECK_GAP: Duration = Duration::from_millis(60);
 /// Longer than any request's default deadline, and than a client's longest patience.

@@ -6,8 +6,7 @@ use fastrand::Rng;
 use htr::Conflict;
 use serde::{Deserialize, Serialize};
 
-use super::observer::mix;
-use crate::chance::Chance;
+use crate::chance::{Chance, mix};
 
 /// Keys below this are words in an array.
 pub const WORDS_END: Key = 6;

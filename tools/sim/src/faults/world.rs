@@ -7,46 +7,18 @@ use fastrand::Rng;
 use htr_paxos::protocol::Protocol;
 use htr_paxos::{ReplicaId, Time};
 
-use super::callers::Caller;
 use super::check::Rule;
-use super::clients::{Client, ConnectionId, Replies, ToClient, ToServer};
-use super::machine::{Machine, MachineId, Standing, member};
-use super::network::{Frame, Network};
-use super::observer::{Observer, mix};
+use super::event::{Event, MACHINES_MAX, MachineId};
+use super::machine::{Machine, Standing, member};
+use super::observer::Observer;
+use super::parties::{Caller, Client, Replies};
 use super::plan::Plan;
-use super::process::Task;
 use super::work::RequestId;
 use crate::agenda::Agenda;
-use crate::chance::Chance;
+use crate::chance::{Chance, mix};
 
 /// Far more than any sound run takes.
 const EVENTS_MAX: u64 = 3_000_000;
-
-pub enum Event {
-    Frame(MachineId, Frame),
-    Connected { at: MachineId, peer: MachineId },
-    Disconnected { at: MachineId, peer: MachineId },
-    Task(MachineId, Task),
-    Server(MachineId, ConnectionId, ToServer),
-    Client(ConnectionId, ToClient),
-    Start(MachineId),
-    Burst,
-    Fault,
-    Ambush(MachineId),
-    Heal,
-    Check,
-}
-
-impl Event {
-    /// The machine whose process must be running to take it.
-    fn receiver(&self) -> Option<MachineId> {
-        match *self {
-            Self::Frame(id, _) | Self::Task(id, _) | Self::Server(id, ..) => Some(id),
-            Self::Connected { at, .. } | Self::Disconnected { at, .. } => Some(at),
-            _ => None,
-        }
-    }
-}
 
 pub struct World {
     pub plan: Plan,
@@ -175,3 +147,15 @@ impl World {
         }
     }
 }
+
+/// One direction between two machines.
+#[derive(Clone, Copy, Default)]
+pub struct Link {
+    pub cut_until: Time,
+    /// Frames wait for the end of the cut, as they do in a connection that outlives it.
+    pub holds: bool,
+    pub last_arrival: Time,
+}
+
+#[derive(Default)]
+pub struct Network(pub [[Link; MACHINES_MAX]; MACHINES_MAX]);

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use htr::FileError;
+use htr::config::FileError;
 use serde_json::Value;
 
 use super::error::Error;

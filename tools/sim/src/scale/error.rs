@@ -4,7 +4,8 @@ use std::io;
 use std::path::PathBuf;
 
 use bench_hashtable::{ReportError, ResultsError};
-use htr::{FileError, StartError};
+use htr::StartError;
+use htr::config::FileError;
 
 /// Why a simulation gave no result.
 #[derive(Debug, thiserror::Error)]

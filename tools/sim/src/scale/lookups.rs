@@ -104,9 +104,10 @@ impl Lookups {
         let class = request.class(&self.scenario);
         let mut keys = request.reads(class).chain(request.updates(class));
         let conflict = keys.position(|key| self.written[key] > start.0);
+        let lookups = conflict.map_or(class.reads + class.updates, |before| before + 1);
         if conflict.is_none() {
             self.commit(request, clock);
         }
-        conflict.map_or(class.reads + class.updates, |before| before + 1)
+        lookups
     }
 }

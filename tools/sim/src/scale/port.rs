@@ -218,6 +218,8 @@ impl Fabric {
     }
 }
 
+impl htr_tob::Sealed for Port {}
+
 impl Broadcast for Port {
     fn try_send(&self, message: &[u8]) -> Result<Seq, SendError> {
         let seq = self.tob.lock().try_send(message)?;

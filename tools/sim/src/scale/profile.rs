@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use htr::FileError;
+use htr::config::FileError;
 use serde::{Deserialize, Serialize};
 
 const BUILT_IN: [(&str, &str); 2] = [
@@ -86,7 +86,7 @@ impl Profile {
                 let cause = "no such file, and neither paper nor measured";
                 return Err(FileError::new(path, "costs", cause));
             }
-            None => htr::read_toml(path)?,
+            None => htr::config::read_toml(path)?,
         };
         (profile.check()).map_err(|(key, cause)| FileError::new(path, key, cause))?;
         Ok(profile)

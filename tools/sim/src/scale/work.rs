@@ -38,7 +38,7 @@ impl Timed {
             fabric: Arc::clone(fabric),
             read: fabric.profile.read_costs(scenario.size),
         })
-        .classified_update::<TimedPut>(names.collect(), |put| put.0.label())
+        .classified_update::<TimedPut>(names, |put| put.0.label())
         .query::<TimedGet>()
     }
 
@@ -81,7 +81,7 @@ impl Update<Timed> for TimedPut {
 
     fn run(&self, state: &Timed, tx: &mut Tx<'_>) -> TxResult<u32> {
         let result = Put(self.0).run(&state.table, tx);
-        let (request, start) = (self.0, tx.source().start());
+        let (request, start) = (self.0, tx.source().clock());
         let (class, lookups) = (request.class(&state.scenario), &state.fabric.lookups);
         if state.applier.get() == Some(&state.fabric.kernel.current()) {
             lookups.lock().commit(request, start);

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::Duration;
 
-use mio::{Events, Poll, Token, Waker};
+use mio::{Events, Poll, Token};
 
-pub(super) const BELL_TOKEN: Token = Token(usize::MAX);
+pub(super) const WAKER_TOKEN: Token = Token(usize::MAX);
 
 const AWAKE: u8 = 0;
 const ASLEEP: u8 = 1;
@@ -15,19 +15,19 @@ const RUNG: u8 = 2;
 
 /// Ends the present or the next wait of a network thread. Any thread may use it.
 #[derive(Clone, Debug)]
-pub struct Bell(Arc<Shared>);
+pub struct Waker(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
     /// Changed by acquire-release swaps alone, so the sleeper sees what preceded every ring.
     state: AtomicU8,
-    waker: Waker,
+    waker: mio::Waker,
 }
 
-impl Bell {
-    pub(super) fn new(poll: &Poll) -> io::Result<Bell> {
-        let waker = Waker::new(poll.registry(), BELL_TOKEN)?;
-        Ok(Bell(Arc::new(Shared {
+impl Waker {
+    pub(super) fn new(poll: &Poll) -> io::Result<Waker> {
+        let waker = mio::Waker::new(poll.registry(), WAKER_TOKEN)?;
+        Ok(Waker(Arc::new(Shared {
             state: AtomicU8::new(AWAKE),
             waker,
         })))
@@ -42,7 +42,7 @@ impl Bell {
         }
     }
 
-    /// Waits for sockets, a ring or the timeout, and says whether the bell was rung.
+    /// Waits for sockets, a ring or the timeout, and says whether it was rung.
     /// The caller must look at its queues before it waits again.
     pub(super) fn wait(
         &self,

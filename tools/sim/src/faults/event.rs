@@ -1,0 +1,77 @@
+//! What can happen next in a simulated cluster.
+
+use bytes::Bytes;
+use htr_tob::rpc::CallId;
+
+use super::check::Life;
+
+/// A machine's position in the world, which is also its replica's id.
+pub type MachineId = usize;
+
+pub const MACHINES_MAX: usize = 9;
+
+pub struct Frame {
+    pub from: MachineId,
+    pub life: Life,
+    pub bytes: Bytes,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Task {
+    /// The protocol's timers and output.
+    Network,
+    /// One group commit.
+    Disk,
+    /// Its results reach the protocol.
+    DiskDone,
+    Apply,
+    Work,
+    /// The replica's deadlines.
+    Alarm,
+    Snapshot,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ConnectionId {
+    pub client: usize,
+    pub serial: u32,
+}
+
+pub enum ToClient {
+    Timeout,
+    Reply(CallId, Vec<u8>),
+    Connected,
+    Closed,
+}
+
+pub enum ToServer {
+    Open,
+    Call(CallId, Vec<u8>),
+    Close,
+}
+
+pub enum Event {
+    Frame(MachineId, Frame),
+    Connected { at: MachineId, peer: MachineId },
+    Disconnected { at: MachineId, peer: MachineId },
+    Task(MachineId, Task),
+    Server(MachineId, ConnectionId, ToServer),
+    Client(ConnectionId, ToClient),
+    Start(MachineId),
+    Burst,
+    Fault,
+    Ambush(MachineId),
+    Heal,
+    Check,
+}
+
+impl Event {
+    /// The machine whose process must be running to take it.
+    pub fn receiver(&self) -> Option<MachineId> {
+        match *self {
+            Self::Frame(id, _) | Self::Task(id, _) | Self::Server(id, ..) => Some(id),
+            Self::Connected { at, .. } | Self::Disconnected { at, .. } => Some(at),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Running the threads of a process, each as a task that the agenda wakes.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use htr::manual;
+use htr_paxos::Time;
+use htr_paxos::protocol::Protocol;
+use htr_tob::Broadcast;
+
+use super::coverage::Path;
+use super::event::{Event, MachineId, Task};
+use super::world::World;
+use crate::chance::Chance;
+
+/// A timer that is always due must still let time pass.
+const TICK: Duration = Duration::from_micros(10);
+
+impl World {
+    fn wake_at(&mut self, id: MachineId, task: Task, time: Time) {
+        let Some(process) = &mut self.machines[id].process else {
+            return;
+        };
+        if process.wakeups[task as usize].lower(time) {
+            self.agenda.at(time, Event::Task(id, task));
+        }
+    }
+
+    /// Leaves a task alone that is on the agenda already, so that its delay stays as drawn.
+    fn wake_within(&mut self, id: MachineId, task: Task, delay_max: Duration) {
+        let process = self.machines[id].process.as_ref();
+        if process.is_some_and(|it| !it.wakeups[task as usize].is_set()) {
+            let time = self.agenda.now() + self.rng.up_to(delay_max);
+            self.wake_at(id, task, time);
+        }
+    }
+
+    pub fn wake_workers(&mut self, id: MachineId) {
+        self.wake_within(id, Task::Work, self.plan.work_delay_max);
+    }
+
+    /// Ends the protocol's turn now, or lets more input gather first.
+    pub fn after_input(&mut self, id: MachineId) {
+        if self.rng.percent(80) {
+            self.end_turn(id);
+        } else {
+            let time = self.agenda.now() + self.rng.spread(self.plan.weather.delay_max);
+            self.wake_at(id, Task::Network, time);
+        }
+    }
+
+    pub fn run_task(&mut self, id: MachineId, task: Task) {
+        let (now, machine) = (self.agenda.now(), &mut self.machines[id]);
+        let held_until = match task {
+            _ if self.healed => now,
+            Task::Disk | Task::Snapshot => machine.disk_hung_until,
+            Task::Apply => machine.stalled_until,
+            _ => now,
+        };
+        let Some(process) = &mut machine.process else {
+            return;
+        };
+        if !process.wakeups[task as usize].take(now) {
+            return;
+        }
+        if held_until > now {
+            return self.wake_at(id, task, held_until);
+        }
+        match task {
+            Task::Network => self.end_turn(id),
+            Task::Disk => {
+                process
+                    .disk
+                    .execute(process.disk_ops.drain(..), &mut process.disk_done);
+                self.wake_within(id, Task::DiskDone, self.plan.work_delay_max);
+            }
+            Task::DiskDone => {
+                for done in process.disk_done.drain(..) {
+                    process
+                        .port
+                        .tob
+                        .lock()
+                        .handle_disk(process.port.clock.now(), done);
+                }
+                self.after_input(id);
+            }
+            Task::Apply => self.work(id, true),
+            Task::Work => self.work(id, false),
+            Task::Alarm => {
+                manual::handle_alarm(&process.replica);
+                self.wake_workers(id);
+                self.after_replica(id);
+            }
+            Task::Snapshot => self.write_snapshot(id),
+        }
+        self.end_if_dead(id);
+    }
+
+    fn end_turn(&mut self, id: MachineId) {
+        let Some(process) = &mut self.machines[id].process else {
+            return;
+        };
+        let (port, life) = (process.port.clone(), process.cursor.life);
+        port.woken.store(false, Ordering::Relaxed);
+        let (mut tob, now) = (port.tob.lock(), port.clock.now());
+        if tob.poll_timeout() <= now {
+            tob.handle_timeout(now);
+        }
+        tob.flush(now);
+        drop(tob);
+        let delivered = process.take_events(&self.observer, self.plan.inbox_max);
+
+        let mut tob = port.tob.lock();
+        process
+            .disk_ops
+            .extend(std::iter::from_fn(|| tob.poll_disk()));
+        if let Some(peers) = tob.poll_peers() {
+            process.peers = peers.iter().map(|it| it.id.0 as MachineId).collect();
+        }
+        if !process.disk_ops.is_empty() {
+            self.wake_within(id, Task::Disk, self.plan.disk_delay_max);
+        }
+        if delivered {
+            self.wake_within(id, Task::Apply, self.plan.apply_delay_max);
+        }
+        while let Some(transmit) = tob.poll_transmit() {
+            self.transmit(id, life, transmit);
+        }
+        let due = port.clock.to_global(tob.poll_timeout());
+        self.wake_at(id, Task::Network, due.max(self.agenda.now() + TICK));
+        if self.plan.ambush_percent > 0 {
+            self.lie_in_wait(id, &tob.status());
+        }
+    }
+
+    /// Lets a worker, and the applier if `applies`, take a few steps in turn.
+    fn work(&mut self, id: MachineId, applies: bool) {
+        let Some(process) = &mut self.machines[id].process else {
+            return;
+        };
+        let mut busy = true;
+        for _ in 0..self.rng.u8(1..=8) {
+            let events_max = if applies {
+                self.rng.pick(&[1, 4, 16])
+            } else {
+                0
+            };
+            process.application.apply(events_max);
+            busy = process.worker.step();
+            if !busy && (!applies || process.application.inbox.lock().is_empty()) {
+                break;
+            }
+        }
+        if busy {
+            self.wake_workers(id);
+        }
+        self.after_replica(id);
+    }
+
+    fn write_snapshot(&mut self, id: MachineId) {
+        let Some(process) = &self.machines[id].process else {
+            return;
+        };
+        let Some(job) = process.application.snapshot_jobs.lock().pop_front() else {
+            return;
+        };
+        let result = job.write();
+        // A dead process tells nobody.
+        if self.machines[id].disk.crashed() {
+            return;
+        }
+        self.observer
+            .reach_if(result.is_ok(), Path::SnapshotWritten);
+        process.port.snapshot_written(result);
+        self.spoil_snapshot(id);
+        self.after_replica(id);
+    }
+
+    /// Passes on what a call into the replica has brought about.
+    pub fn after_replica(&mut self, id: MachineId) {
+        self.collect_results(id);
+        self.send_replies();
+        let Some(process) = &self.machines[id].process else {
+            return;
+        };
+        let alarm = process
+            .port
+            .clock
+            .to_global(manual::alarm(&process.replica));
+        let inbox_len = process.application.inbox.lock().len();
+        let has_room = process.backed_up && inbox_len < self.plan.inbox_max;
+        let woken = has_room || process.port.woken.load(Ordering::Relaxed);
+        if !process.application.snapshot_jobs.lock().is_empty() {
+            self.wake_within(id, Task::Snapshot, self.plan.disk_delay_max * 4);
+        }
+        if inbox_len > 0 {
+            self.wake_within(id, Task::Apply, self.plan.apply_delay_max);
+        }
+        self.wake_at(id, Task::Alarm, alarm.max(self.agenda.now() + TICK));
+        if woken {
+            self.after_input(id);
+        }
+    }
+}
