@@ -78,6 +78,11 @@ pub struct Boot {
 }
 
 impl Boot {
+    /// What decisions survive.
+    pub fn durability(&self) -> Durability {
+        self.durability
+    }
+
     /// Why the folder's files were set aside, if they were. The replica then has no state.
     pub fn set_aside(&self) -> Option<&str> {
         self.recovered.set_aside.as_deref()

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::error::SendError;
 use crate::event::Seq;
 use crate::packed::Packer;
-use crate::protocol::Tob;
+use crate::protocol::{Batching, Tob};
 
 /// The longest prefix that a packer puts before a message.
 const PREFIX_BYTES_MAX: usize = 5;
@@ -20,6 +20,7 @@ pub(super) struct Queue {
     state: Mutex<State>,
     room: Condvar,
     pub settings: Settings,
+    batching: Batching,
 }
 
 #[derive(Debug, Default)]
@@ -44,11 +45,12 @@ impl State {
 }
 
 impl Queue {
-    pub fn new(settings: Settings) -> Arc<Queue> {
+    pub fn new(settings: Settings, batching: Batching) -> Arc<Queue> {
         Arc::new(Queue {
             state: Mutex::default(),
             room: Condvar::new(),
             settings,
+            batching,
         })
     }
 
@@ -90,8 +92,9 @@ impl Queue {
     /// are in flight, and the network thread comes for them when it has delivered those.
     pub fn is_worth_a_wake(&self) -> bool {
         let state = self.state.lock();
-        let are_many = state.open.len_bytes() >= self.settings.batch_bytes_max / 16;
-        !state.full.is_empty() || !state.open.is_empty() && (state.sealed_bytes == 0 || are_many)
+        // The core may hold more that has gathered, so this errs towards waking.
+        let are_many = (self.batching).is_ripe(4 * state.open.len_bytes(), 2 * state.sealed_bytes);
+        !state.full.is_empty() || are_many
     }
 
     pub fn ask_barrier(&self, id: BarrierId) {

@@ -12,14 +12,17 @@ use super::queue::{Intake, Queue};
 use crate::broadcast::{Broadcast, Sealed};
 use crate::error::SendError;
 use crate::event::{Event, Seq};
+use crate::protocol::Tob;
 
 /// Starts a replica on a network thread and a disk thread.
 ///
 /// It returns once the data folder is recovered and the port is bound. Messages may be sent at
 /// once; they wait until the cluster has a leader.
 pub fn start(config: Config) -> Result<(Sender, Events<Event>), StartError> {
-    let queue = Queue::new(config.current_settings().clone());
-    let (control, events) = spawn(Driver::open(config)?, Intake::new(Arc::clone(&queue)))?;
+    let settings = config.current_settings().clone();
+    let driver = Driver::<Tob>::open(config)?;
+    let queue = Queue::new(settings, driver.core.batching());
+    let (control, events) = spawn(driver, Intake::new(Arc::clone(&queue)))?;
     Ok((Sender { queue, control }, events))
 }
 

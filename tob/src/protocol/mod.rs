@@ -4,6 +4,7 @@
 //! itself. One batch is one log entry. So the log may hold a batch twice or out of turn, and a
 //! table that follows from the log alone picks those to deliver.
 
+mod batching;
 mod header;
 mod intake;
 mod pending;
@@ -14,5 +15,6 @@ mod table;
 pub use htr_paxos::protocol::{
     BadMessage, Boot, Change, Disk, DiskDone, DiskOp, Protocol, Transmit,
 };
+pub(crate) use batching::Batching;
 pub use replica::Tob;
 pub use seed::seed_folder;

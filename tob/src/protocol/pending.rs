@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
 
+use super::batching::Batching;
 use super::header::{Header, Sender};
 use crate::event::Seq;
 use crate::packed::{HEADER_BYTES, Packer};
@@ -18,7 +19,7 @@ pub(super) struct Sealed {
 #[derive(Debug)]
 pub(super) struct Pending {
     pub sender: Sender,
-    batch_bytes_max: usize,
+    pub batching: Batching,
     /// Gathers messages while earlier ones are in flight.
     open: Packer,
     /// The first message in `open`.
@@ -31,10 +32,10 @@ pub(super) struct Pending {
 }
 
 impl Pending {
-    pub fn new(sender: Sender, batch_bytes_max: usize) -> Pending {
+    pub fn new(sender: Sender, batching: Batching) -> Pending {
         Pending {
             sender,
-            batch_bytes_max,
+            batching,
             open: Packer::new(),
             open_first: Seq(0),
             sealed: VecDeque::new(),
@@ -71,7 +72,7 @@ impl Pending {
     /// Makes room for so many bytes in the open batch, and returns the next message's number.
     #[inline]
     fn prepare(&mut self, len_bytes: usize) -> Seq {
-        if self.open.len_bytes() + len_bytes > self.batch_bytes_max {
+        if self.open.len_bytes() + len_bytes > self.batching.bytes_max {
             self.seal();
         }
         Seq(self.open_first.0 + self.open.len() as u64)
@@ -90,10 +91,8 @@ impl Pending {
         seq
     }
 
-    /// A batch goes at once if nothing is in flight, or if waiting could gain little more.
     fn is_ripe(&self) -> bool {
-        !self.open.is_empty()
-            && (self.sealed.is_empty() || self.open.len_bytes() >= self.batch_bytes_max / 4)
+        self.batching.is_ripe(self.open.len_bytes(), self.sealed_bytes)
     }
 
     fn seal(&mut self) {

@@ -12,6 +12,7 @@ use htr_paxos::{
     Ballot, BarrierId, ChangeRefusal, ClusterId, Fatal, Member, ReplicaId, Settings, Status, Time,
 };
 
+use super::batching::Batching;
 use super::header::{Header, Sender};
 use super::intake::Intake;
 use super::pending::Pending;
@@ -75,7 +76,7 @@ impl Tob {
         Tob {
             message_bytes_max: settings.message_bytes_max.min(u32::MAX as usize),
             send_bytes_max: settings.send_bytes_max.max(1),
-            pending: Pending::new(sender, settings.batch_bytes_max.min(i32::MAX as usize)),
+            pending: Pending::new(sender, Batching::new(&settings, boot.durability())),
             route: None,
             resend: (0, RESEND_TICKS_MIN),
             intake: Intake::new(settings.send_bytes_max.saturating_mul(2)),
@@ -139,6 +140,10 @@ impl Tob {
                 "own messages overtaken by a snapshot",
                 self.counts.overtaken,
             )
+    }
+
+    pub(crate) fn batching(&self) -> Batching {
+        self.pending.batching
     }
 
     fn follow_leadership(&mut self) {
