@@ -17,6 +17,7 @@ mod status;
 mod stream;
 pub(crate) mod tls;
 mod transport;
+mod vigil;
 mod waker;
 
 pub(crate) use frame::FRAME_BYTES_MAX;

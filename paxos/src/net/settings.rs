@@ -27,6 +27,9 @@ pub struct NetworkSettings {
     pub client_bytes_max: usize,
     /// Frames for a peer are dropped while this many bytes wait for its socket.
     pub peer_queue_bytes_max: usize,
+    /// How long a replica polls its sockets before it sleeps, while input keeps coming that soon.
+    /// It trades processor time under load for latency. Zero turns it off.
+    pub poll_time: Duration,
 }
 
 impl Default for NetworkSettings {
@@ -42,6 +45,7 @@ impl Default for NetworkSettings {
             calls_max: 16_384,
             client_bytes_max: 8 * MIB,
             peer_queue_bytes_max: 32 * MIB,
+            poll_time: Duration::from_micros(60),
         }
     }
 }

@@ -12,9 +12,9 @@ mod replica;
 mod seed;
 mod table;
 
+pub(crate) use batching::Batching;
 pub use htr_paxos::protocol::{
     BadMessage, Boot, Change, Disk, DiskDone, DiskOp, Protocol, Transmit,
 };
-pub(crate) use batching::Batching;
 pub use replica::Tob;
 pub use seed::seed_folder;

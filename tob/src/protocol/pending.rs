@@ -92,7 +92,8 @@ impl Pending {
     }
 
     fn is_ripe(&self) -> bool {
-        self.batching.is_ripe(self.open.len_bytes(), self.sealed_bytes)
+        self.batching
+            .is_ripe(self.open.len_bytes(), self.sealed_bytes)
     }
 
     fn seal(&mut self) {

@@ -11,4 +11,5 @@ pub use handler::{CallId, Caller, ConnectionId, Handler, Responder};
 pub use super::closed::CloseReason;
 pub use super::frame::FrameError;
 pub use super::handshake::{CallerKind, Party, Refusal};
+pub use super::vigil::Vigil;
 pub use super::waker::Waker;

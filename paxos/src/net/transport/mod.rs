@@ -31,6 +31,7 @@ use super::rpc::{ConnectionId, Handler};
 use super::settings::NetworkSettings;
 use super::status::NetworkStatus;
 use super::tls::Credentials;
+use super::vigil::Vigil;
 use super::waker::Waker;
 use crate::types::{ClusterId, ReplicaId};
 
@@ -65,6 +66,7 @@ pub(crate) struct Transport {
     poll: Poll,
     events: Events,
     waker: Waker,
+    vigil: Vigil,
     /// Every socket is read into this, while it is warm in the cache.
     scratch: Vec<u8>,
     links: Links,
@@ -92,6 +94,7 @@ impl Transport {
         Ok(Transport {
             links: Links::new(poll.registry().try_clone()?, setup.frame_bytes_max),
             callers: Callers::new(waker.clone()),
+            vigil: Vigil::new(setup.settings.poll_time),
             setup,
             poll,
             events: Events::with_capacity(1024),
@@ -146,8 +149,10 @@ impl Transport {
         } else {
             timeout.min(due - self.now)
         };
-        self.rung = self.waker.wait(&mut self.poll, &mut self.events, timeout)?;
-        Ok(())
+        self.vigil.wait(timeout, |timeout| {
+            self.rung = self.waker.wait(&mut self.poll, &mut self.events, timeout)?;
+            Ok(self.rung || !self.events.is_empty())
+        })
     }
 
     /// The other methods use this reading, so take one after each `wait`.

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::closed_loop::{REPLICAS, Replica};
 use super::stream::{Sink, Source};
-use super::wire::{Wire, mesh};
+use super::wire::Wire;
 
 const LEADER: usize = 0;
 
@@ -16,12 +16,12 @@ pub struct Floor {
     unanswered: VecDeque<Bytes>,
 }
 
-pub fn start() -> Result<Vec<Floor>> {
+pub fn start(wires: Vec<Wire>) -> Vec<Floor> {
     let floor = |wire| Floor {
         wire,
         unanswered: VecDeque::new(),
     };
-    Ok(mesh()?.into_iter().map(floor).collect())
+    wires.into_iter().map(floor).collect()
 }
 
 impl Replica for Floor {

@@ -11,6 +11,7 @@ mod wire;
 
 use anyhow::Result;
 use clap::ValueEnum;
+use htr_tob::NetworkSettings;
 
 use self::closed_loop::run;
 pub use self::tob::configs;
@@ -22,9 +23,12 @@ pub const LOADS: [u64; 3] = [1, 64, 4096];
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Row {
     Floor,
+    FloorPolling,
     OmnipaxosPacked,
+    OmnipaxosPolling,
     OmnipaxosSingle,
     RaftPacked,
+    RaftPolling,
     TobInline,
     TobThreaded,
 }
@@ -33,24 +37,44 @@ impl Row {
     pub fn label(self) -> &'static str {
         match self {
             Row::Floor => "floor: send to both, count on the first reply",
+            Row::FloorPolling => "floor, polling",
             Row::OmnipaxosPacked => "omnipaxos 0.2.4, packed",
+            Row::OmnipaxosPolling => "omnipaxos 0.2.4, packed, polling",
             Row::OmnipaxosSingle => "omnipaxos 0.2.4, an entry per message",
             Row::RaftPacked => "raft 0.7.0, packed",
+            Row::RaftPolling => "raft 0.7.0, packed, polling",
             Row::TobInline => "tob::Inline",
             Row::TobThreaded => "tob::start (threaded)",
         }
     }
 
     pub fn is_peer(self) -> bool {
-        !matches!(self, Row::Floor | Row::TobInline | Row::TobThreaded)
+        !matches!(
+            self,
+            Row::Floor | Row::FloorPolling | Row::TobInline | Row::TobThreaded
+        )
     }
 
     pub fn measure(self, in_flight: u64, timing: Timing) -> Result<Sample> {
+        let polls = matches!(
+            self,
+            Row::FloorPolling | Row::OmnipaxosPolling | Row::RaftPolling
+        );
+        let poll_time = polls.then(|| NetworkSettings::default().poll_time);
+        let mesh = || wire::mesh(poll_time.unwrap_or_default());
         match self {
-            Row::Floor => run(floor::start()?, in_flight, timing),
-            Row::OmnipaxosPacked => run(omni::start::<omni::Packed>(in_flight)?, in_flight, timing),
-            Row::OmnipaxosSingle => run(omni::start::<omni::Single>(in_flight)?, in_flight, timing),
-            Row::RaftPacked => run(raft::start()?, in_flight, timing),
+            Row::Floor | Row::FloorPolling => run(floor::start(mesh()?), in_flight, timing),
+            Row::OmnipaxosPacked | Row::OmnipaxosPolling => run(
+                omni::start::<omni::Packed>(mesh()?, in_flight)?,
+                in_flight,
+                timing,
+            ),
+            Row::OmnipaxosSingle => run(
+                omni::start::<omni::Single>(mesh()?, in_flight)?,
+                in_flight,
+                timing,
+            ),
+            Row::RaftPacked | Row::RaftPolling => run(raft::start(mesh()?)?, in_flight, timing),
             Row::TobInline => run(tob::start_inline()?, in_flight, timing),
             Row::TobThreaded => run(tob::start_threaded()?, in_flight, timing),
         }

@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use super::closed_loop::{REPLICAS, Replica};
 use super::stream::{self, MESSAGE_BYTES, PACKED_MAX, Sink, Source};
-use super::wire::{Frame, Wire, mesh};
 use super::tuning::{ELECTION_TICKS, TRIM_MESSAGES};
+use super::wire::{Frame, Wire};
 
 const LEADER: usize = 0;
 
@@ -103,7 +103,7 @@ struct Log<T: Payload> {
     consumed_entries: usize,
 }
 
-pub fn start<T: Payload>(in_flight: u64) -> Result<Vec<Omni<T>>> {
+pub fn start<T: Payload>(wires: Vec<Wire>, in_flight: u64) -> Result<Vec<Omni<T>>> {
     let start = |wire: Wire| {
         let leads = wire.me == LEADER;
         let cluster = ClusterConfig {
@@ -134,7 +134,7 @@ pub fn start<T: Payload>(in_flight: u64) -> Result<Vec<Omni<T>>> {
             trimmed_at: 0,
         })
     };
-    mesh()?.into_iter().map(start).collect()
+    wires.into_iter().map(start).collect()
 }
 
 fn entries_of<T: Payload>(message: &mut Message<T>) -> Option<&mut Vec<T>> {

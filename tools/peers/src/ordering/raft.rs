@@ -9,8 +9,8 @@ use raft::{Config, NO_LIMIT, RawNode, StateRole};
 
 use super::closed_loop::{REPLICAS, Replica};
 use super::stream::{Sink, Source};
-use super::wire::{Wire, mesh};
 use super::tuning::{ELECTION_TICKS, TRIM_MESSAGES};
+use super::wire::Wire;
 
 pub struct Raft {
     wire: Wire,
@@ -19,7 +19,7 @@ pub struct Raft {
     trimmed_at: u64,
 }
 
-pub fn start() -> Result<Vec<Raft>> {
+pub fn start(wires: Vec<Wire>) -> Result<Vec<Raft>> {
     let start = |wire: Wire| {
         let config = Config {
             id: wire.me as u64 + 1,
@@ -45,7 +45,7 @@ pub fn start() -> Result<Vec<Raft>> {
             trimmed_at: 0,
         })
     };
-    mesh()?.into_iter().map(start).collect()
+    wires.into_iter().map(start).collect()
 }
 
 fn consume(entries: &[Entry], sink: &mut Sink) {

@@ -4,4 +4,3 @@
 pub const ELECTION_TICKS: usize = 60;
 /// The peers trim their logs after so many messages, which keeps them in the cache.
 pub const TRIM_MESSAGES: u64 = 1024;
-

@@ -7,10 +7,11 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::{self, Ipv4Addr, TcpListener};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::{Buf, Bytes};
+use htr_tob::rpc::Vigil;
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
@@ -24,14 +25,16 @@ const SLICES_MAX: usize = 64;
 pub struct Wire {
     pub me: usize,
     poll: Poll,
+    vigil: Vigil,
     events: Events,
     links: [Option<Link>; REPLICAS],
     tick_at: Instant,
 }
 
-/// Three wires, connected to each other.
-pub fn mesh() -> Result<Vec<Wire>> {
-    let mut wires = (0..REPLICAS).map(Wire::new).collect::<Result<Vec<_>>>()?;
+/// Three wires, connected to each other. They poll before they sleep as `tob` does, for `poll_time`.
+pub fn mesh(poll_time: Duration) -> Result<Vec<Wire>> {
+    let wires = (0..REPLICAS).map(|me| Wire::new(me, poll_time));
+    let mut wires = wires.collect::<Result<Vec<_>>>()?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
     for a in 0..REPLICAS {
         for b in 0..a {
@@ -43,9 +46,10 @@ pub fn mesh() -> Result<Vec<Wire>> {
 }
 
 impl Wire {
-    fn new(me: usize) -> Result<Wire> {
+    fn new(me: usize, poll_time: Duration) -> Result<Wire> {
         Ok(Wire {
             me,
+            vigil: Vigil::new(poll_time),
             poll: Poll::new()?,
             events: Events::with_capacity(REPLICAS),
             links: Default::default(),
@@ -91,7 +95,11 @@ impl Wire {
     /// Writes what is queued, waits for a tick at most, and hands over each frame that came.
     pub fn turn(&mut self, mut handle: impl FnMut(Frame<'_>) -> Result<()>) -> Result<()> {
         self.links.iter_mut().flatten().try_for_each(Link::write)?;
-        match self.poll.poll(&mut self.events, Some(TICK)) {
+        let waited = self.vigil.wait(TICK, |timeout| {
+            self.poll.poll(&mut self.events, Some(timeout))?;
+            Ok(!self.events.is_empty())
+        });
+        match waited {
             Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(()),
             other => other?,
         }
