@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 /// Timeouts and byte limits. Start from `Settings::default()` and assign fields.
@@ -49,7 +48,7 @@ impl Default for Settings {
             laggard_timeout: Duration::from_secs(3),
             decision_delay: Duration::from_millis(1),
             message_bytes_max: 16 * MIB,
-            batch_bytes_max: 256 * KIB,
+            batch_bytes_max: MIB,
             pipeline_bytes_max: 4 * MIB,
             send_bytes_max: 4 * MIB,
             backlog_bytes_max: 8 * MIB,

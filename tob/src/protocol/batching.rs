@@ -21,7 +21,7 @@ impl Batching {
     /// A batch goes at once if nothing is in flight, or if waiting could gain little more.
     pub fn is_ripe(self, gathered_bytes: usize, in_flight_bytes: usize) -> bool {
         gathered_bytes > 0
-            && (gathered_bytes >= self.bytes_max / 4
+            && (gathered_bytes >= self.bytes_max / 16
                 || gathered_bytes.saturating_mul(self.overlap) >= in_flight_bytes)
     }
 }

@@ -162,6 +162,9 @@ pub struct Options {
     /// Requests in flight per replica.
     #[arg(long, value_name = "N", default_value = "64", value_parser = count(1_000_000))]
     pub clients: usize,
+    /// Offer each replica N requests a second in place of --clients, whatever it can take.
+    #[arg(long, value_name = "N", value_parser = count(100_000_000), conflicts_with = "clients")]
+    pub rate: Option<usize>,
     /// Worker threads per replica, or threads of `baseline` [default: one per core].
     #[arg(long, value_name = "N", value_parser = count(1024))]
     pub workers: Option<usize>,

@@ -27,6 +27,7 @@ pub struct Job {
     pub warmup: Duration,
     pub seed: u64,
     pub clients: usize,
+    pub rate: Option<usize>,
     pub workers: usize,
     pub updates_only: bool,
     pub mislabel: f64,
@@ -77,6 +78,7 @@ impl Job {
             warmup: options.warmup,
             seed: options.seed,
             clients: options.clients,
+            rate: options.rate,
             workers: options.workers.unwrap_or_else(machine::cores),
             updates_only: options.updates_only,
             mislabel: options.mislabel,
@@ -102,9 +104,13 @@ impl Job {
     }
 
     pub fn setting(&self) -> Setting {
+        let load = match self.rate {
+            Some(rate) => format!("--rate {rate}"),
+            None => format!("--clients {}", self.clients),
+        };
         let mut options = format!(
-            "--table {:?} --reads {:?} --durability {:?} --clients {} --workers {}",
-            self.table, self.reads, self.durability, self.clients, self.workers,
+            "--table {:?} --reads {:?} --durability {:?} {load} --workers {}",
+            self.table, self.reads, self.durability, self.workers,
         );
         if self.updates_only {
             options += " --updates-only";

@@ -171,7 +171,7 @@ impl Node<'_> {
 
     fn apply_load(&mut self, memory: &mut Resident) -> Result<Tally> {
         let (job, replica) = (self.job, self.replica);
-        let clients = Clients::start(job, self.seat, replica);
+        let clients = Clients::start(job, self.seat, replica).cannot("start a thread")?;
         let mut loaded = Loaded {
             node: self,
             clients: &clients,
