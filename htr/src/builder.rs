@@ -164,6 +164,7 @@ impl<S: Send + Sync + 'static> Builder<S> {
         let counts = [
             ("workers", self.workers),
             ("Limits::requests_max", self.limits.requests_max),
+            ("Limits::in_flight_max", self.limits.in_flight_max),
             ("Limits::sessions_max", self.limits.sessions_max),
         ];
         if let Some((name, _)) = counts.iter().find(|(_, count)| *count == 0) {

@@ -89,6 +89,18 @@ fn three_processes_run_each_mode_and_end_alike() {
 }
 
 #[test]
+fn an_open_loop_makes_no_more_requests_than_it_is_told() {
+    let folder = Folder::new();
+    let options = "--scenario tiny.toml --rate 100 --warmup 0s --duration 1s --json out.json";
+    let began = std::time::Instant::now();
+    folder.expect(0, &format!("run {options}"));
+    let offered_max = 3.0 * 100.0 * began.elapsed().as_secs_f64();
+    let result = folder.json("out.json");
+    assert_sound(&result, &[1, 2, 3]);
+    assert!(count(&result["nodes"][0]["clock"]) as f64 <= offered_max);
+}
+
+#[test]
 fn replicas_may_differ_in_their_oracles_and_leave_no_logs_behind() {
     let folder = Folder::new();
     let result = run(

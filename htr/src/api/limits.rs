@@ -17,6 +17,10 @@ pub struct Limits {
     pub result_bytes_max: usize,
     /// Unfinished requests on this replica, suspended ones included. Default 65,536.
     pub requests_max: usize,
+    /// Runs that this replica has broadcast and not yet applied. Further updates wait for their
+    /// turn, so that a long queue does not make DU runs stale. Raise it if a round trip takes
+    /// many milliseconds. Default 1,024.
+    pub in_flight_max: usize,
     /// Client sessions. One more evicts the session that was used longest ago. Default 16,384.
     pub sessions_max: usize,
     /// Results kept for clients that may ask again. Past it, the session that holds most loses
@@ -30,6 +34,7 @@ impl Default for Limits {
             transaction_bytes_max: 8 * MIB,
             result_bytes_max: 4 * MIB,
             requests_max: 65_536,
+            in_flight_max: 1024,
             sessions_max: 16_384,
             session_bytes_max: 64 * MIB,
         }

@@ -3,10 +3,13 @@
 //! Own messages come back in the order of sending, so a queue pairs each with its request.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
+use crossbeam_utils::CachePadded;
 use htr_tob::{Broadcast, SendError, Seq};
 use parking_lot::Mutex;
 
+use super::queue::RunQueue;
 use super::request::Request;
 use super::sweep::Sweep;
 use crate::error::{Cause, Error};
@@ -29,14 +32,27 @@ struct State<S> {
     first: Seq,
     /// Messages of the replica itself that found no room yet.
     notices: VecDeque<Vec<u8>>,
+    queue: Arc<CachePadded<RunQueue<S>>>,
+    in_flight_max: usize,
+}
+
+impl<S> State<S> {
+    #[inline]
+    fn regulate(&self) {
+        self.queue
+            .hold_updates(self.sent.len() >= self.in_flight_max);
+    }
 }
 
 impl<S> Outbox<S> {
-    pub(crate) fn new() -> Self {
+    /// It holds back the updates in `queue` while `in_flight_max` messages are under way.
+    pub(crate) fn new(queue: Arc<CachePadded<RunQueue<S>>>, in_flight_max: usize) -> Self {
         Outbox(Mutex::new(State {
             sent: VecDeque::new(),
             first: Seq(0),
             notices: VecDeque::new(),
+            queue,
+            in_flight_max,
         }))
     }
 
@@ -56,6 +72,7 @@ impl<S> Outbox<S> {
             return Some((error, run.request));
         }
         state.sent.push_back(Some(run));
+        state.regulate();
         None
     }
 
@@ -83,6 +100,7 @@ impl<S> Outbox<S> {
         assert_eq!(first, state.first, "own messages come once, in order");
         state.first.0 += len as u64;
         runs.extend(state.sent.drain(..len));
+        state.regulate();
     }
 
     /// Takes out the requests whose messages are below `next` and will never be delivered.
@@ -91,7 +109,9 @@ impl<S> Outbox<S> {
         let len = next.0.saturating_sub(state.first.0);
         state.first.0 += len;
         let runs = state.sent.drain(..len as usize);
-        runs.flatten().map(|run| run.request).collect()
+        let requests = runs.flatten().map(|run| run.request).collect();
+        state.regulate();
+        requests
     }
 
     pub(crate) fn sweep(&self, sweep: &mut Sweep<S>) {

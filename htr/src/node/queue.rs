@@ -1,20 +1,29 @@
 //! The requests that are ready for a worker.
+//!
+//! Updates wait here, before they run, while too many of the replica's runs are in flight. Waiting
+//! after its run would make a DU run stale, and an overloaded cluster would do little but abort.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::request::Request;
 use super::sweep::Sweep;
+use crate::api::transaction::Kind;
 
 /// Bounded by the limit on unfinished requests.
 pub(crate) struct RunQueue<S> {
     state: Mutex<State<S>>,
     filled: Condvar,
+    /// Whoever clears it then takes the lock, so a worker sees that or is woken.
+    updates_wait: AtomicBool,
 }
 
 struct State<S> {
     requests: VecDeque<Request<S>>,
+    /// Updates whose turn came while they had to wait.
+    passed_over: VecDeque<Request<S>>,
     /// Workers that sleep and have not been notified.
     sleepers: usize,
     /// While set, a push wakes nobody.
@@ -26,6 +35,7 @@ impl<S> RunQueue<S> {
     pub(crate) fn new() -> Self {
         let state = State {
             requests: VecDeque::new(),
+            passed_over: VecDeque::new(),
             sleepers: 0,
             gathering: false,
             closed: false,
@@ -33,15 +43,39 @@ impl<S> RunQueue<S> {
         RunQueue {
             state: Mutex::new(state),
             filled: Condvar::new(),
+            updates_wait: AtomicBool::new(false),
         }
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.state.lock().requests.len()
+        let state = self.state.lock();
+        state.requests.len() + state.passed_over.len()
+    }
+
+    /// Holds updates back, or lets them go. Once they may go, call [`resume`](Self::resume).
+    #[inline]
+    pub(crate) fn hold_updates(&self, hold: bool) {
+        if self.updates_wait.load(Relaxed) != hold {
+            self.updates_wait.store(hold, Relaxed);
+        }
+    }
+
+    /// How many requests a worker could take or pass over now.
+    fn ready(&self, state: &State<S>) -> usize {
+        let resumed = usize::from(!self.updates_wait.load(Relaxed)) * state.passed_over.len();
+        state.requests.len() + resumed
+    }
+
+    fn must_wait(&self, request: &Request<S>) -> bool {
+        self.updates_wait.load(Relaxed)
+            && !matches!(request.label.kind, Kind::Query | Kind::Control)
     }
 
     pub(crate) fn push(&self, request: Request<S>) {
         let mut state = self.state.lock();
+        if self.must_wait(&request) {
+            return state.passed_over.push_back(request);
+        }
         state.requests.push_back(request);
         if state.sleepers > 0 && !state.gathering {
             state.sleepers -= 1;
@@ -57,7 +91,19 @@ impl<S> RunQueue<S> {
         push_many();
         let mut state = self.state.lock();
         state.gathering = false;
-        let wanted = state.sleepers.min(state.requests.len());
+        self.wake_workers(state);
+    }
+
+    /// Wakes the workers for the updates that were passed over.
+    pub(crate) fn resume(&self) {
+        let state = self.state.lock();
+        if !state.passed_over.is_empty() {
+            self.wake_workers(state);
+        }
+    }
+
+    fn wake_workers(&self, mut state: MutexGuard<'_, State<S>>) {
+        let wanted = state.sleepers.min(self.ready(&state));
         state.sleepers -= wanted;
         drop(state);
         for _ in 0..wanted {
@@ -66,13 +112,23 @@ impl<S> RunQueue<S> {
     }
 
     pub(crate) fn pop(&self) -> Option<Request<S>> {
-        self.state.lock().requests.pop_front()
+        let mut state = self.state.lock();
+        if let Some(request) = state.passed_over.pop_front_if(|it| !self.must_wait(it)) {
+            return Some(request);
+        }
+        while let Some(request) = state.requests.pop_front() {
+            if !self.must_wait(&request) {
+                return Some(request);
+            }
+            state.passed_over.push_back(request);
+        }
+        None
     }
 
     /// Blocks until there may be a request. False once the queue is closed.
     pub(crate) fn wait(&self) -> bool {
         let mut state = self.state.lock();
-        if state.requests.is_empty() && !state.closed {
+        if self.ready(&state) == 0 && !state.closed {
             state.sleepers += 1;
             self.filled.wait(&mut state);
         }
@@ -85,12 +141,14 @@ impl<S> RunQueue<S> {
     }
 
     pub(crate) fn sweep(&self, sweep: &mut Sweep<S>) {
-        let requests = &mut self.state.lock().requests;
-        for request in std::mem::take(requests) {
-            if sweep.reached(request.due()) {
-                sweep.give_up(request);
-            } else {
-                requests.push_back(request);
+        let state = &mut *self.state.lock();
+        for requests in [&mut state.passed_over, &mut state.requests] {
+            for request in std::mem::take(requests) {
+                if sweep.reached(request.due()) {
+                    sweep.give_up(request);
+                } else {
+                    requests.push_back(request);
+                }
             }
         }
     }

@@ -65,7 +65,7 @@ pub(crate) struct Node<S> {
     counters: Box<[CachePadded<Counters>]>,
     unfinished: CachePadded<AtomicUsize>,
 
-    pub(crate) queue: CachePadded<RunQueue<S>>,
+    pub(crate) queue: Arc<CachePadded<RunQueue<S>>>,
     pub(crate) outbox: CachePadded<Outbox<S>>,
     pub(super) suspended: Suspended<S>,
     pub(super) await_clock: Gate<Clock, S>,
@@ -96,6 +96,8 @@ impl<S> Node<S> {
         limits.transaction_bytes_max = limits.transaction_bytes_max.min(tob.message_bytes_max());
         oracle.attach(&setup(&registry, workers, &*tob));
         tob.barrier(BarrierId(1));
+        let queue = Arc::new(CachePadded::new(RunQueue::new()));
+        let outbox = Outbox::new(Arc::clone(&queue), limits.in_flight_max).into();
         Node {
             counters: registry
                 .classes
@@ -113,8 +115,8 @@ impl<S> Node<S> {
             oracle: ArcSwap::from_pointee(oracle),
             workers,
             unfinished: CachePadded::default(),
-            queue: RunQueue::new().into(),
-            outbox: Outbox::new().into(),
+            queue,
+            outbox,
             suspended: Suspended::new(),
             await_clock: Gate::new(),
             await_barrier: Gate::new(),

@@ -108,6 +108,7 @@ impl<S> Node<S> {
         for request in self.await_room.release(()) {
             self.enqueue(request);
         }
+        self.queue.resume();
     }
 
     /// Stops the replica and fails every request. The first failure stands.

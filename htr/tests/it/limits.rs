@@ -81,6 +81,27 @@ fn a_full_send_queue_delays_updates_but_no_query() {
 }
 
 #[test]
+fn updates_wait_unrun_while_too_many_are_in_flight() {
+    for mode in MODES {
+        let mut limits = Limits::default();
+        limits.in_flight_max = 1;
+        let (log, [site, ..]) = trio(|_| shop::builder(mode).limits(limits.clone()));
+        let adds = [0; 3].map(|item| site.replica.submit(Add(item, 1)));
+        let query = site.replica.submit(shop::Stock(0));
+        site.work();
+        assert_eq!((log.messages.lock().len(), result(query)), (1, Ok(0)));
+        site.settle();
+        assert_eq!(adds.map(result), [Ok(1), Ok(2), Ok(3)]);
+        assert_eq!(log.messages.lock().len(), 3, "none ran on a stale snapshot");
+
+        let replica = shop::builder(mode).limits(limits).local().unwrap();
+        let adds: Vec<_> = (0..500).map(|_| replica.submit(Add(0, 1))).collect();
+        adds.into_iter().for_each(|add| _ = add.wait().unwrap());
+        assert_eq!(stock(&replica, 0), 500);
+    }
+}
+
+#[test]
 fn a_replica_with_no_workers_does_not_start() {
     let started = shop::builder(Mode::Du).workers(0).local();
     assert!(matches!(started, Err(StartError::BadSetting(text)) if text.contains("workers")));

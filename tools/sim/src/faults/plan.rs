@@ -132,6 +132,7 @@ fn limits(rng: &mut Rng) -> Limits {
     let mut limits = Limits::default();
     limits.transaction_bytes_max = rng.pick(&[90, 900, 900, 900]);
     limits.requests_max = rng.pick(&[10, 1000]);
+    limits.in_flight_max = rng.pick(&[2, 1000, 1000]);
     limits.sessions_max = rng.pick(&[1, 2, 16]);
     limits.session_bytes_max = rng.pick(&[20, 10_000]);
     limits
