@@ -25,7 +25,7 @@ fn respond(responder: Responder, reply: Reply<'_>) {
     responder.send(to_bytes(&reply));
 }
 
-/// Serves administrators, on the network thread.
+/// Serves administrators, on whichever thread does the network work.
 pub(crate) struct Desk<S> {
     core: Weak<Core<S>>,
     control: Control,

@@ -4,6 +4,7 @@
 //! thing differs: nobody blocks in a broadcast. The request waits in the outbox for its message's
 //! delivery, and the worker takes the next one.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use htr_stm_core::{Clock, Conflict, DescriptorError, RunId, Scratch, Writer};
@@ -53,6 +54,9 @@ impl Runner {
             if request.due() <= now {
                 let cause = request.overdue_cause();
                 return node.finish(request, Err(Error::NotApplied(cause)));
+            }
+            if node.closing.load(Ordering::Relaxed) {
+                return node.finish(request, Err(Error::NotApplied(node.stop_cause())));
             }
             if node.must_await_room(&request) {
                 return node.wait_for_room(request);

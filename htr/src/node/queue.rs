@@ -66,7 +66,8 @@ impl<S> RunQueue<S> {
         state.requests.len() + resumed
     }
 
-    fn must_wait(&self, request: &Request<S>) -> bool {
+    #[inline]
+    pub(super) fn must_wait(&self, request: &Request<S>) -> bool {
         self.updates_wait.load(Relaxed)
             && !matches!(request.label.kind, Kind::Query | Kind::Control)
     }

@@ -30,6 +30,9 @@ impl<S> Worker<S> {
 
 /// Runs a request on its caller's thread, which would only wait for a worker otherwise.
 pub(crate) fn run_here<S>(node: &Node<S>, request: Request<S>) {
+    if node.queue.must_wait(&request) {
+        return node.enqueue(request);
+    }
     thread_local! {
         static RUNNER: std::cell::Cell<Option<Box<Runner>>> = const { std::cell::Cell::new(None) };
     }

@@ -38,7 +38,7 @@ impl<E> Shared<E> {
     fn wait(&self, state: &mut MutexGuard<'_, State<E>>, timeout: Duration) {
         let mut now = Instant::now();
         let due = now.checked_add(timeout);
-        state.loan.arrive(now);
+        state.loan.arrive(now, timeout);
         while state.is_idle() && due.is_none_or(|due| now < due) {
             if let Some(mut work) = state.loan.borrow() {
                 let goes_on = MutexGuard::unlocked(state, || work.run(due));
@@ -59,7 +59,9 @@ impl<E> Shared<E> {
 /// A replica's events, in order. They end when the replica has stopped.
 ///
 /// An application that falls behind slows the cluster's senders. Dropping this stops the replica.
-/// A thread that waits here may serve the replica's sockets meanwhile.
+///
+/// A thread that waits here may do the replica's network work meanwhile. A timeout of more than a
+/// millisecond is then rounded up to whole ones.
 pub struct Events<E> {
     shared: Arc<Shared<E>>,
     /// Taken from the queue in one go.

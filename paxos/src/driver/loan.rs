@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 
 /// A receiver that is away for longer gains little from a spared hand-off.
 const AWAY_MAX: Duration = Duration::from_micros(250);
+/// A wait for sockets cannot be timed more finely.
+const TIMEOUT_MIN: Duration = Duration::from_millis(1);
 /// How often the network thread looks whether the work has been left lying.
 pub(super) const WATCH_INTERVAL: Duration = Duration::from_millis(1);
 /// The prompt returns that earn the work again, after a late one and after it was left lying.
@@ -63,11 +65,13 @@ impl Loan {
         }
     }
 
-    /// The receiver comes to wait.
-    pub fn arrive(&mut self, now: Instant) {
-        self.returns_owed = match self.left_at {
-            Some(left_at) if now - left_at <= AWAY_MAX => self.returns_owed.saturating_sub(1),
-            _ => self.returns_owed.max(RETURNS_AFTER_LATE),
+    /// The receiver comes to wait, for `timeout` at most.
+    pub fn arrive(&mut self, now: Instant, timeout: Duration) {
+        let is_prompt = self.left_at.is_some_and(|at| now - at <= AWAY_MAX);
+        self.returns_owed = if is_prompt && timeout >= TIMEOUT_MIN {
+            self.returns_owed.saturating_sub(1)
+        } else {
+            self.returns_owed.max(RETURNS_AFTER_LATE)
         };
     }
 
@@ -137,7 +141,7 @@ mod tests {
         let mut returns = 0;
         while loan.offer(Box::new(Idle)).is_some() {
             loan.leave(now);
-            loan.arrive(now + AWAY_MAX);
+            loan.arrive(now + AWAY_MAX, Duration::MAX);
             returns += 1;
         }
         returns
@@ -168,11 +172,15 @@ mod tests {
     }
 
     #[test]
-    fn a_late_receiver_or_an_ended_replica_returns_the_work_at_once() {
-        for (away, has_ended) in [(2 * AWAY_MAX, false), (AWAY_MAX, true)] {
+    fn a_late_or_hurried_receiver_or_an_ended_replica_returns_the_work_at_once() {
+        for (away, timeout, has_ended) in [
+            (2 * AWAY_MAX, TIMEOUT_MIN, false),
+            (AWAY_MAX, TIMEOUT_MIN / 2, false),
+            (AWAY_MAX, TIMEOUT_MIN, true),
+        ] {
             let (mut loan, now) = (Loan::new(), Instant::now());
             earn(&mut loan, now);
-            loan.arrive(now + away);
+            loan.arrive(now + away, timeout);
             let work = loan.borrow().unwrap();
             assert!(loan.lay_down(work, has_ended));
             assert!(loan.borrow().is_none());

@@ -41,7 +41,8 @@ pub struct Caller {
     pub role: CallerKind,
 }
 
-/// Serves calls. It runs on the network thread, so it must never block.
+/// Serves calls. It runs on the network thread, or within a wait for events, so it must never
+/// block, nor take a lock that the receiver holds while it waits.
 pub trait Handler: Send + Sync {
     /// A call has arrived. The calls of one connection arrive in the order they were sent.
     fn call(&self, caller: Caller, request: Bytes, reply: Responder);
