@@ -40,6 +40,16 @@ pub(super) struct Sealed {
 }
 
 impl Manifest {
+    /// Whether the segments count up to the active one, and leave numbers for further ones.
+    pub fn is_sound(&self) -> bool {
+        let Some(active) = self.active else {
+            return self.sealed.is_empty();
+        };
+        let mut sealed = self.sealed.iter().rev().zip(1..);
+        active < SegmentNumber::MAX / 2
+            && sealed.all(|(sealed, back)| active.checked_sub(back) == Some(sealed.number))
+    }
+
     pub fn names(&self, name: Name) -> bool {
         match name {
             Name::Manifest => true,

@@ -127,6 +127,10 @@ pub(super) fn scan(fs: &dyn Fs, names: &[Name]) -> Result<Found, ScanError> {
         return Ok(Found::default());
     }
     let manifest: Manifest = read(fs, Name::Manifest, |file| Header::read(file)?.fields())?;
+    if !manifest.is_sound() {
+        let reason = format!("{} lists impossible segments", Name::Manifest);
+        return Err(ScanError::Damaged(reason));
+    }
     if let Some(Slot(slot)) = manifest.dropped_through
         && manifest.snapshot < manifest.dropped_through
     {

@@ -104,6 +104,9 @@ pub(super) fn read(
         let offset = at.end;
         return Err(damage(format!("the synced group at byte {offset} is bad")));
     }
+    if sealed_end.is_some_and(|end| end != at.end) {
+        return Err(damage("no group ends where the manifest says that it ends"));
+    }
     let added = &contents.records[first_record..];
     at.slot_max = added.iter().map(|(slot, _)| *slot).max();
     Ok(at)

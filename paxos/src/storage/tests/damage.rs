@@ -61,6 +61,26 @@ fn damage_to_the_very_last_synced_group_is_not_taken_for_a_torn_tail() {
 }
 
 #[test]
+fn an_impossible_list_of_segments_under_a_right_checksum_is_damage() {
+    let changes: [fn(&mut manifest::Manifest); 5] = [
+        |it| it.active = None,
+        |it| it.active = Some(it.sealed[0].number),
+        |it| it.sealed.push(it.sealed[0]),
+        |it| it.sealed[0].end -= 1,
+        |it| (it.sealed, it.active) = (Vec::new(), Some(u64::MAX)),
+    ];
+    for change in changes {
+        let (disk, _) = used_disk(0);
+        let file = disk.mount().open("manifest.htr").unwrap();
+        let mut manifest = header::Header::read(&*file).unwrap().fields().unwrap();
+        change(&mut manifest);
+        let bytes = header::encode(&me(), &manifest).unwrap();
+        disk.overwrite("manifest.htr", Some(bytes));
+        assert!(open(&disk).1.set_aside.unwrap().contains("manifest"));
+    }
+}
+
+#[test]
 fn a_trimmed_log_without_its_snapshot_is_damage() {
     let (disk, _) = used_disk(0);
     open(&disk).0.snapshots().remove(Slot(6)).unwrap();
