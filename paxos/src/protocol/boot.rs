@@ -8,7 +8,7 @@ use super::journal::Journal;
 use super::log::Log;
 use super::marks::{Counters, Mark};
 use super::membership::{Life, MEMBERS_MAX, Membership};
-use super::message::Envelope;
+use super::message::{Envelope, REPORT_SLOTS_MAX};
 use super::outbox::Outbox;
 use super::record::{self, EntryHead, HardState};
 use super::state::{Paxos, SnapshotState};
@@ -116,6 +116,9 @@ impl Paxos {
             self.begin_founding(snapshot);
             return Ok(());
         };
+        if !membership.is_sound() {
+            return Err(Fatal::Undecodable("the log's membership"));
+        }
         self.marks.hit(Mark::Restarted);
         self.outbox.envelope.cluster = Some(membership.cluster);
         self.membership = membership;
@@ -126,6 +129,11 @@ impl Paxos {
         }
         let decided = self.replay(&recovered)?.max(state.decided);
         self.decide_through(decided);
+        // As the leader it would fill the whole gap before such an entry.
+        let far = Slot(self.log.decided().0 + REPORT_SLOTS_MAX);
+        if self.log.open_after(far).next().is_some() {
+            return Err(Fatal::Undecodable("the slot of an entry of the log"));
+        }
         self.promise(self.log.decided_ballot());
         self.refresh_peers();
         self.expect_leader_within(2);

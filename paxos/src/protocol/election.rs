@@ -7,13 +7,10 @@ use bytes::Bytes;
 use super::leadership::{Campaign, Canvass, Duty};
 use super::marks::Mark;
 use super::membership::Life;
-use super::message::{self, Message, Promise};
+use super::message::{self, Message, Promise, REPORT_SLOTS_MAX};
 use super::state::Paxos;
 use crate::error::BadMessage;
 use crate::types::{Ballot, ReplicaId, Slot};
-
-/// No correct acceptor holds an entry this far past what it knows to be decided.
-const REPORT_SLOTS_MAX: u64 = 1 << 16;
 
 impl Paxos {
     pub(super) fn may_lead(&self) -> bool {

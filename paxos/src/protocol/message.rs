@@ -11,6 +11,8 @@ use crate::types::{Ballot, ClusterId, Incarnation, ReplicaId, Slot};
 
 /// No log gets this long, so that sums of slots cannot overflow.
 pub(super) const SLOT_MAX: Slot = Slot(1 << 62);
+/// No correct acceptor holds an entry this far past what it knows to be decided.
+pub(super) const REPORT_SLOTS_MAX: u64 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Envelope {

@@ -5,6 +5,7 @@ use std::io;
 use super::event::{Event, SnapshotRequest};
 use super::leadership::Duty;
 use super::marks::Mark;
+use super::message::SLOT_MAX;
 use super::record::{self, Origin, SnapshotHead};
 use super::state::{Held, Paxos};
 use crate::disk::Job;
@@ -129,7 +130,7 @@ impl Paxos {
             Origin::Log(it) => it.is_sound() && it.cluster == self.membership.cluster,
             Origin::Seed(fingerprint) => Some(*fingerprint) == self.membership.seed,
         };
-        if !belongs {
+        if !belongs || info.slot > SLOT_MAX {
             return Err(Fatal::Undecodable("a snapshot's origin"));
         }
         tracing::info!(id = %self.me.id, slot = %info.slot, "restoring a snapshot");

@@ -2,7 +2,7 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use htr_paxos::protocol::{Change, Disk, Event, Paxos, Protocol};
-use htr_paxos::storage::{Folder, Identity, MemFs};
+use htr_paxos::storage::{Folder, Identity, MemFs, Recovered};
 use htr_paxos::testbed::member;
 use htr_paxos::{BarrierId, Durability, Fatal, ReplicaId, Settings, Slot, Time};
 use proptest::prelude::*;
@@ -81,4 +81,44 @@ proptest! {
         prop_assert!(matches!(paxos.poll_event(), Some(Event::Stopped(Fatal::Undecodable(_)))));
         prop_assert!(paxos.poll_disk().is_none() && paxos.poll_event().is_none());
     }
+}
+
+/// Whether the only replica of a cluster stops once `change` has been made to its folder.
+fn stops_after(change: impl FnOnce(&mut Folder, Recovered)) -> bool {
+    let mut cluster = cluster(1, Durability::Disk, tiny());
+    cluster.commit(40);
+    cluster.run_for(seconds(1));
+    cluster.crash(0);
+    let owner = Identity::new("test", ReplicaId(0));
+    let (mut folder, found) = Folder::open(cluster.disk(0).mount(), owner).unwrap();
+    change(&mut folder, found);
+    folder.sync().unwrap();
+    drop(folder);
+    cluster.disk(0).kill();
+    cluster.start(0);
+    cluster.run_for(seconds(1));
+    let stopped = cluster.get(0).app.stopped.clone();
+    stopped.is_some_and(|reason| reason.contains("cannot decode"))
+}
+
+#[test]
+fn impossible_records_under_right_checksums_stop_the_replica() {
+    assert!(!stops_after(|_, _| {}));
+    assert!(stops_after(|folder, found| {
+        folder.append(Slot(1 << 17), &[&found.records[0].1]);
+    }));
+    assert!(stops_after(|folder, found| {
+        let meta = found.snapshot.unwrap().meta;
+        folder
+            .snapshots()
+            .create(Slot(u64::MAX), meta)
+            .finish()
+            .unwrap();
+    }));
+    assert!(stops_after(|folder, found| {
+        // The only seat's holder is the last field but for the empty list of retired ids.
+        let state = found.state.unwrap();
+        let address = state.windows(5).position(|it| it == b":7000").unwrap();
+        folder.set_state(&[&state[..address + 5], &[1, 0, 0]].concat());
+    }));
 }
