@@ -59,6 +59,17 @@ impl Sessions {
         self.table.len()
     }
 
+    /// Whether a table from a snapshot adds up, so that its counters can go on.
+    pub(crate) fn is_sound(&self) -> bool {
+        let adds_up = |session: &Arc<Session>| {
+            let sizes = session.lanes.iter().flatten().map(|(_, it)| size(it));
+            session.lanes.len() <= LANES.into() && session.bytes == sizes.sum()
+        };
+        self.uses < u64::MAX / 2
+            && self.table.values().all(adds_up)
+            && self.bytes == self.table.values().map(|session| session.bytes).sum()
+    }
+
     /// `Ok` if the request may run now; else what its client is told instead.
     pub(crate) fn admit(&self, ticket: Ticket) -> Result<(), Answer> {
         let refuse = |cause| Err(Err(Box::new(Error::NotApplied(cause))));
@@ -250,6 +261,36 @@ mod tests {
         assert_eq!(sessions.admit(ticket(1, 1, 1, 1)), Ok(()));
         assert_eq!(sessions.admit(ticket(1, 1, 0, 0)), Err(Ok(vec![7])));
         assert_eq!(resume(&mut sessions, 1, &[]), Err(Cause::SessionMoved));
+    }
+
+    #[test]
+    fn a_table_whose_counters_do_not_add_up_is_unsound() {
+        let mut sessions = Sessions::default();
+        open(&mut sessions, 1, 8, 100);
+        sessions.record(ticket(1, 0, 0, 0), Ok(vec![0; 95]));
+        sessions.record(ticket(1, 0, 1, 1), Ok(vec![0; 10]));
+        sessions.record(ticket(1, 0, 2, 2), Ok(vec![0; 10]));
+        assert!(sessions.is_sound());
+        let changes: [fn(&mut Sessions); 3] = [
+            |it| it.uses = u64::MAX,
+            |it| it.bytes -= 1,
+            |it| {
+                drop(
+                    it.table
+                        .values_mut()
+                        .map(Arc::make_mut)
+                        .next()
+                        .unwrap()
+                        .lanes
+                        .pop(),
+                )
+            },
+        ];
+        for change in changes {
+            let mut changed = sessions.clone();
+            change(&mut changed);
+            assert!(!changed.is_sound());
+        }
     }
 
     #[test]

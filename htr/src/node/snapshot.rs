@@ -42,7 +42,11 @@ impl Tables {
         input
             .take(u64::from_le_bytes(len))
             .read_to_end(&mut bytes)?;
-        decode(&bytes).map_err(io::Error::other)
+        let tables: Tables = decode(&bytes).map_err(io::Error::other)?;
+        if !tables.sessions.is_sound() {
+            return Err(io::Error::other("its session table does not add up"));
+        }
+        Ok(tables)
     }
 }
 
