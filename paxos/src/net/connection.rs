@@ -183,9 +183,10 @@ impl Connection {
     }
 }
 
+/// Bytes after the known fields are ignored: there a later version says what more it speaks.
 pub(super) fn decode<T: DeserializeOwned>(frame: &Frame, kind: Kind) -> Result<T, CloseReason> {
-    match postcard::take_from_bytes(&frame.payload) {
-        Ok((message, [])) if frame.kind == kind => Ok(message),
+    match postcard::from_bytes(&frame.payload) {
+        Ok(message) if frame.kind == kind => Ok(message),
         _ => Err(CloseReason::Violation("its first frame is no handshake")),
     }
 }
