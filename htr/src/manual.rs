@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use htr_tob::{Broadcast, Time};
 
+pub use crate::admin::wire::recode as recode_admin;
 use crate::builder::Builder;
 use crate::core::Core;
 use crate::error::StartError;

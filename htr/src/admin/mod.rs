@@ -7,7 +7,7 @@ mod folder;
 mod line;
 mod operator;
 pub(crate) mod serve;
-mod wire;
+pub(crate) mod wire;
 
 pub use crate::backup::BackupInfo;
 pub use error::AdminError;

@@ -5,7 +5,7 @@ use htr_tob::{Member, ReplicaId, Role, Slot};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Call {
+pub(crate) enum Call {
     /// Is answered with a [`Report`].
     Status,
     Add(Member),
@@ -20,22 +20,30 @@ pub(super) enum Call {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) enum Refusal {
+pub(crate) enum Refusal {
     /// Nothing has changed, and another replica or a later moment may do.
     NotNow(String),
     Final(String),
 }
 
-pub(super) type Reply<'a> = Result<&'a [u8], Refusal>;
+pub(crate) type Reply<'a> = Result<&'a [u8], Refusal>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Report {
-    pub(super) id: ReplicaId,
-    pub(super) role: Role,
-    pub(super) leader: Option<ReplicaId>,
-    pub(super) clock: Clock,
-    pub(super) decided: Slot,
-    pub(super) lag: u64,
-    pub(super) members: Vec<Member>,
-    pub(super) problem: Option<String>,
+pub(crate) struct Report {
+    pub(crate) id: ReplicaId,
+    pub(crate) role: Role,
+    pub(crate) leader: Option<ReplicaId>,
+    pub(crate) clock: Clock,
+    pub(crate) decided: Slot,
+    pub(crate) lag: u64,
+    pub(crate) members: Vec<Member>,
+    pub(crate) problem: Option<String>,
+}
+
+/// What `bytes` say if taken as a call, a reply and a report, each encoded again. For fuzzing.
+pub fn recode(bytes: &[u8]) -> [Option<Vec<u8>>; 3] {
+    fn again<'a, T: Serialize + Deserialize<'a>>(bytes: &'a [u8]) -> Option<Vec<u8>> {
+        postcard::to_stdvec(&postcard::from_bytes::<T>(bytes).ok()?).ok()
+    }
+    [again::<Call>, again::<Reply<'_>>, again::<Report>].map(|again| again(bytes))
 }

@@ -30,7 +30,7 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    fn from_byte(byte: u8) -> Option<Kind> {
+    pub fn from_byte(byte: u8) -> Option<Kind> {
         use Kind::*;
         [Hello, Welcome, Refusal, Ping, Message, Call, Reply]
             .into_iter()

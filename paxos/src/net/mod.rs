@@ -10,6 +10,9 @@ mod frame;
 mod handshake;
 mod listener;
 mod outbox;
+pub(crate) mod probe;
+#[cfg(test)]
+mod released;
 mod resolve;
 pub mod rpc;
 mod settings;

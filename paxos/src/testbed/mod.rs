@@ -5,14 +5,17 @@
 
 mod app;
 mod network;
+mod pinned;
 mod process;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use crate::net::probe::{Probed, probe};
 pub use app::{App, value};
 pub use network::Network;
+pub use pinned::{hex, pin, pin_variants};
 pub use process::Process;
 
 use crate::protocol::{Boot, Disk, Protocol};
