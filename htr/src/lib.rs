@@ -49,6 +49,8 @@ mod oracle;
 mod panic;
 mod port;
 mod random;
+#[cfg(test)]
+mod released;
 mod remote;
 mod replica;
 mod runtime;

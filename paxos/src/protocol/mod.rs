@@ -40,6 +40,9 @@ mod snapshot;
 mod event;
 mod interface;
 
+#[cfg(test)]
+mod released;
+
 pub use crate::disk::{Boot, Disk, DiskDone, DiskOp};
 pub use crate::error::BadMessage;
 pub use event::{Event, SnapshotRequest};

@@ -6,6 +6,7 @@ mod collections;
 mod garbage;
 mod memory;
 mod model;
+mod released;
 mod replay;
 mod support;
 mod threads;

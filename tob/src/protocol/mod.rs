@@ -8,6 +8,8 @@ mod batching;
 mod header;
 mod intake;
 mod pending;
+#[cfg(test)]
+mod released;
 mod replica;
 mod seed;
 mod table;

@@ -1,0 +1,139 @@
+//! The released bytes of every broadcast, call and reply. Add cases; never change one.
+
+use std::time::Duration;
+
+use htr_paxos::testbed::{hex, pin, pin_variants};
+use htr_stm_core::Clock;
+use htr_tob::{Member, ReplicaId, Role, Slot};
+
+use crate::admin::wire as admin;
+use crate::api::options::Options;
+use crate::api::pending::Interest;
+use crate::error::{Cause, Error};
+use crate::message::*;
+use crate::remote::wire::{Call, Reply};
+use crate::sessions::{Resumed, Sessions};
+
+const SESSION: SessionId = SessionId(0x0a);
+const TICKET: Ticket = Ticket {
+    session: SESSION,
+    epoch: Epoch(0x0b),
+    lane: Lane(300),
+    request: RequestId(0x0c),
+};
+
+#[test]
+#[rustfmt::skip]
+fn every_broadcast_keeps_its_bytes() {
+    let local = Invocation { name: "add", subclass: 2, run: 3, unix_micros: 4, session: None };
+    let remote = Invocation { session: Some((TICKET, 5)), ..local };
+    let head = "01 03 'add' 02 03000000000000000000000000000000 0400000000000000";
+    pin_variants(&[
+        (Header::Descriptor(None), "00 00"),
+        (Header::Descriptor(Some((TICKET, b"ok"))), "00 01 0a00000000000000 0b ac02 0c 02 'ok'"),
+        (Header::Request(local), &format!("{head} 00")),
+        (Header::Request(remote), &format!("{head} 01 0a00000000000000 0b ac02 0c 05")),
+        (Header::Control(Control::Close(SESSION)), "02 02 0a00000000000000"),
+        (Header::Audit(Round(1)), "03 01"),
+        (Header::Report { round: Round(1), digest: 300 }, "04 01 ac02"),
+    ]);
+    let (session, unanswered) = (SESSION, vec![(Lane(3), RequestId(4))]);
+    pin_variants(&[
+        (Control::Open { session, sessions_max: 1, bytes_max: 2 }, "00 0a00000000000000 01 02"),
+        (Control::Resume { session, epoch: Epoch(2), unanswered }, "01 0a00000000000000 02 01 03 04"),
+        (Control::Close(session), "02 0a00000000000000"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn every_call_of_a_client_keeps_its_bytes() {
+    let execute = |options, ticket| Call::Execute { name: "add", arguments: b"xy", options, ticket };
+    let options = Options::new().timeout(Duration::new(2, 3)).suspend_for(Duration::new(4, 5));
+    let (session, unanswered) = (SESSION, vec![(Lane(3), RequestId(4))]);
+    pin_variants(&[
+        (execute(Options::new(), None), "00 03 'add' 02 'xy' 00 00 00 00 00"),
+        (
+            execute(options.after(Clock(6)).linearizable(), Some(TICKET)),
+            "00 03 'add' 02 'xy' 01 02 03 01 04 05 06 01 01 0a00000000000000 0b ac02 0c",
+        ),
+        (Call::Interest(Lane(3), RequestId(4), Interest::Gone), "01 03 04 01"),
+        (Call::Probe, "02"),
+        (Call::Open, "03"),
+        (Call::Resume { session, epoch: Epoch(2), unanswered }, "04 0a00000000000000 02 01 03 04"),
+        (Call::Close(session), "05 0a00000000000000"),
+    ]);
+    pin_variants(&[(Interest::Waiting, "00"), (Interest::Gone, "01"), (Interest::Cancelled, "02")]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn every_reply_to_a_client_keeps_its_bytes() {
+    let unknown = || Error::Unknown(Cause::Cancelled);
+    pin(&Reply { clock: Clock(3), answer: Ok(b"ok") }, "03 00 02 'ok'");
+    pin(&Reply { clock: Clock(3), answer: Err(unknown()) }, "03 01 02 02");
+    let executed = vec![(RequestId(3), Ok(vec![9])), (RequestId(4), Err(Box::new(unknown())))];
+    pin(
+        &Resumed { session: SESSION, executed, complete: true },
+        "0a00000000000000 02  03 00 01 09  04 01 02 02  01",
+    );
+    pin_variants(&[
+        (Error::RolledBack(7_u8), "00 07"),
+        (Error::NotApplied(Cause::TimedOut), "01 00"),
+        (Error::Unknown(Cause::TimedOut), "02 00"),
+        (Error::ResultLost(Cause::TimedOut), "03 00"),
+    ]);
+    pin_variants(&[
+        (Cause::TimedOut, "00"),
+        (Cause::StillWaiting, "01"),
+        (Cause::Cancelled, "02"),
+        (Cause::Overloaded { requests_max: 300 }, "03 ac02"),
+        (Cause::TransactionTooLarge { len_bytes: 2, max_bytes: 1 }, "04 02 01"),
+        (Cause::ResultTooLarge { len_bytes: 2, max_bytes: 1 }, "05 02 01"),
+        (Cause::Panicked("x".into()), "06 01 'x'"),
+        (Cause::Encoding("x".into()), "07 01 'x'"),
+        (Cause::Unregistered("x".into()), "08 01 'x'"),
+        (Cause::RetryWithoutReads, "09"),
+        (Cause::SessionEvicted, "0a"),
+        (Cause::SessionMoved, "0b"),
+        (Cause::ResultDropped, "0c"),
+        (Cause::Overtaken, "0d"),
+        (Cause::Stopped("x".into()), "0e 01 'x'"),
+        (Cause::Unreachable("x".into()), "0f 01 'x'"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn every_call_and_reply_of_an_administrator_keeps_its_bytes() {
+    use admin::{Call, Refusal, Reply, Report};
+    let id = ReplicaId(4);
+    pin_variants(&[
+        (Call::Status, "00"),
+        (Call::Add(Member::new(id, "h:1")), "01 04 03 'h:1' 01"),
+        (Call::Remove(id), "02 04"),
+        (Call::Transfer(id), "03 04"),
+        (Call::Backup { fresh: true }, "04 01"),
+        (Call::NextChunk, "05"),
+    ]);
+    pin_variants(&[(Refusal::NotNow("x".into()), "00 01 'x'"), (Refusal::Final("x".into()), "01 01 'x'")]);
+    pin::<Reply<'_>>(&Ok(b"ok"), "00 02 'ok'");
+    pin::<Reply<'_>>(&Err(Refusal::NotNow("x".into())), "01 00 01 'x'");
+    let report = Report {
+        id, role: Role::Learner, leader: Some(ReplicaId(5)), clock: Clock(6), decided: Slot(7),
+        lag: 8, members: vec![Member::learner(id, "h:1")], problem: Some("x".into()),
+    };
+    pin(&report, "04 02 01 05 06 07 08  01 04 03 'h:1' 00  01 01 'x'");
+    pin_variants(&[(Role::Leader, "00"), (Role::Follower, "01"), (Role::Learner, "02"), (Role::Recovering, "03")]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn the_session_table_keeps_its_bytes() {
+    let (mut sessions, session, lane) = (Sessions::default(), SESSION, Lane(1));
+    sessions.control(Control::Open { session, sessions_max: 8, bytes_max: 300 }).unwrap();
+    sessions.control(Control::Resume { session, epoch: TICKET.epoch, unanswered: vec![] }).unwrap();
+    sessions.record(Ticket { lane, ..TICKET }, Ok(b"done".to_vec()));
+    let bytes = hex("01 0a00000000000000  0b 03 04  02 00 01 0c 00 04 'done'  03 04 ac02");
+    assert_eq!(postcard::to_stdvec(&sessions).unwrap(), bytes);
+}
