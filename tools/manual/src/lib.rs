@@ -1,4 +1,4 @@
-//! Makes the Rust code in the README and in `docs/` part of `cargo test`.
+//! Makes the Rust code in the READMEs and in `docs/` part of `cargo test`.
 
 macro_rules! pages {
     ($($name:ident: $path:literal,)+) => {
@@ -23,6 +23,11 @@ macro_rules! pages {
 
 pages! {
     readme: "README.md",
+    htr_readme: "htr/README.md",
+    oracle_readme: "oracle/README.md",
+    paxos_readme: "paxos/README.md",
+    stm_core_readme: "stm-core/README.md",
+    tob_readme: "tob/README.md",
     objects: "docs/objects.md",
     oracles: "docs/oracles.md",
     services: "docs/services.md",
