@@ -1,6 +1,6 @@
 //! Replicas with no threads on one list of messages, so that a test decides every step.
 
-use std::io;
+use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -172,19 +172,31 @@ impl<S: Send + Sync + 'static> Site<S> {
         }
     }
 
-    /// Skips to where `source` is, by its snapshot.
-    pub fn install_from<T>(&self, source: &Site<T>) {
+    /// The bytes of a snapshot, unless the replica has stopped.
+    pub fn snapshot(&self) -> Option<Vec<u8>> {
+        let (snapshots, slot, mut bytes) = (Snapshots::in_memory(), Slot(1), Vec::new());
+        let asked = Event::TakeSnapshot(snapshots.create(slot, Bytes::new()));
+        self.applier.lock().0.handle(asked)?.write().unwrap();
+        let mut reader = snapshots.open(slot).unwrap();
+        reader.read_to_end(&mut bytes).unwrap();
+        Some(bytes)
+    }
+
+    /// Installs a snapshot, and stays at its place in the log.
+    pub fn install(&self, bytes: &[u8]) {
         let (snapshots, slot) = (Snapshots::in_memory(), Slot(1));
-        let (applier, position) = &mut *source.applier.lock();
-        let job = applier.handle(Event::TakeSnapshot(snapshots.create(slot, Bytes::new())));
-        job.unwrap().write().unwrap();
-        let restore = Event::restore(
-            snapshots.open(slot).unwrap(),
-            self.port.sent_before(*position),
-        );
-        let mut own = self.applier.lock();
-        own.0.handle(restore);
-        own.1 = *position;
+        let mut writer = snapshots.create(slot, Bytes::new());
+        writer.write_all(bytes).unwrap();
+        writer.finish().unwrap();
+        let (applier, position) = &mut *self.applier.lock();
+        let own_next = self.port.sent_before(*position);
+        applier.handle(Event::restore(snapshots.open(slot).unwrap(), own_next));
+    }
+
+    /// Skips to where `source` is, by its snapshot.
+    pub fn install_from<T: Send + Sync + 'static>(&self, source: &Site<T>) {
+        self.applier.lock().1 = source.applier.lock().1;
+        self.install(&source.snapshot().unwrap());
     }
 }
 

@@ -2,8 +2,11 @@
 
 mod callers;
 mod clients;
+mod decoders;
+mod depot;
 mod destructors;
 mod digests;
+mod hostile;
 mod lab;
 mod limits;
 mod model;
