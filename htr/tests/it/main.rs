@@ -6,6 +6,7 @@ mod decoders;
 mod depot;
 mod destructors;
 mod digests;
+mod fixtures;
 mod hostile;
 mod lab;
 mod limits;

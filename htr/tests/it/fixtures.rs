@@ -1,0 +1,185 @@
+//! A data folder and a backup from each released version, which every later one must read.
+//!
+//! Never write a released version's files again. To add those of a new version, run
+//! `cargo test --workspace --test it -- --ignored write_the_fixtures`.
+
+use std::fs;
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use htr::admin::{self, Admin};
+use htr::{Clock, Cluster, Config, Member, Mode, Replica, ReplicaId, Settings, manual};
+use htr_paxos::storage::faulty::FaultyDisk;
+use htr_paxos::storage::{Identity, Layout};
+use htr_paxos::testbed::hex;
+use serde::Serialize;
+
+use crate::depot::{self, Depot, Only, Receive, Ship, Stamp};
+use crate::shop::{PATIENCE, eventually, patient};
+
+fn fixtures(version: &str) -> PathBuf {
+    let all = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
+    all.join(version)
+}
+
+fn listen(id: u64) -> (Member, TcpListener) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    (Member::new(ReplicaId(id), address), listener)
+}
+
+/// A replica never dials itself, so the only member's stored address does not matter.
+fn alone() -> (Cluster, Config) {
+    let (member, listener) = listen(1);
+    let cluster = Cluster::new("depot", [member]).unwrap();
+    let config = Config::new(cluster.clone(), ReplicaId(1));
+    (cluster, config.listener(listener))
+}
+
+fn start(config: Config) -> Replica<Depot> {
+    let builder = depot::builder(Mode::Du).digest_interval(Duration::ZERO);
+    let replica = builder.start(config).unwrap().with(patient());
+    replica.sync().unwrap();
+    replica
+}
+
+/// Makes one call as a client would, and returns the bytes of its answer.
+fn call(replica: &Replica<Depot>, call: &impl Serialize) -> Vec<u8> {
+    let (connection, (sender, receiver)) = (manual::connection(replica), mpsc::channel());
+    let call = postcard::to_stdvec(call).unwrap();
+    connection.call(&call, move |reply| sender.send(reply).unwrap());
+    let reply = receiver.recv_timeout(PATIENCE).unwrap();
+    let (_, answer): (Clock, Result<Vec<u8>, htr::Error>) = postcard::from_bytes(&reply).unwrap();
+    answer.unwrap()
+}
+
+#[test]
+fn the_data_folder_of_0_1_0_gives_its_contents_members_and_sessions() {
+    let (stored, copy) = (fixtures("0.1.0"), tempfile::tempdir().unwrap());
+    for file in fs::read_dir(stored.join("data"))
+        .unwrap()
+        .map(Result::unwrap)
+    {
+        // Not `fs::copy`, which would keep a read-only mode.
+        let bytes = fs::read(file.path()).unwrap();
+        fs::write(copy.path().join(file.file_name()), bytes).unwrap();
+    }
+    let found = admin::inspect(copy.path()).unwrap();
+    assert_eq!(found.owner, Some(Identity::new("depot", ReplicaId(1))));
+    assert_eq!(found.damage, None);
+    assert!(found.snapshot.unwrap().slot < *found.slots.unwrap().end());
+
+    // The log holds the digests of that version, and a replica that differs from them stops.
+    let replica = start(alone().1.data_dir(copy.path()));
+    let contents = fs::read_to_string(stored.join("contents.txt")).unwrap();
+    assert_eq!(depot::contents(&replica), contents);
+    assert_eq!((replica.clock(), replica.stats().sessions), (Clock(18), 2));
+
+    // One session is in the snapshot and one in the log, each with a result and a rollback.
+    let sessions = fs::read(stored.join("sessions.bin")).unwrap();
+    for (session, held) in sessions.as_chunks::<8>().0.iter().zip(["06", "08"]) {
+        let resumed = call(
+            &replica,
+            &(4_u8, session, 1_u8, &[(0_u8, 1_u8), (1, 2)][..]),
+        );
+        let answers = format!("02  01 00 02 00 {held}  02 00 0e 01 0c 'here' 20 'already'  01");
+        assert_eq!(resumed, [&session[..], &hex(&answers)].concat());
+    }
+
+    assert_eq!(replica.status().members.len(), 1);
+    assert_eq!(replica.execute(Ship), Ok(3));
+    assert!(replica.failure().is_none());
+}
+
+#[test]
+fn the_backup_of_0_1_0_founds_a_cluster_with_its_contents() {
+    let (stored, folder) = (fixtures("0.1.0"), tempfile::tempdir().unwrap());
+    let (cluster, config) = alone();
+    let backup = stored.join("depot.backup");
+    let info = admin::restore(backup, &cluster, ReplicaId(1), folder.path()).unwrap();
+    assert_eq!(info.clock, Clock(18));
+
+    let replica = start(config.data_dir(folder.path()));
+    let contents = fs::read_to_string(stored.join("contents.txt")).unwrap();
+    assert_eq!(depot::contents(&replica), contents);
+    assert_eq!((replica.clock(), replica.stats().sessions), (Clock(18), 0));
+    assert_eq!(replica.execute(Ship), Ok(3));
+}
+
+/// Opens a session, in which a request commits and the same request then rolls back.
+fn visit(replica: &Replica<Depot>, number: u8) -> [u8; 8] {
+    let session: [u8; 8] = *call(replica, &3_u8).first_chunk().unwrap();
+    // Only a rollback in SM mode reaches the session table.
+    for (lane, mode) in [(0_u8, Mode::Du), (1, Mode::Sm)] {
+        replica.set_oracle(Only(mode));
+        let ticket = Some((session, 0_u8, lane, lane + 1));
+        let (arguments, options) = (&[number][..], [0_u8; 4]);
+        call(replica, &(0_u8, "receive", arguments, options, ticket));
+    }
+    session
+}
+
+#[test]
+#[ignore = "it writes into the source tree"]
+fn write_the_fixtures() {
+    // Small sizes give several segments and blocks in a few kilobytes.
+    let mut layout = Layout::default();
+    (layout.segment_bytes, layout.growth_bytes) = (2000, 64);
+    layout.block_bytes = 256;
+    let disk = FaultyDisk::with_layout(0, layout);
+    let (first, listener) = listen(1);
+    let cluster = Cluster::new("depot", [first.clone()]).unwrap();
+    let config = |snapshot_interval_bytes| {
+        let mut settings = Settings::default();
+        settings.snapshot_interval_bytes = snapshot_interval_bytes;
+        let config = Config::new(cluster.clone(), first.id).settings(settings);
+        let config = config.listener(listener.try_clone().unwrap());
+        config.filesystem(disk.mount())
+    };
+    let work = |replica: &Replica<Depot>, numbers: std::ops::Range<u32>| {
+        for number in numbers {
+            replica.set_oracle(Only([Mode::Du, Mode::Sm][number as usize % 2]));
+            replica.execute(Receive(number)).unwrap();
+        }
+        replica.execute(Ship).unwrap();
+        replica.execute(Stamp).unwrap();
+    };
+
+    let replica = start(config(usize::MAX));
+    let (second, socket) = listen(2);
+    let grown = Cluster::new(cluster.name(), [first.clone(), second.clone()]).unwrap();
+    let joining = Config::new(grown, second.id).join(true).listener(socket);
+    let joining = joining.durability(htr::Durability::Memory);
+    let other = depot::builder(Mode::Du).start(joining).unwrap();
+    let operator = Admin::new(cluster.clone());
+    operator.add_member(second.clone()).unwrap();
+    eventually("a vote", || other.status().role == htr::Role::Follower);
+    work(&replica, 0..8);
+    let early = visit(&replica, 8);
+    drop(replica);
+
+    let replica = start(config(1));
+    eventually("a snapshot", || replica.status().snapshot.is_some());
+    drop(replica);
+
+    let replica = start(config(usize::MAX));
+    work(&replica, 9..12);
+    operator.remove_member(second.id).unwrap();
+    let late = visit(&replica, 12);
+    replica.set_oracle(Only(Mode::Du));
+    replica.execute(Ship).unwrap();
+
+    let out = fixtures(env!("CARGO_PKG_VERSION"));
+    fs::create_dir_all(out.parent().unwrap()).unwrap();
+    fs::create_dir(&out).expect("this version has no fixtures yet");
+    fs::write(out.join("contents.txt"), depot::contents(&replica)).unwrap();
+    fs::write(out.join("sessions.bin"), [early, late].concat()).unwrap();
+    operator.backup(out.join("depot.backup")).unwrap();
+    drop(replica);
+    fs::create_dir(out.join("data")).unwrap();
+    for (name, bytes) in disk.files() {
+        fs::write(out.join("data").join(name), bytes).unwrap();
+    }
+}
