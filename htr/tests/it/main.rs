@@ -2,8 +2,12 @@
 
 mod callers;
 mod clients;
+mod decoders;
+mod depot;
 mod destructors;
 mod digests;
+mod fixtures;
+mod hostile;
 mod lab;
 mod limits;
 mod model;
