@@ -75,7 +75,7 @@ pub use htr_tob::{
     ReplicaId, Role, Settings, Slot, Status, config,
 };
 pub use oracle::{
-    Class, Load, Mode, Oracle, Outcome, Preference, Question, RunStats, Setup, Stage,
+    Class, Load, Mode, Note, Oracle, Outcome, Preference, Question, RunStats, Setup, Stage, Tick,
 };
 pub use remote::client::{Client, ClientBuilder};
 pub use replica::Replica;

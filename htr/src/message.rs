@@ -84,6 +84,8 @@ pub(crate) enum Header<'a> {
         round: Round,
         digest: u64,
     },
+    /// From one oracle to all. It changes no state.
+    Note(u64),
 }
 
 /// How postcard begins the commonest header.

@@ -56,6 +56,7 @@ pub(crate) fn publish(status: &Status, stats: &Stats, control: Option<&Control>)
         ("applier", load.applier),
         ("workers", load.workers),
         ("network", load.network),
+        ("cores", load.cores),
     ] {
         part("htr_load", "part", name.into(), share.into());
     }

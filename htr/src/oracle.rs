@@ -3,11 +3,32 @@
 use std::fmt;
 use std::time::Duration;
 
+use htr_stm_core::Clock;
+
 /// Chooses the mode of each run of a deterministic update.
 ///
 /// A choice affects speed alone, never a result, so replicas may use different oracles.
-/// [`query`](Oracle::query) and [`feed`](Oracle::feed) are called from many threads, the applier
-/// among them, and must not block.
+/// Its methods are called from many threads at once, the applier among them, and must not block.
+/// An oracle that wraps another must pass every call on.
+///
+/// Every argument has a constructor and public fields, so an oracle can be tested by itself:
+///
+/// ```
+/// use htr::{Class, Mode, Oracle, Question};
+///
+/// struct Cautious;
+///
+/// impl Oracle for Cautious {
+///     fn query(&self, question: &Question) -> Mode {
+///         if question.load.workers < 0.9 { Mode::Du } else { Mode::Sm }
+///     }
+/// }
+///
+/// let mut question = Question::new(Class::new(0));
+/// assert_eq!(Cautious.query(&question), Mode::Du);
+/// question.load.workers = 1.0;
+/// assert_eq!(Cautious.query(&question), Mode::Sm);
+/// ```
 pub trait Oracle: Send + Sync + 'static {
     /// Called once, before the first query.
     fn attach(&mut self, _setup: &Setup) {}
@@ -17,6 +38,15 @@ pub trait Oracle: Send + Sync + 'static {
 
     /// Learns from a finished run, whatever its outcome.
     fn feed(&self, _run: &RunStats) {}
+
+    /// Takes stock. Called about every [`Tick::INTERVAL`] while runs start or end, and not while
+    /// the replica is idle. A note that it returns is sent to the oracles of all replicas.
+    fn tick(&self, _tick: &Tick) -> Option<Note> {
+        None
+    }
+
+    /// Receives a note, which is `own` if this replica sent it.
+    fn hear(&self, _note: Note, _own: bool) {}
 
     /// What the oracle now favours for a class, if it has a view.
     fn preference(&self, _class: Class) -> Option<Preference> {
@@ -35,6 +65,14 @@ impl<O: Oracle + ?Sized> Oracle for Box<O> {
 
     fn feed(&self, run: &RunStats) {
         (**self).feed(run);
+    }
+
+    fn tick(&self, tick: &Tick) -> Option<Note> {
+        (**self).tick(tick)
+    }
+
+    fn hear(&self, note: Note, own: bool) {
+        (**self).hear(note, own);
     }
 
     fn preference(&self, class: Class) -> Option<Preference> {
@@ -109,7 +147,48 @@ pub struct Load {
     pub workers: f32,
     /// Share of time in which the network could take no more.
     pub network: f32,
+    /// Share of the time in which a thread could run that it waited for a core. Only Linux tells
+    /// this; elsewhere it is 0.
+    pub cores: f32,
 }
+
+/// The state of the replica and its cluster at one moment.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Tick {
+    /// The moment, on the clock of [`Question::now`].
+    pub now: Duration,
+    /// The last commit applied here. It counts the updates of all replicas.
+    pub clock: Clock,
+    /// Replicas in the cluster.
+    pub replicas: usize,
+    /// The replica's load since the last tick.
+    pub load: Load,
+}
+
+impl Tick {
+    /// The usual time between ticks: short, so that a new workload shows soon, but longer than a
+    /// time slice.
+    pub const INTERVAL: Duration = Duration::from_millis(25);
+
+    /// A lone, idle replica, for testing an oracle by itself.
+    pub fn new(now: Duration) -> Self {
+        Tick {
+            now,
+            clock: Clock::default(),
+            replicas: 1,
+            load: Load::default(),
+        }
+    }
+}
+
+/// What an oracle tells the oracles of all replicas, so that they can act together.
+///
+/// Notes pass through the log, so each costs a broadcast and all replicas hear them in one order.
+/// A replica misses those from before its start, and those that a snapshot takes it past. The sender
+/// may be another kind of oracle: mark your notes, and ignore the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Note(pub u64);
 
 /// A run that is about to start.
 #[derive(Clone, Copy, Debug)]
@@ -142,6 +221,7 @@ impl Question {
 
 /// Where a conflict was found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Stage {
     /// At a read, while the transaction ran.
     Read,
@@ -199,7 +279,7 @@ pub struct RunStats {
 }
 
 impl RunStats {
-    /// A local run with all measures at zero.
+    /// A local run with all measures at zero, for testing an oracle by itself.
     pub fn new(class: Class, mode: Mode, outcome: Outcome) -> Self {
         RunStats {
             class,

@@ -12,6 +12,10 @@ pub trait Environment: Send + Sync + 'static {
     fn unix_micros(&self) -> u64;
     /// Bits that no other call gives, on any replica. It is called rarely.
     fn entropy(&self) -> u64;
+    /// The calling thread's recent [`Load::cores`](crate::Load::cores), if it is known.
+    fn core_wait(&self) -> Option<f32> {
+        None
+    }
 }
 
 /// A piece of the applier's work, for which a simulator lets time pass.
@@ -54,5 +58,9 @@ impl Environment for System {
 
     fn entropy(&self) -> u64 {
         getrandom::u64().expect("the system has a source of randomness")
+    }
+
+    fn core_wait(&self) -> Option<f32> {
+        super::load::core_wait()
     }
 }

@@ -1,15 +1,13 @@
-//! Measures how busy the applier and the workers are.
+//! Measures how busy the applier, the workers and the cores are.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use htr_tob::Time;
 use parking_lot::Mutex;
 
-use crate::oracle::Load;
-
-/// Short, so that an oracle sees a new workload soon; longer than a time slice.
-const WINDOW: Duration = Duration::from_millis(25);
+use crate::oracle::{Load, Tick};
 
 /// The busy share of a group of threads, which report when they wake and before they sleep.
 pub(crate) struct Gauge {
@@ -66,6 +64,7 @@ pub(crate) struct Meter {
     pub(crate) applier: Gauge,
     pub(crate) workers: Gauge,
     network_bits: AtomicU32,
+    cores_bits: AtomicU32,
     window_ends: AtomicU64,
 }
 
@@ -75,49 +74,120 @@ impl Meter {
             applier: Gauge::new(1),
             workers: Gauge::new(workers),
             network_bits: AtomicU32::new(0),
+            cores_bits: AtomicU32::new(0),
             window_ends: AtomicU64::new(0),
         }
     }
 
-    /// The load in the last window. The reader that finds a window over closes it.
+    /// True for the one caller that must now close the window.
     #[inline]
-    pub(crate) fn load(&self, now: Time, network: impl FnOnce() -> f32) -> Load {
+    pub(crate) fn is_due(&self, now: Time) -> bool {
         let ends = self.window_ends.load(Relaxed);
-        if now.as_nanos() >= ends {
-            let next = (now + WINDOW).as_nanos();
-            if (self
-                .window_ends
-                .compare_exchange(ends, next, Relaxed, Relaxed))
-            .is_ok()
-            {
-                self.applier.close_window(now);
-                self.workers.close_window(now);
-                self.network_bits.store(network().to_bits(), Relaxed);
-            }
+        now.as_nanos() >= ends && {
+            let next = (now + Tick::INTERVAL).as_nanos();
+            (self.window_ends)
+                .compare_exchange(ends, next, Relaxed, Relaxed)
+                .is_ok()
         }
+    }
+
+    /// Without a new figure for the cores, the last one stands.
+    pub(crate) fn close_window(&self, now: Time, network: f32, cores: Option<f32>) {
+        self.applier.close_window(now);
+        self.workers.close_window(now);
+        self.network_bits.store(network.to_bits(), Relaxed);
+        if let Some(cores) = cores {
+            self.cores_bits.store(cores.to_bits(), Relaxed);
+        }
+    }
+
+    /// The load in the last window.
+    #[inline]
+    pub(crate) fn load(&self) -> Load {
         let share = |bits: &AtomicU32| f32::from_bits(bits.load(Relaxed));
         Load {
             applier: share(&self.applier.share_bits),
             workers: share(&self.workers.share_bits),
             network: share(&self.network_bits),
+            cores: share(&self.cores_bits),
         }
     }
+}
+
+/// The scheduler's account of one thread.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct CoreTimes {
+    running_ns: u64,
+    waiting_ns: u64,
+}
+
+impl CoreTimes {
+    /// A thread that has wanted a core for less than this says little of the cores.
+    const SAMPLE_MIN_NS: u64 = 1_000_000;
+
+    fn parse(schedstat: &str) -> Option<Self> {
+        let mut figures = schedstat.split_whitespace().map(str::parse);
+        Some(CoreTimes {
+            running_ns: figures.next()?.ok()?,
+            waiting_ns: figures.next()?.ok()?,
+        })
+    }
+
+    fn waiting_share_since(self, earlier: CoreTimes) -> Option<f32> {
+        let waiting_ns = self.waiting_ns.checked_sub(earlier.waiting_ns)?;
+        let ready_ns = self.running_ns.checked_sub(earlier.running_ns)? + waiting_ns;
+        (ready_ns >= Self::SAMPLE_MIN_NS).then(|| waiting_ns as f32 / ready_ns as f32)
+    }
+}
+
+/// [`Load::cores`] for the calling thread, since its last figure. Windows are mostly closed by the
+/// busiest threads, so those are the ones that count.
+pub(super) fn core_wait() -> Option<f32> {
+    thread_local!(static LAST: Cell<CoreTimes> = Cell::default());
+    if !cfg!(target_os = "linux") {
+        return None;
+    }
+    let times = CoreTimes::parse(&std::fs::read_to_string("/proc/thread-self/schedstat").ok()?)?;
+    let share = times.waiting_share_since(LAST.get())?;
+    LAST.set(times);
+    Some(share)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn at(ms: u64) -> Time {
+        Time::ZERO + Duration::from_millis(ms)
+    }
+
     #[test]
     fn load_is_the_busy_share_of_the_last_window() {
-        let at = |ms| Time::ZERO + Duration::from_millis(ms);
         let meter = Meter::new(2);
-        meter.load(at(0), || 0.0);
         meter.applier.set_awake(at(0), true);
         meter.workers.set_awake(at(500), true);
-        let load = meter.load(at(1000), || 0.5);
+        meter.close_window(at(1000), 0.5, Some(0.75));
+        let load = meter.load();
         assert_eq!((load.applier, load.workers, load.network), (1.0, 0.25, 0.5));
         meter.applier.set_awake(at(1000), false);
-        assert_eq!(meter.load(at(2000), || 0.0).applier, 0.0);
+        meter.close_window(at(2000), 0.0, None);
+        assert_eq!((meter.load().applier, meter.load().cores), (0.0, 0.75));
+    }
+
+    #[test]
+    fn a_window_is_due_once() {
+        let meter = Meter::new(1);
+        let due = [0, 0, 24, 25, 26].map(|ms| meter.is_due(at(ms)));
+        assert_eq!(due, [true, false, false, true, false]);
+    }
+
+    #[test]
+    fn the_wait_for_a_core_is_a_share_of_the_time_that_a_thread_was_ready() {
+        let times = |text| CoreTimes::parse(text).unwrap();
+        let share = |text| times(text).waiting_share_since(times("5000000 100 7\n"));
+        assert_eq!(share("6000000 3000100 9\n"), Some(0.75));
+        assert_eq!(share("5000100 200 8\n"), None);
+        assert_eq!(share("0 0 0\n"), None);
+        assert_eq!(CoreTimes::parse("12"), None);
     }
 }

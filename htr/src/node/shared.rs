@@ -27,8 +27,8 @@ use crate::api::options::Options;
 use crate::api::pending::{Promise, Reply};
 use crate::api::transaction::{Kind, Transaction};
 use crate::error::{Cause, Error, Failure, Never};
-use crate::message::Round;
-use crate::oracle::{Class, Load, Oracle, RunStats, Setup};
+use crate::message::{Header, Round};
+use crate::oracle::{Class, Load, Oracle, RunStats, Setup, Tick};
 use crate::panic::contain;
 use crate::stats::{Delivered, Dispute, Stats};
 
@@ -147,8 +147,28 @@ impl<S> Node<S> {
         self.oracle.store(Arc::new(oracle));
     }
 
+    /// The load in the last window. The caller that finds a window over closes it.
+    #[inline]
     pub(super) fn load(&self, now: Time) -> Load {
-        self.meter.load(now, || self.tob.network_load())
+        if self.meter.is_due(now) {
+            self.tick(now);
+        }
+        self.meter.load()
+    }
+
+    #[cold]
+    fn tick(&self, now: Time) {
+        let (network, cores) = (self.tob.network_load(), self.environment.core_wait());
+        self.meter.close_window(now, network, cores);
+        let tick = Tick {
+            now: now - Time::ZERO,
+            clock: self.clock(),
+            replicas: self.tob.status().members.len(),
+            load: self.meter.load(),
+        };
+        if let Some(note) = self.consult(|oracle| oracle.tick(&tick)).flatten() {
+            self.send_notice(&Header::Note(note.0));
+        }
     }
 
     /// Gives the oracle the statistics of a run that ended at `now`.

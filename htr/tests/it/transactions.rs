@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use htr::{
-    Cause, Clock, Error, Irrevocable, IrrevocableTx, Mode, Never, Oracle, Outcome, Question,
-    Replica, RunId, RunStats, Service, StartError, Tx, TxResult, Update, Var,
+    Cause, Clock, Error, Irrevocable, IrrevocableTx, Mode, Never, Note, Oracle, Outcome, Question,
+    Replica, RunId, RunStats, Service, StartError, Tick, Tx, TxResult, Update, Var,
 };
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -258,6 +258,61 @@ impl Oracle for Recorder {
     fn feed(&self, run: &RunStats) {
         self.1.lock().push(*run);
     }
+}
+
+/// Says its word at every tick, and keeps what it is told.
+#[derive(Clone, Default)]
+struct Gossip {
+    word: u64,
+    ticks: Arc<Mutex<Vec<Tick>>>,
+    heard: Arc<Mutex<Vec<(u64, bool)>>>,
+}
+
+impl Oracle for Gossip {
+    fn query(&self, _: &Question) -> Mode {
+        Mode::Du
+    }
+
+    fn tick(&self, tick: &Tick) -> Option<Note> {
+        self.ticks.lock().push(*tick);
+        Some(Note(self.word))
+    }
+
+    fn hear(&self, note: Note, own: bool) {
+        self.heard.lock().push((note.0, own));
+    }
+}
+
+#[test]
+fn a_busy_replica_ticks_and_all_oracles_hear_its_notes_in_order() {
+    let (_, sites) = trio(|_| shop::builder(Mode::Du));
+    let oracles = [7, 8, 9].map(|word| Gossip {
+        word,
+        ..Gossip::default()
+    });
+    for (site, oracle) in sites.iter().zip(&oracles) {
+        site.replica.set_oracle(oracle.clone());
+    }
+    for site in &sites[..2] {
+        site.wait(Tick::INTERVAL);
+        let pending = site.replica.submit(Add(0, 1));
+        site.settle();
+        result(pending).unwrap();
+        sites.iter().for_each(Site::settle);
+    }
+    let heard = oracles.each_ref().map(|it| it.heard.lock().clone());
+    assert_eq!(
+        heard,
+        [
+            [(7, true), (8, false)],
+            [(7, false), (8, true)],
+            [(7, false), (8, false)]
+        ]
+    );
+    let [tick] = oracles[1].ticks.lock()[..] else {
+        panic!("one tick")
+    };
+    assert_eq!((tick.clock, tick.replicas), (Clock(1), 3));
 }
 
 #[test]

@@ -15,7 +15,7 @@ use crate::node::environment::Step;
 use crate::node::outbox::InFlight;
 use crate::node::request::{End, Sink};
 use crate::node::shared::Node;
-use crate::oracle::{Class, Mode, Outcome, RunStats};
+use crate::oracle::{Class, Mode, Note, Outcome, RunStats};
 use crate::sessions::Answer;
 
 /// Results are passed on together, but not held longer than this behind slow transactions.
@@ -68,6 +68,11 @@ impl<S> Applier<S> {
                 let verdict = self.audit.report(round, (batch.sender(), digest), &voters);
                 self.node.published.lock().dispute = self.audit.dispute;
                 verdict?;
+            }
+            Header::Note(_) if batch.replayed() => {}
+            Header::Note(bits) => {
+                let own = batch.own().is_some();
+                self.node.consult(|oracle| oracle.hear(Note(bits), own));
             }
         }
         self.lap = None;

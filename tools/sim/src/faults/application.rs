@@ -224,6 +224,16 @@ impl Oracle for Watched {
         self.policy.as_ref().map_or(coin, |it| it.query(question))
     }
 
+    fn tick(&self, tick: &htr::Tick) -> Option<htr::Note> {
+        // A coin has nothing to say, but its notes meet faults more often than those of `Adaptive`.
+        let chatter = (tick.now.subsec_millis() < 50).then_some(htr::Note(tick.clock.0));
+        self.policy.as_ref().map_or(chatter, |it| it.tick(tick))
+    }
+
+    fn hear(&self, note: htr::Note, own: bool) {
+        self.policy.iter().for_each(|it| it.hear(note, own));
+    }
+
     fn feed(&self, run: &RunStats) {
         self.policy.iter().for_each(|it| it.feed(run));
         self.observer.reach(match (run.outcome, run.mode) {
