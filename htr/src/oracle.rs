@@ -122,17 +122,14 @@ pub struct Setup {
     pub classes: Vec<String>,
     /// Worker threads on this replica.
     pub workers: usize,
-    /// Replicas in the cluster at that moment.
-    pub replicas: usize,
 }
 
 impl Setup {
     /// A setup for testing an oracle by itself.
-    pub fn new(classes: Vec<String>, workers: usize, replicas: usize) -> Self {
+    pub fn new(classes: impl IntoIterator<Item = impl Into<String>>, workers: usize) -> Self {
         Setup {
-            classes,
+            classes: classes.into_iter().map(Into::into).collect(),
             workers,
-            replicas,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What an oracle adds to a run: one query and one feed.
+//! What an oracle adds to a run: one query, one feed, and its share of the ticks.
 
 #![allow(missing_docs)] // criterion's macros make public items
 
@@ -6,7 +6,7 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use htr::{Class, Mode, Oracle, Outcome, Question, RunStats, Setup, Stage};
+use htr::{Class, Mode, Oracle, Outcome, Question, RunStats, Setup, Stage, Tick};
 use htr_oracle::Policy;
 
 const CLASSES: usize = 10;
@@ -16,6 +16,7 @@ const NAMES: [&str; 4] = ["du", "cap:0.25", "hybml", "adaptive"];
 struct Runs {
     rng: fastrand::Rng,
     now: Duration,
+    next_tick: Duration,
 }
 
 impl Runs {
@@ -23,6 +24,7 @@ impl Runs {
         Runs {
             rng: fastrand::Rng::with_seed(seed),
             now: Duration::ZERO,
+            next_tick: Duration::ZERO,
         }
     }
 
@@ -51,17 +53,28 @@ impl Runs {
         run
     }
 
+    fn feed(&mut self, oracle: &dyn Oracle, class: Class, mode: Mode) {
+        let run = self.run(class, mode);
+        oracle.feed(&run);
+        if self.now >= self.next_tick {
+            self.next_tick = self.now + Tick::INTERVAL;
+            let mut tick = Tick::new(self.now);
+            (tick.replicas, tick.load) = (3, run.load);
+            black_box(oracle.tick(&tick));
+        }
+    }
+
     fn query_and_feed(&mut self, oracle: &dyn Oracle) {
         let question = self.question();
         let mode = oracle.query(&question);
-        oracle.feed(&self.run(question.class, mode));
+        self.feed(oracle, question.class, mode);
     }
 }
 
 fn attached(name: &str, threads: usize) -> Box<dyn Oracle> {
     let mut oracle = name.parse::<Policy>().expect("a known name").build();
-    let classes = (0..CLASSES).map(|class| class.to_string()).collect();
-    oracle.attach(&Setup::new(classes, threads, 3));
+    let classes = (0..CLASSES).map(|class| class.to_string());
+    oracle.attach(&Setup::new(classes, threads));
     oracle
 }
 
@@ -76,7 +89,7 @@ fn one_thread(c: &mut Criterion) {
                 } else {
                     Mode::Du
                 };
-                oracle.feed(&runs.run(question.class, mode));
+                runs.feed(&*oracle, question.class, mode);
             });
         });
         c.bench_function(&format!("query/{name}"), |b| {

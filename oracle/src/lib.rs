@@ -3,7 +3,7 @@
 //!
 //! | Oracle | Name | Policy |
 //! |---|---|---|
-//! | [`Adaptive`] | `adaptive` | Prices both modes by what limits throughput now. Start here. |
+//! | [`Adaptive`] | `adaptive` | Prices both modes by what limits throughput now, and checks that by trials. Start here. |
 //! | [`HybMl`] | `hybml` | The HTR paper's bandit per class. |
 //! | [`DuOnly`], [`SmOnly`] | `du`, `sm` | One mode for everything. |
 //! | [`PerClass`] | `fixed:A+B` | SM for the named classes, DU for the rest. |
@@ -18,7 +18,7 @@
 //! let mut oracle = "fixed:resize".parse::<Policy>()?.build();
 //!
 //! // What a replica does with it:
-//! oracle.attach(&Setup::new(vec!["put".into(), "resize".into()], 4, 3));
+//! oracle.attach(&Setup::new(["put", "resize"], 4));
 //! assert_eq!(oracle.query(&Question::new(Class::new(0))), Mode::Du);
 //! assert_eq!(oracle.query(&Question::new(Class::new(1))), Mode::Sm);
 //! # Ok::<(), htr_oracle::PolicyError>(())

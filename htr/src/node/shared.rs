@@ -94,7 +94,7 @@ impl<S> Node<S> {
             ..
         } = parts;
         limits.transaction_bytes_max = limits.transaction_bytes_max.min(tob.message_bytes_max());
-        oracle.attach(&setup(&registry, workers, &*tob));
+        oracle.attach(&Setup::new(&registry.classes, workers));
         tob.barrier(BarrierId(1));
         let queue = Arc::new(CachePadded::new(RunQueue::new()));
         let outbox = Outbox::new(Arc::clone(&queue), limits.in_flight_max).into();
@@ -143,7 +143,7 @@ impl<S> Node<S> {
     }
 
     pub(crate) fn set_oracle(&self, mut oracle: Box<dyn Oracle>) {
-        oracle.attach(&setup(&self.registry, self.workers, &*self.tob));
+        oracle.attach(&Setup::new(&self.registry.classes, self.workers));
         self.oracle.store(Arc::new(oracle));
     }
 
@@ -316,14 +316,6 @@ impl<S> Node<S> {
             store: store.stats(),
         }
     }
-}
-
-fn setup<S>(registry: &Registry<S>, workers: usize, tob: &dyn Broadcast) -> Setup {
-    Setup::new(
-        registry.classes.clone(),
-        workers,
-        tob.status().members.len(),
-    )
 }
 
 impl<S: 'static> Node<S> {

@@ -1,38 +1,52 @@
 //! The oracle that prices each mode by what limits throughput now.
 //!
-//! A feed adds to sums that belong to its thread. Every 20 ms, one feed gathers the sums and has the
+//! A feed adds to sums that belong to its thread. Each tick gathers the sums and has the
 //! planner make a plan for each class. A query only reads that plan.
+//!
+//! The plan follows from prices (`price`, `class`), unless one mode for all classes is on trial or
+//! has won one (`outlook`, `referee`). One replica judges the trials for all (`chair`).
 
+mod chair;
+mod class;
+mod contention;
+mod outlook;
 mod planner;
 mod price;
+mod pulse;
+mod referee;
+mod ruling;
 mod tally;
 
 use std::mem::take;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
-use htr::{Class, Load, Mode, Oracle, Preference, Question, RunStats, Setup};
+use htr::{Class, Mode, Note, Oracle, Preference, Question, RunStats, Setup, Tick};
 use parking_lot::Mutex;
 
 use crate::chance::Chance;
-use planner::{Plan, Planner};
-use price::Capacity;
-use tally::{Tally, Traffic, nanos};
-
-const PLAN_INTERVAL_NS: u64 = 20_000_000;
+use chair::Heard;
+use class::Plan;
+use planner::Planner;
+use tally::{Tally, Traffic};
 
 /// The recommended oracle: it finds what limits throughput, and prices each mode by that.
 ///
 /// Applier time, worker time, bytes and round trips each get a price from the replica's load. A
 /// class moves to the mode in which a request, aborted runs included, costs less, or rests at a mix
-/// where both cost the same. About 0.5% of a class's cost goes into trying the dearer mode. No
-/// request aborts more than [`Adaptive::ABORTS_MAX`] times. [`Oracle::preference`] gives its reasons.
+/// where both cost the same. About 0.5% of a class's cost goes into trying the dearer mode.
+///
+/// Where the prices leave doubt, the replicas together try one mode for all classes, and keep it
+/// while the cluster commits more. Lost trials take about 1% of the throughput.
+///
+/// No request aborts more than [`Adaptive::ABORTS_MAX`] times. [`Oracle::preference`] gives its
+/// reasons.
 #[derive(Debug)]
 pub struct Adaptive {
     plans: Vec<SharedPlan>,
     shards: Vec<CachePadded<Mutex<Shard>>>,
-    /// When the last plan was made, or 0 before the first feed.
-    planned_ns: AtomicU64,
+    /// A ruling that came while the planner was in use.
+    heard: Mutex<Option<Heard>>,
     planner: Mutex<Planner>,
 }
 
@@ -83,18 +97,14 @@ fn thread_number() -> usize {
 
 impl Adaptive {
     /// After this many aborts at the latest, a request runs in SM mode, where it cannot abort.
-    pub const ABORTS_MAX: u32 = planner::PATIENCE_MAX;
+    pub const ABORTS_MAX: u32 = class::PATIENCE_MAX;
 
     /// An oracle that starts out in DU mode.
     pub fn new() -> Self {
-        Self::sized(0, 1, 1)
+        Self::sized(0, 1)
     }
 
-    fn sized(classes: usize, workers: usize, replicas: usize) -> Self {
-        let capacity = Capacity {
-            replicas: replicas.max(1) as f64,
-            workers: workers.max(1) as f64,
-        };
+    fn sized(classes: usize, workers: usize) -> Self {
         let plans: Vec<_> = (0..classes).map(|_| SharedPlan::default()).collect();
         plans.iter().for_each(|plan| plan.set(Plan::FIRST));
         // The workers and the applier feed, and a power of two spares a division.
@@ -104,33 +114,17 @@ impl Adaptive {
             shards: (0..shards)
                 .map(|_| Mutex::new(Shard::new(classes)).into())
                 .collect(),
-            planned_ns: AtomicU64::new(0),
-            planner: Mutex::new(Planner::new(classes, capacity)),
+            heard: Mutex::new(None),
+            planner: Mutex::new(Planner::new(classes, workers)),
         }
     }
 
-    #[cold]
-    fn plan(&self, planned_ns: u64, now_ns: u64, load: Load) {
-        let Some(mut planner) = self.planner.try_lock() else {
-            return;
-        };
-        let won = self
-            .planned_ns
-            .compare_exchange(planned_ns, now_ns, Relaxed, Relaxed)
-            .is_ok();
-        if !won || planned_ns == 0 {
-            return;
+    fn publish(&self, planner: &mut Planner) {
+        if let Some(heard) = self.heard.lock().take() {
+            planner.hear(heard);
         }
-        let mut fresh = Shard::new(self.plans.len());
-        // A shard that is in use keeps its sums for the next plan.
-        for mut shard in self.shards.iter().filter_map(|shard| shard.try_lock()) {
-            fresh.take_from(&mut shard);
-        }
-        planner.advance((now_ns - planned_ns) as f64, load, &fresh.traffic);
-        for (index, (shared, tally)) in self.plans.iter().zip(&fresh.classes).enumerate() {
-            if let Some(plan) = planner.plan(index, tally) {
-                shared.set(plan);
-            }
+        for (shared, plan) in self.plans.iter().zip(planner.plans()) {
+            shared.set(plan);
         }
     }
 }
@@ -143,7 +137,7 @@ impl Default for Adaptive {
 
 impl Oracle for Adaptive {
     fn attach(&mut self, setup: &Setup) {
-        *self = Self::sized(setup.classes.len(), setup.workers, setup.replicas);
+        *self = Self::sized(setup.classes.len(), setup.workers);
     }
 
     fn query(&self, question: &Question) -> Mode {
@@ -169,9 +163,26 @@ impl Oracle for Adaptive {
                 shard.traffic.record(run);
             }
         }
-        let (planned_ns, now_ns) = (self.planned_ns.load(Relaxed), nanos(run.now) as u64);
-        if now_ns.saturating_sub(planned_ns) >= PLAN_INTERVAL_NS {
-            self.plan(planned_ns, now_ns, run.load);
+    }
+
+    fn tick(&self, tick: &Tick) -> Option<Note> {
+        let mut planner = self.planner.try_lock()?;
+        let mut fresh = Shard::new(self.plans.len());
+        // A shard that is in use keeps its sums for the next plan.
+        for mut shard in self.shards.iter().filter_map(|shard| shard.try_lock()) {
+            fresh.take_from(&mut shard);
+        }
+        let note = planner.advance(tick, &fresh.traffic, &fresh.classes);
+        self.publish(&mut planner);
+        note
+    }
+
+    fn hear(&self, note: Note, own: bool) {
+        if let Some(heard) = Heard::new(note, own) {
+            *self.heard.lock() = Some(heard);
+            if let Some(mut planner) = self.planner.try_lock() {
+                self.publish(&mut planner);
+            }
         }
     }
 

@@ -1,11 +1,11 @@
 //! What a request costs in each mode.
 //!
 //! A price is the share of a replica's throughput that one more nanosecond or byte takes away. It
-//! is a resource's weight, which grows with its load, over its capacity. What no busy resource
+//! is a resource's weight, which grows with its load, over its market. What no busy resource
 //! explains is put down to waiting: with few requests in flight, each extra round trip delays the
 //! next request.
 
-use htr::Load;
+use htr::{Clock, Load, Tick};
 
 use super::tally::{Tally, Traffic};
 
@@ -15,18 +15,58 @@ const APPLIER_OVER_WORKER_MIN: f64 = 1.5;
 /// Copying, checksums and system calls per byte and replica, which no run's statistics show.
 const HANDLING_NS_PER_BYTE: f64 = 0.25;
 
-/// The part of the cluster that a replica can count on.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Capacity {
+/// The replica's resources, their recent use, and their prices.
+#[derive(Debug)]
+pub(super) struct Market {
     pub(super) replicas: f64,
     pub(super) workers: f64,
+    pub(super) load: Load,
+    pub(super) traffic: Traffic,
+    /// The time that `traffic` covers, faded as it is.
+    pub(super) span_ns: f64,
+    /// The commits of all replicas in that time.
+    pub(super) commits: f64,
+    clock: Option<Clock>,
+    pub(super) prices: Prices,
+}
+
+impl Market {
+    pub(super) fn new(workers: usize) -> Self {
+        Market {
+            replicas: 1.0,
+            workers: workers.max(1) as f64,
+            load: Load::default(),
+            traffic: Traffic::default(),
+            span_ns: 0.0,
+            commits: 0.0,
+            clock: None,
+            prices: Prices::default(),
+        }
+    }
+
+    /// Sets new prices from the `fresh` traffic of `elapsed_ns`, and the share `kept` of the older.
+    pub(super) fn advance(&mut self, tick: &Tick, fresh: &Traffic, elapsed_ns: f64, kept: f64) {
+        (self.replicas, self.load) = (tick.replicas.max(1) as f64, tick.load);
+        self.traffic.scale(kept);
+        self.traffic.add(fresh);
+        self.span_ns = self.span_ns * kept + elapsed_ns;
+        let before = self.clock.replace(tick.clock).unwrap_or(tick.clock);
+        self.commits = self.commits * kept + tick.clock.0.saturating_sub(before.0) as f64;
+        self.prices = Prices::new(self);
+    }
+
+    /// The load of the busiest resource.
+    pub(super) fn busiest(&self) -> f64 {
+        let load = self.load;
+        f64::from(load.applier.max(load.workers).max(load.network)).min(1.0)
+    }
 }
 
 /// What a run or request uses.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Usage {
-    applier_ns: f64,
-    worker_ns: f64,
+    pub(super) applier_ns: f64,
+    pub(super) worker_ns: f64,
     bytes: f64,
     latency_ns: f64,
 }
@@ -41,12 +81,14 @@ pub(super) struct Prices {
 }
 
 impl Prices {
-    /// Prices after `traffic` was seen in `span_ns`.
-    pub(super) fn new(capacity: Capacity, load: Load, traffic: &Traffic, span_ns: f64) -> Self {
+    fn new(market: &Market) -> Self {
+        let (load, traffic, span_ns) = (market.load, market.traffic, market.span_ns);
         let [applier, workers, network] = [load.applier, load.workers, load.network].map(f64::from);
-        let busiest = applier.max(workers).max(network).min(1.0);
-        let worker_ns = workers / capacity.workers;
-        let applier_ns = applier * capacity.replicas;
+        let busiest = market.busiest();
+        // Threads that wait for cores take them from each other, whichever of them looks busy.
+        let core_ns = busiest * (2.0 * f64::from(load.cores)).min(1.0);
+        let worker_ns = core_ns.max(workers / market.workers);
+        let applier_ns = core_ns.max(applier) * market.replicas;
         let in_flight = traffic.latency / span_ns; // Little's law
         Prices {
             applier_ns: applier_ns.max(APPLIER_OVER_WORKER_MIN * worker_ns),
@@ -77,9 +119,20 @@ impl Prices {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Trip {
     pub(super) usual_ns: f64,
-    pub(super) fastest_ns: f64,
+    fastest_ns: f64,
     /// The share of the applier's time that the class's own SM runs take.
-    pub(super) own_share: f64,
+    own_share: f64,
+}
+
+impl Trip {
+    pub(super) fn new(traffic: &Traffic, own_share: f64) -> Self {
+        let usual_ns = traffic.trips / traffic.broadcasts.max(1e-9);
+        Trip {
+            usual_ns,
+            fastest_ns: usual_ns.min(1.0 / traffic.top_speed),
+            own_share: own_share.min(1.0),
+        }
+    }
 }
 
 /// What one request of a class is expected to use.
@@ -91,6 +144,8 @@ pub(super) struct Estimate {
     pub(super) du_runs: f64,
     /// Executing and committing one run that does not abort.
     pub(super) work_ns: f64,
+    /// The applier's part of that in DU mode.
+    pub(super) commit_ns: f64,
 }
 
 impl Estimate {
@@ -128,6 +183,7 @@ impl Estimate {
             },
             du_runs: du_runs(tally, execution, trip),
             work_ns: execution + commit,
+            commit_ns: (finished.commit + commit) / (finished.runs + 1.0),
         }
     }
 }

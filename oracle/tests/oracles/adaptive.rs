@@ -1,6 +1,8 @@
 //! `Adaptive` beside the better fixed mode, in the model. All times are virtual.
 
-use htr::{Class, Mode};
+use std::time::Duration;
+
+use htr::{Class, Mode, Oracle, Outcome, RunStats, Setup, Stage, Tick};
 use htr_oracle::{Adaptive, Policy};
 
 use crate::model::{Hardware, MS, Model, Work};
@@ -17,6 +19,12 @@ const SLOW: Work = Work {
     sleep_ns: 150_000,
     ..HOT
 };
+/// Every run conflicts, and the prices alone would rest at a mix that is worse than SM mode.
+const HOT_AND_SLOW: Work = Work {
+    range: 10,
+    sleep_ns: 100_000,
+    ..HOT
+};
 /// Few requests in flight keep the number of simulated events low.
 const LIGHT: Hardware = Hardware {
     clients: 8,
@@ -25,11 +33,8 @@ const LIGHT: Hardware = Hardware {
 
 fn settled(policy: &Policy, hardware: Hardware, classes: &[Work]) -> Model {
     let mut model = Model::new(policy, hardware, classes);
-    model.run_for(if *policy == Policy::Adaptive {
-        1000 * MS
-    } else {
-        200 * MS
-    });
+    // The fixed modes need this too: the clients take time to gather in a contended class.
+    model.run_for(1000 * MS);
     model
 }
 
@@ -37,7 +42,7 @@ fn settled(policy: &Policy, hardware: Hardware, classes: &[Work]) -> Model {
 fn ratio(hardware: Hardware, classes: &[Work]) -> f64 {
     let finished = |policy| {
         settled(&policy, hardware, classes)
-            .run_for(500 * MS)
+            .run_for(1000 * MS)
             .finished
     };
     finished(Policy::Adaptive) as f64 / finished(Policy::Du).max(finished(Policy::Sm)) as f64
@@ -152,6 +157,69 @@ fn a_slow_link_moves_large_descriptors_to_sm_mode() {
     assert!(ratio >= 0.9, "{ratio}");
 }
 
+#[test]
+fn all_replicas_follow_a_trial_until_the_contention_ends() {
+    let mut model = settled(&Policy::Adaptive, LIGHT, &[HOT_AND_SLOW]);
+    model.run_for(3000 * MS);
+    for oracle in &model.oracles {
+        let preference = oracle.preference(Class::new(0)).unwrap();
+        assert_eq!(preference.mode, Mode::Sm);
+        assert!(preference.reason.contains("won a trial"), "{preference:?}");
+    }
+    model.classes[0].range = 1_000_000;
+    model.run_for(1000 * MS);
+    let counts = model.run_for(200 * MS);
+    assert!(counts.sm_share(0) < 0.1, "{counts:?}");
+}
+
+#[test]
+fn lost_trials_cost_little_in_the_long_run() {
+    let finished = |policy| {
+        settled(&policy, LIGHT, &[HOT_AND_SLOW])
+            .run_for(20_000 * MS)
+            .finished as f64
+    };
+    let ratio = finished(Policy::Adaptive) / finished(Policy::Sm);
+    assert!(ratio >= 0.97, "{ratio}");
+}
+
+#[test]
+fn it_sends_no_notes_where_the_prices_leave_no_doubt() {
+    let notes = |classes| {
+        Model::new(&Policy::Adaptive, LIGHT, classes)
+            .run_for(2000 * MS)
+            .notes
+    };
+    assert_eq!(notes(&[SLOW]), 0);
+    assert!(notes(&[HOT_AND_SLOW]) > 0);
+}
+
+#[test]
+fn sm_mode_gets_dearer_as_the_cluster_grows() {
+    let mut oracle = Adaptive::new();
+    oracle.attach(&Setup::new(["work"], 1));
+    let mut run = RunStats::new(Class::new(0), Mode::Du, Outcome::Committed);
+    run.execution = Duration::from_micros(100);
+    let mut abort = run;
+    abort.outcome = Outcome::Aborted(Stage::Local);
+    let mut tick = Tick::new(Duration::ZERO);
+    (tick.load.applier, tick.load.workers) = (0.2, 1.0);
+
+    let modes = [3, 30].map(|replicas| {
+        for _ in 0..40 {
+            [run, abort, abort]
+                .iter()
+                .cycle()
+                .take(90)
+                .for_each(|it| oracle.feed(it));
+            (tick.now, tick.replicas) = (tick.now + Tick::INTERVAL, replicas);
+            oracle.tick(&tick);
+        }
+        oracle.preference(Class::new(0)).unwrap().mode
+    });
+    assert_eq!(modes, [Mode::Sm, Mode::Du]);
+}
+
 fn generated(seed: u64) -> (Hardware, Vec<Work>) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut pick = |choices: &[u64]| choices[rng.usize(..choices.len())];
@@ -184,22 +252,13 @@ fn ratios(seeds: std::ops::Range<u64>) -> Vec<(f64, u64)> {
 
 #[test]
 fn it_keeps_up_with_the_better_mode_on_generated_workloads() {
-    let ratios = ratios(1..8);
+    let ratios = ratios(0..8);
     assert!(ratios[0].0 >= 0.9, "{ratios:.2?}");
 }
 
-/// A known miss of 0.9: the class is slow and every run conflicts, and it rests at a mix of modes.
 #[test]
-fn it_is_not_far_behind_on_a_slow_class_that_always_conflicts() {
-    let ratios = ratios(0..1);
-    assert!(ratios[0].0 >= 0.8, "{ratios:.2?}");
-}
-
-#[test]
-#[ignore = "a wider search for tuning; run it with --release --nocapture"]
-fn it_is_seldom_behind_on_many_generated_workloads() {
+#[ignore = "a wider search; run it with --release"]
+fn it_keeps_up_on_many_generated_workloads() {
     let ratios = ratios(0..200);
-    let misses = &ratios[..ratios.partition_point(|(ratio, _)| *ratio < 0.9)];
-    println!("under 0.9, as (ratio, seed): {misses:.2?}");
-    assert!(misses.len() <= ratios.len() / 10);
+    assert!(ratios[0].0 >= 0.9, "{:.2?}", &ratios[..10]);
 }

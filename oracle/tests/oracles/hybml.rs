@@ -11,7 +11,7 @@ const FIRST: Class = Class::new(0);
 
 fn oracle() -> HybMl {
     let mut oracle = HybMl::new();
-    oracle.attach(&Setup::new(vec!["first".into(), "second".into()], 2, 3));
+    oracle.attach(&Setup::new(["first", "second"], 2));
     oracle
 }
 

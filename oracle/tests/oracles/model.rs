@@ -7,11 +7,14 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
-use htr::{Class, Load, Mode, Oracle, Outcome, Question, RunStats, Setup, Stage};
+use htr::{
+    Class, Clock, Load, Mode, Note, Oracle, Outcome, Question, RunStats, Setup, Stage, Tick,
+};
 use htr_oracle::Policy;
 
 pub const MS: u64 = 1_000_000;
 const LOAD_INTERVAL_NS: u64 = 10 * MS;
+const TICK_NS: u64 = Tick::INTERVAL.as_nanos() as u64;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Work {
@@ -59,6 +62,8 @@ enum Step {
     Delivered,
     Applied,
     MeasureLoad,
+    Tick,
+    Hear,
 }
 
 #[derive(Clone, Copy)]
@@ -74,6 +79,7 @@ struct Request {
 pub struct Counts {
     pub finished: u64,
     pub aborts_max: u32,
+    pub notes: u64,
     /// Per class: runs in DU mode, and in SM mode.
     pub runs: Vec<[u64; 2]>,
 }
@@ -97,6 +103,9 @@ pub struct Model {
     worker_queues: Vec<VecDeque<usize>>,
     applier_queue: VecDeque<usize>,
     link_free_ns: u64,
+    /// Notes on their way, with their senders. Each takes as long as the last broadcast did.
+    notes: VecDeque<(Note, usize)>,
+    last_trip_ns: u64,
     commits: Vec<u64>,
     /// Busy time of the applier, of all workers, and of a backed-up link, since the last measure.
     busy_ns: [u64; 3],
@@ -106,8 +115,8 @@ pub struct Model {
 
 impl Model {
     pub fn new(policy: &Policy, hardware: Hardware, classes: &[Work]) -> Self {
-        let names = (0..classes.len()).map(|index| index.to_string()).collect();
-        let setup = Setup::new(names, hardware.workers, hardware.replicas);
+        let names = (0..classes.len()).map(|index| index.to_string());
+        let setup = Setup::new(names, hardware.workers);
         let mut oracles: Vec<_> = (0..hardware.replicas).map(|_| policy.build()).collect();
         oracles.iter_mut().for_each(|oracle| oracle.attach(&setup));
         let run = RunStats::new(Class::new(0), Mode::Du, Outcome::Committed);
@@ -129,12 +138,18 @@ impl Model {
             worker_queues: vec![VecDeque::new(); hardware.replicas],
             applier_queue: VecDeque::new(),
             link_free_ns: 0,
+            notes: VecDeque::new(),
+            last_trip_ns: hardware.trip_ns,
             commits: vec![0; classes.len()],
             busy_ns: [0; 3],
             load: Load::default(),
             counts: Counts::default(),
         };
         model.take_counts();
+        for replica in 0..hardware.replicas {
+            let phase_ns = model.rng.u64(..TICK_NS);
+            model.schedule(phase_ns, Step::Tick, replica);
+        }
         (0..model.requests.len()).for_each(|id| model.next_request(id));
         model
     }
@@ -149,6 +164,8 @@ impl Model {
                 Step::Delivered => self.delivered(id),
                 Step::Applied => self.applied(id),
                 Step::MeasureLoad => self.measure_load(),
+                Step::Tick => self.tick(id),
+                Step::Hear => self.hear(),
             }
         }
         self.take_counts()
@@ -179,6 +196,26 @@ impl Model {
         self.load.workers += (workers - self.load.workers) / 4.0;
         self.load.network += (network - self.load.network) / 4.0;
         self.schedule(LOAD_INTERVAL_NS, Step::MeasureLoad, 0);
+    }
+
+    fn tick(&mut self, replica: usize) {
+        let mut tick = Tick::new(Duration::from_nanos(self.now_ns));
+        tick.clock = Clock(self.commits.iter().sum());
+        tick.replicas = self.hardware.replicas;
+        tick.load = self.load;
+        if let Some(note) = self.oracles[replica].tick(&tick) {
+            self.notes.push_back((note, replica));
+            self.counts.notes += 1;
+            self.schedule(self.last_trip_ns, Step::Hear, 0);
+        }
+        self.schedule(TICK_NS, Step::Tick, replica);
+    }
+
+    fn hear(&mut self) {
+        let (note, sender) = self.notes.pop_front().unwrap();
+        for (replica, oracle) in self.oracles.iter().enumerate() {
+            oracle.hear(note, replica == sender);
+        }
     }
 
     fn schedule(&mut self, after_ns: u64, step: Step, id: usize) {
@@ -288,7 +325,8 @@ impl Model {
         let work = self.work(id);
         let aborted = self.requests[id].run.mode == Mode::Du && self.conflicts(id);
         let Request { run, sent_ns, .. } = &mut self.requests[id];
-        run.broadcast = Duration::from_nanos(self.now_ns - *sent_ns);
+        self.last_trip_ns = self.now_ns - *sent_ns;
+        run.broadcast = Duration::from_nanos(self.last_trip_ns);
         if aborted {
             run.outcome = Outcome::Aborted(Stage::Global);
         } else {

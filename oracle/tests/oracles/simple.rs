@@ -7,7 +7,7 @@ use crate::model::{Hardware, MS, Model, Work};
 
 fn modes(name: &str) -> Vec<Mode> {
     let mut oracle = name.parse::<Policy>().unwrap().build();
-    oracle.attach(&Setup::new(vec!["a".into(), "B".into(), "c".into()], 1, 1));
+    oracle.attach(&Setup::new(["a", "B", "c"], 1));
     (0..3)
         .map(|class| oracle.query(&Question::new(Class::new(class))))
         .collect()
