@@ -2,8 +2,9 @@
 
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::text::si;
+use super::text::{microseconds, si};
 
 const SIZE: (u32, u32) = (560, 340);
 const FONT: &str = "sans-serif";
@@ -11,9 +12,9 @@ const FONT: &str = "sans-serif";
 const COLOURS: [RGBColor; 10] = [
     RGBColor(0, 114, 178),
     RGBColor(230, 159, 0),
+    RGBColor(204, 121, 167),
     RGBColor(0, 158, 115),
     RGBColor(213, 94, 0),
-    RGBColor(204, 121, 167),
     RGBColor(86, 180, 233),
     RGBColor(110, 110, 110),
     RGBColor(120, 60, 160),
@@ -21,6 +22,7 @@ const COLOURS: [RGBColor; 10] = [
     RGBColor(0, 0, 0),
 ];
 const LEGEND_ROW_PX: i32 = 18;
+const BARS_LABELLED_MAX: usize = 8;
 
 pub(super) type DrawError = DrawingAreaErrorKind<std::io::Error>;
 type Area<'a> = DrawingArea<SVGBackend<'a>, plotters::coord::Shift>;
@@ -50,6 +52,8 @@ pub(super) enum Across {
 
 pub(super) struct Series {
     pub(super) name: String,
+    /// A position in the palette.
+    pub(super) colour: usize,
     pub(super) points: Vec<(f64, f64)>,
 }
 
@@ -60,8 +64,10 @@ pub(super) struct Chart {
     pub(super) series: Vec<Series>,
 }
 
-fn colour(series: usize) -> RGBColor {
-    COLOURS[series % COLOURS.len()]
+impl Series {
+    fn colour(&self) -> RGBColor {
+        COLOURS[self.colour % COLOURS.len()]
+    }
 }
 
 fn shorten(name: &str, chars_max: usize) -> String {
@@ -80,10 +86,10 @@ impl Chart {
         area.fill(&WHITE)?;
         let (upper, lower) = area.split_vertically(SIZE.1);
         self.draw(&upper)?;
-        for (index, (series, (x, y))) in self.series.iter().zip(places).enumerate() {
+        for (series, (x, y)) in self.series.iter().zip(places) {
             lower.draw(&Rectangle::new(
                 [(x, y), (x + 12, y + 12)],
-                colour(index).filled(),
+                series.colour().filled(),
             ))?;
             lower.draw(&Text::new(
                 shorten(&series.name, 40),
@@ -129,8 +135,8 @@ impl Chart {
             Across::Steps(names) | Across::Groups(names) => -0.5..names.len().max(1) as f64 - 0.5,
         };
         let up = match self.scale {
-            Scale::Amount => 0.0..(1.08 * top).max(1.0),
-            Scale::Share => 0.0..(1.08 * top).clamp(0.01, 1.0),
+            Scale::Amount => 0.0..(1.12 * top).max(1.0),
+            Scale::Share => 0.0..(1.12 * top).max(0.01),
             Scale::Microseconds => heights().fold(top, f64::min).floor()..top.floor() + 1.0,
         };
         (across, up)
@@ -154,11 +160,7 @@ impl Chart {
             Scale::Amount => si(y),
             Scale::Share => format!("{}%", si(100.0 * y)),
             Scale::Microseconds if (y - y.round()).abs() > 1e-6 => String::new(),
-            Scale::Microseconds => match y.round() {
-                ..3.0 => format!("{:.0} µs", 10f64.powf(y)),
-                ..6.0 => format!("{:.0} ms", 10f64.powf(y - 3.0)),
-                _ => format!("{:.0} s", 10f64.powf(y - 6.0)),
-            },
+            Scale::Microseconds => microseconds(10f64.powf(y)),
         }
     }
 
@@ -172,6 +174,10 @@ impl Chart {
             ),
             Across::Steps(names) | Across::Groups(names) => ((names.len() + 1).min(22), ""),
         };
+        let labels_up = match self.scale {
+            Scale::Microseconds => (up.end - up.start) as usize + 1,
+            _ => 8,
+        };
         let mut plot = ChartBuilder::on(area)
             .caption(shorten(&self.title, 70), (FONT, 18))
             .margin(10)
@@ -184,7 +190,7 @@ impl Chart {
             .max_light_lines(0)
             .bold_line_style(BLACK.mix(0.1))
             .x_labels(labels_across)
-            .y_labels(8)
+            .y_labels(labels_up)
             .x_label_formatter(&|x| self.label_across(*x))
             .y_label_formatter(&|y| self.label_up(*y))
             .x_desc(caption)
@@ -208,13 +214,21 @@ impl Chart {
             .points
             .iter()
             .map(|&(x, y)| (x, self.height_of(y)));
-        let colour = colour(index);
+        let colour = self.series[index].colour();
         if let Across::Groups(_) = self.across {
             let width = 0.8 / self.series.len() as f64;
-            plot.draw_series(points.map(|(x, y)| {
-                let left = x - 0.4 + width * index as f64;
+            let bars = points.map(|(x, y)| (x - 0.4 + width * index as f64, y));
+            plot.draw_series(bars.clone().map(|(left, y)| {
                 Rectangle::new([(left, 0.0), (left + 0.9 * width, y)], colour.filled())
             }))?;
+            // A figure over each bar, where they fit. It also shows a bar of no height.
+            if self.series.iter().map(|it| it.points.len()).sum::<usize>() <= BARS_LABELLED_MAX {
+                let above = TextStyle::from((FONT, 15)).pos(Pos::new(HPos::Center, VPos::Bottom));
+                plot.draw_series(bars.map(|(left, y)| {
+                    let label = Text::new(self.label_up(y), (0, -2), above.clone());
+                    EmptyElement::at((left + 0.45 * width, y)) + label
+                }))?;
+            }
             return Ok(());
         }
         plot.draw_series(LineSeries::new(points.clone(), colour.stroke_width(2)))?;

@@ -3,6 +3,9 @@
 use super::chart::{Across, Chart, Scale, Series};
 use crate::results::{ClassResult, Results};
 
+/// These come first, and have the same colours in every plot.
+const USUAL_ORACLES: [&str; 4] = ["du", "sm", "hybml", "adaptive"];
+
 /// The runs of one scenario under equal options, by size of cluster.
 pub(super) struct Group<'a> {
     pub(super) runs: Vec<&'a Results>,
@@ -17,6 +20,14 @@ fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
     })
 }
 
+fn usual_place(oracle: &str) -> Option<usize> {
+    USUAL_ORACLES.iter().position(|usual| *usual == oracle)
+}
+
+fn mixes_modes(run: &Results) -> bool {
+    run.sm_share > 0.0 && run.sm_share < 1.0
+}
+
 fn updating(run: &Results) -> impl Iterator<Item = &ClassResult> {
     run.classes.iter().filter(|class| !class.read_only)
 }
@@ -27,7 +38,7 @@ impl<'a> Group<'a> {
         let key = |run: &'a Results| (&run.scenario, &run.setting.options, run.simulated);
         let group = |wanted| {
             let mut runs: Vec<_> = results.iter().filter(|run| key(run) == wanted).collect();
-            runs.sort_by_key(|run| run.replicas);
+            runs.sort_by_key(|run| (run.replicas, usual_place(&run.oracle).unwrap_or(usize::MAX)));
             Group { runs }
         };
         distinct(results.iter().map(key))
@@ -80,6 +91,15 @@ impl<'a> Group<'a> {
         distinct(self.runs.iter().map(|run| &run.oracle))
     }
 
+    fn colour(&self, oracle: &str) -> usize {
+        let others = self
+            .oracles()
+            .into_iter()
+            .filter(|it| usual_place(it).is_none());
+        usual_place(oracle)
+            .unwrap_or_else(|| USUAL_ORACLES.len() + others.take_while(|it| *it != oracle).count())
+    }
+
     fn runs_of(&self, oracle: &String) -> impl DoubleEndedIterator<Item = &'a Results> {
         self.runs
             .iter()
@@ -123,6 +143,7 @@ impl<'a> Group<'a> {
             };
             Series {
                 name: format!("{}{size}", run.oracle),
+                colour: self.colour(&run.oracle),
                 points: points(run),
             }
         });
@@ -131,11 +152,15 @@ impl<'a> Group<'a> {
 
     fn by_replicas(&self, subject: &str, scale: Scale, figure: fn(&Results) -> f64) -> Chart {
         if let [size] = self.sizes()[..] {
-            let across = Across::Groups(vec![format!("replicas: {size}")]);
+            let across = Across::Groups(vec![match size {
+                1 => "1 replica".into(),
+                _ => format!("{size} replicas"),
+            }]);
             return self.of_largest(subject, scale, across, |run| vec![(0.0, figure(run))]);
         }
         let series = self.oracles().into_iter().map(|oracle| Series {
             name: oracle.clone(),
+            colour: self.colour(oracle),
             points: self
                 .runs_of(oracle)
                 .map(|run| (run.replicas as f64, figure(run)))
@@ -153,29 +178,33 @@ impl<'a> Group<'a> {
         )
     }
 
+    /// Without the oracles of one mode, whose bars would only hide the others.
     fn mode_mix(&self) -> Chart {
         let names = self.class_names();
-        self.of_largest(
+        let is_fixed = |run: &Results| ["du", "sm"].contains(&run.oracle.as_str());
+        let all_fixed = self.runs.iter().all(|run| is_fixed(run));
+        let mut chart = self.of_largest(
             "runs in SM mode",
             Scale::Share,
             Across::Groups(names.clone()),
             |run| {
                 let place = |class: &ClassResult| names.iter().position(|name| *name == class.name);
                 updating(run)
+                    .filter(|_| all_fixed || !is_fixed(run))
                     .filter_map(|c| Some((place(c)? as f64, c.runs.sm_share())))
                     .collect()
             },
-        )
+        );
+        chart.series.retain(|series| !series.points.is_empty());
+        chart
     }
 
     /// For each oracle that mixes the modes: how its classes move as the cluster grows.
     fn mode_mix_by_replicas(&self) -> Vec<Chart> {
-        let mixes = |oracle: &&String| {
-            let mixed = |run: &Results| run.sm_share > 0.0 && run.sm_share < 1.0;
-            self.sizes().len() > 1 && self.runs_of(oracle).any(mixed)
-        };
+        let mixes =
+            |oracle: &&String| self.sizes().len() > 1 && self.runs_of(oracle).any(mixes_modes);
         let chart = |oracle: &String| {
-            let series = self.class_names().into_iter().map(|name| {
+            let series = (0..).zip(self.class_names()).map(|(colour, name)| {
                 let points = self.runs_of(oracle).filter_map(|run| {
                     let class = updating(run).find(|class| class.name == name)?;
                     Some((run.replicas as f64, class.runs.sm_share()))
@@ -183,6 +212,7 @@ impl<'a> Group<'a> {
                 Series {
                     points: points.collect(),
                     name,
+                    colour,
                 }
             });
             let subject = format!("runs in SM mode under {oracle}");

@@ -6,8 +6,8 @@ mod text;
 
 use crate::results::Results;
 use group::Group;
-use text::escape;
 pub use text::si;
+use text::{escape, microseconds};
 
 const HEAD: &str = r#"<!DOCTYPE html>
 <html lang="en">
@@ -115,8 +115,8 @@ fn table(group: &Group<'_>) -> String {
             si(run.update_tps),
             format!("{:.1}%", 100.0 * run.abort_rate),
             format!("{:.1}%", 100.0 * run.sm_share),
-            format!("{:.2} ms", run.update_latency_us.p50 as f64 / 1e3),
-            format!("{:.2} ms", run.update_latency_us.p99 as f64 / 1e3),
+            microseconds(run.update_latency_us.p50 as f64),
+            microseconds(run.update_latency_us.p99 as f64),
             if run.replicas_agree() {
                 "equal"
             } else {

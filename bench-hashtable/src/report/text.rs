@@ -19,6 +19,15 @@ pub fn si(figure: f64) -> String {
     )
 }
 
+/// A time to three digits, in the unit that suits it.
+pub(super) fn microseconds(us: f64) -> String {
+    match us {
+        999.5e3.. => format!("{} s", si(us / 1e6)),
+        999.5.. => format!("{} ms", si(us / 1e3)),
+        _ => format!("{} µs", si(us)),
+    }
+}
+
 /// Keeps `text` text, inside an element or a quoted attribute.
 pub(super) fn escape(text: &str) -> String {
     let entities = [

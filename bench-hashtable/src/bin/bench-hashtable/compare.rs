@@ -15,6 +15,8 @@ use crate::stop::Stop;
 
 const TOUR_SCENARIOS: [&str; 3] = ["simple", "complex", "mixed"];
 const TOUR_ORACLES: [Policy; 4] = [Policy::Du, Policy::Sm, Policy::HybMl, Policy::Adaptive];
+/// Under this share of the better fixed mode, an oracle counts as behind.
+const BEHIND: f64 = 0.9;
 const TOUR_REPORT: &str = "bench-hashtable-report.html";
 
 /// The run that needs no arguments.
@@ -168,7 +170,14 @@ fn verdict(oracle: &str, results: &[Results]) -> Option<String> {
     let range = if ratios.len() == 1 {
         worst
     } else {
-        format!("worst {worst}, best {best}")
+        let median = ratios[(ratios.len() - 1) / 2]
+            .0
+            .midpoint(ratios[ratios.len() / 2].0);
+        let behind = ratios.partition_point(|(ratio, _)| *ratio < BEHIND);
+        format!(
+            "worst {worst}, median {median:.2}, best {best}; {behind} of {} under {BEHIND}",
+            ratios.len()
+        )
     };
     Some(format!("{oracle} over the better of du and sm: {range}"))
 }
