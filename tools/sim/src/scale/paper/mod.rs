@@ -43,7 +43,6 @@ fn warmup(scenario: &Scenario, oracle: &Policy, replicas: usize) -> Duration {
     Duration::from_millis(match (oracle, scenario.classes().len()) {
         (Policy::Sm, _) => 400,
         (_, ..=2) => 700,
-        (Policy::Adaptive, _) => 1000,
         _ => 500 + 150 * replicas as u64,
     })
 }

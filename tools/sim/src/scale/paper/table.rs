@@ -34,7 +34,10 @@ fn percent(share: f64) -> String {
 }
 
 fn gain(ratio: f64) -> String {
-    format!("{:+.0}%", 100.0 * (ratio - 1.0))
+    match (100.0 * (ratio - 1.0)).round() {
+        0.0 => "0%".into(),
+        percent => format!("{percent:+}%"),
+    }
 }
 
 fn list(items: impl IntoIterator<Item = String>) -> String {
