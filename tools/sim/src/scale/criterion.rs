@@ -15,8 +15,8 @@ const TABLE_KEYS: [usize; 2] = [600_000, 10_240_000];
 const NESTING_MAX: usize = 3;
 /// A round of three replicas writes and reads two accepts and two acknowledgements.
 const FRAME_HANDLINGS: f64 = 8.0;
-/// Of those, the leader waits for its two writes, a follower's read and write, and its own read.
-const CALLS_WAITED_FOR: f64 = 5.0;
+/// Of those, the leader waits for one write, a follower's read and write, and its own read.
+const CALLS_WAITED_FOR: f64 = 4.0;
 /// A message of the broadcast benchmark is written twice and read twice, on two cores.
 const BYTES_PER_CORE: f64 = 65.0 * 4.0 / 2.0;
 
@@ -57,10 +57,10 @@ impl Medians {
     }
 
     fn read_costs(&self, keys: usize) -> Result<ReadCosts, FileError> {
-        let in_tx = self.of(&format!("read/{keys}/tx"))?;
+        let in_tx = self.of(&format!("read/{keys}/tx batched"))?;
         Ok(ReadCosts {
             keys,
-            view_ns: cost(self.of(&format!("read/{keys}/view"))?),
+            view_ns: cost(self.of(&format!("read/{keys}/view batched"))?),
             du_ns: cost(in_tx + self.of("descriptor/encode")?),
             sm_ns: cost(in_tx),
         })
@@ -88,8 +88,8 @@ impl Medians {
             socket_call_ns: cost((inline - round) / CALLS_WAITED_FOR),
             frame_ns: cost(round / FRAME_HANDLINGS),
             byte_ns: cost(self.of("inline/4096")? / BYTES_PER_CORE),
-            // A thread of the application's own adds one switch on the way out and one back.
-            switch_ns: cost((self.of("threaded/1")? - inline) / 2.0),
+            // The floor sleeps where `inline` polls: one switch on the way out and one back.
+            switch_ns: cost((self.of("floor/1")? - inline) / 2.0),
             // Linux's default timer slack.
             sleep_slack_ns: 50_000.0,
             first_stall_ns: 0.0,
