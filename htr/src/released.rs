@@ -36,6 +36,7 @@ fn every_broadcast_keeps_its_bytes() {
         (Header::Control(Control::Close(SESSION)), "02 02 0a00000000000000"),
         (Header::Audit(Round(1)), "03 01"),
         (Header::Report { round: Round(1), digest: 300 }, "04 01 ac02"),
+        (Header::Note(300), "05 ac02"),
     ]);
     let (session, unanswered) = (SESSION, vec![(Lane(3), RequestId(4))]);
     pin_variants(&[
