@@ -14,6 +14,7 @@ use super::line::{ANOTHER_VERSION, Line};
 use super::wire::{Call, Refusal, Report};
 use crate::backup::{self, BackupInfo};
 
+const REPEAT_GAP: Duration = Duration::from_secs(1);
 const POLL_GAP: Duration = Duration::from_millis(50);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -210,9 +211,16 @@ impl Admin {
             }
             thread::sleep(POLL_GAP);
         }
+        let mut asked = Instant::now();
         while !self.survey().is_ok_and(|survey| is_done(&survey)) {
             if began.elapsed() >= self.timeout {
                 return Err(AdminError::Unconfirmed);
+            }
+            // A slow successor or a change of leader can undo what was begun. No change can take
+            // effect twice, and a refusal now may only mean that it has just done so.
+            if asked.elapsed() >= REPEAT_GAP {
+                let _ = self.ask_leader(call);
+                asked = Instant::now();
             }
             thread::sleep(POLL_GAP);
         }
@@ -230,7 +238,7 @@ impl Admin {
         match Line::open(&self.cluster, leader, STATUS_TIMEOUT).map(|mut line| line.call(call)) {
             Err(obstacle) | Ok(Ok(Err(Refusal::NotNow(obstacle)))) => Ok(Some(obstacle)),
             Ok(Ok(Err(Refusal::Final(reason)))) => Err(AdminError::Refused(reason)),
-            // With the answer lost it may have begun, so asking again could mislead.
+            // With the answer lost it may have begun, so a later refusal could mislead.
             Ok(Ok(Ok(_)) | Err(_)) => Ok(None),
         }
     }

@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -17,6 +17,8 @@ use crate::net::{NetworkStatus, Waker};
 use crate::protocol::Change;
 use crate::storage::SnapshotInfo;
 use crate::types::{Member, ReplicaId, Status};
+
+const REPEAT_GAP: Duration = Duration::from_secs(1);
 
 type Verdict = Box<dyn FnOnce(Result<(), ChangeError>) + Send>;
 
@@ -148,16 +150,25 @@ impl Control {
         &self,
         change: Change,
         timeout: Duration,
-        is_done: impl FnMut(&Status) -> bool,
+        mut is_done: impl FnMut(&Status) -> bool,
     ) -> Result<(), ChangeError> {
         let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.administer(change, move |verdict| _ = sender.send(verdict));
+        self.administer(change.clone(), move |verdict| _ = sender.send(verdict));
         receiver
             .recv_timeout(timeout)
             .unwrap_or(Err(ChangeError::Unconfirmed))?;
-        self.wait_until(timeout, is_done)
-            .then_some(())
-            .ok_or(ChangeError::Unconfirmed)
+        let began = Instant::now();
+        loop {
+            let left = timeout.saturating_sub(began.elapsed());
+            if self.wait_until(left.min(REPEAT_GAP), &mut is_done) {
+                return Ok(());
+            }
+            if left <= REPEAT_GAP || self.0.published.lock().stopped {
+                return Err(ChangeError::Unconfirmed);
+            }
+            // A hand-over to a slow successor is given up. No change can take effect twice.
+            self.administer(change.clone(), drop);
+        }
     }
 
     /// Stops the replica; a leader hands over first. When this returns, its threads have ended
