@@ -1,10 +1,14 @@
 //! Changes of membership and leadership through a replica's handle.
 
+use std::thread;
+use std::time::Duration;
+
 use htr_tob::{
-    Broadcast, ChangeError, ChangeRefusal, Cluster, Control, Durability, Member, ReplicaId, Role,
+    Broadcast, Change, ChangeError, ChangeRefusal, Cluster, Control, Durability, Inline, Member,
+    ReplicaId, Role,
 };
 
-use crate::harness::{DEADLINE, Group, Port, member, wait_for};
+use crate::harness::{DEADLINE, Group, Note, Port, member, wait_for};
 
 /// Asks whoever leads, again while the answer is only "not now" or "not me".
 fn at_leader(
@@ -115,4 +119,49 @@ fn a_leader_that_shuts_down_hands_over_first() {
     assert_ne!(heir, old);
     group.halt(old);
     assert_eq!(group.leader(), heir);
+}
+
+#[test]
+fn a_transfer_that_is_given_up_for_a_slow_successor_is_asked_for_again() {
+    let mut group = Group::plan(3, Durability::Memory);
+    let mut slow = Inline::start(group.config(0)).unwrap();
+    (1..3).for_each(|id| group.start(id));
+    let turn = |slow: &mut Inline| {
+        slow.turn(Duration::from_millis(1));
+        while slow.try_recv().is_some() {}
+    };
+    let mut sent = 0;
+    let mut commit = || {
+        let note = Note {
+            stream: 0,
+            number: sent,
+        };
+        group[1].sender.send(&note.encode(8)).unwrap();
+        sent += 1;
+        group.agree_on([(0, sent)]);
+    };
+    wait_for("a transfer that was begun", || {
+        let mut leader = None;
+        wait_for("another leader", || {
+            turn(&mut slow);
+            let _ = slow.administer(Change::Transfer(ReplicaId(1)));
+            leader = (1..3).find(|&id| group[id].role() == Role::Leader);
+            leader.is_some() && slow.status().role == Role::Follower
+        });
+        // The successor stands still from here, and so lacks this message.
+        commit();
+        let control = group[leader.unwrap()].sender.control().clone();
+        let transfer = thread::spawn(move || control.transfer_leadership(ReplicaId(0), DEADLINE));
+        let is_missed = |id: usize| group[id].sender.status().unreachable == [ReplicaId(0)];
+        wait_for("its silence to be noticed", || (1..3).all(is_missed));
+        // Nothing is decided until the hand-over has been given up.
+        commit();
+        while !transfer.is_finished() {
+            turn(&mut slow);
+        }
+        match transfer.join().unwrap() {
+            Err(ChangeError::Refused(_)) => false,
+            begun => begun.map(|()| true).unwrap(),
+        }
+    });
 }
