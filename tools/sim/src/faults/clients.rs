@@ -67,7 +67,13 @@ impl World {
             match action {
                 Action::Connect => {
                     self.hang_up(client);
-                    self.clients[client].server = Some(self.any_machine());
+                    // Progress relies on trying the addresses in turn, as a real client does.
+                    let server = match self.healed {
+                        true => (self.clients[client].last_tried + 1) % self.machines.len(),
+                        false => self.any_machine(),
+                    };
+                    self.clients[client].last_tried = server;
+                    self.clients[client].server = Some(server);
                     self.send_to_server(client, ToServer::Open);
                 }
                 Action::Send(call, bytes) => {

@@ -89,6 +89,7 @@ pub struct Client {
     /// Counts connections; an event of any but the latest is stale.
     pub serial: u32,
     pub server: Option<MachineId>,
+    pub last_tried: MachineId,
     /// When the last call and the last reply arrive, since a connection keeps their order.
     pub arrivals: [Time; 2],
     pub requests: BTreeMap<manual::RequestId, Sent>,

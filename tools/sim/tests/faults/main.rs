@@ -70,3 +70,9 @@ fn bad_usage_exits_with_2() {
         assert_eq!(htr_sim(arguments).status.code(), Some(2), "{arguments:?}");
     }
 }
+
+#[test]
+fn a_client_gets_past_a_machine_that_was_never_admitted() {
+    let output = htr_sim(&["faults", "--seed", "28919"]);
+    assert!(output.status.success(), "{output:?}");
+}
