@@ -130,21 +130,36 @@ impl Disk {
 
     /// Executes jobs in order, with one sync for all of them. After a failure it does nothing.
     pub fn execute(&mut self, ops: impl IntoIterator<Item = DiskOp>, done: &mut Vec<DiskDone>) {
-        if self.failed {
-            return;
-        }
-        if let Err(fatal) = self.run(ops.into_iter(), done) {
-            self.failed = true;
-            done.push(DiskDone(Outcome::Failed(fatal)));
-        }
+        self.attempt(done, |disk, done| disk.run(ops.into_iter(), done));
     }
 
-    /// Ends a clean stop: marks the whole log as synced, so that any later damage is noticed.
+    /// Uses a pause to mark the whole log as synced, so that any later damage is noticed.
+    /// Only a failure gives a result.
+    pub fn pause(&mut self, done: &mut Vec<DiskDone>) {
+        self.attempt(done, |disk, _| {
+            disk.folder.seal().map_err(log_failure("write the log"))
+        });
+    }
+
+    /// Ends a clean stop, with the same mark as a pause.
     pub fn close(mut self) -> Result<(), StorageError> {
         if self.failed {
             Ok(())
         } else {
             self.folder.seal()
+        }
+    }
+
+    fn attempt(
+        &mut self,
+        done: &mut Vec<DiskDone>,
+        work: impl FnOnce(&mut Disk, &mut Vec<DiskDone>) -> Result<(), Fatal>,
+    ) {
+        if !self.failed
+            && let Err(fatal) = work(self, done)
+        {
+            self.failed = true;
+            done.push(DiskDone(Outcome::Failed(fatal)));
         }
     }
 

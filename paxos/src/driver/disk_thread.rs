@@ -12,6 +12,9 @@ use crate::disk::{Disk, DiskDone, DiskOp, Outcome};
 use crate::error::Fatal;
 use crate::net::Waker;
 
+/// After so long without a job, no sync is about to make the log's last mark durable for free.
+const PAUSE: Duration = Duration::from_millis(50);
+
 /// What a replica's disk thread has done since the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -33,7 +36,15 @@ fn serve(
     jobs: &Receiver<Vec<DiskOp>>,
     mut report: impl FnMut(Vec<DiskDone>, Duration),
 ) {
-    while let Ok(mut group) = jobs.recv() {
+    loop {
+        let mut next = jobs.recv_timeout(PAUSE);
+        if next.as_ref().is_err_and(|error| error.is_timeout()) {
+            let mut done = Vec::new();
+            disk.pause(&mut done);
+            report(done, Duration::ZERO);
+            next = jobs.recv().map_err(Into::into);
+        }
+        let Ok(mut group) = next else { break };
         group.extend(jobs.try_iter().take(jobs.len()).flatten());
         let (mut done, start) = (Vec::new(), Instant::now());
         disk.execute(group, &mut done);
@@ -97,5 +108,46 @@ impl Drop for DiskThread {
             drop(jobs);
             let _ = thread.join();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::{Job, WriteId};
+    use crate::storage::faulty::{Failure, FaultyDisk};
+    use crate::types::{Durability, ReplicaId};
+
+    /// Writes, waits for the report of a pause, and cuts the power. Says if that tore anything.
+    fn pause(medium: &FaultyDisk, failure: Option<Failure>) -> (Vec<DiskDone>, bool) {
+        let (mut disk, _) =
+            Disk::open(medium.mount(), "demo", ReplicaId(1), Durability::Disk).unwrap();
+        // The second group does not grow the file, so its mark stays in the cache.
+        for id in 1..=2 {
+            let jobs = [Job::SetState(vec![id as u8]), Job::Sync(WriteId(id))];
+            disk.execute(jobs.map(DiskOp), &mut Vec::new());
+        }
+        failure.inspect(|&failure| medium.fail_after(0, failure));
+        let (jobs, inbox) = crossbeam_channel::unbounded();
+        let (outbox, reports) = crossbeam_channel::unbounded();
+        thread::scope(|scope| {
+            scope.spawn(|| serve(disk, &inbox, |done, _| outbox.send(done).unwrap()));
+            let done = reports.recv_timeout(Duration::from_secs(60));
+            let has_lost_writes = medium.lose_power();
+            drop(jobs);
+            (done.unwrap(), has_lost_writes)
+        })
+    }
+
+    #[test]
+    fn a_pause_makes_the_last_mark_durable() {
+        let (done, has_lost_writes) = pause(&FaultyDisk::new(0), None);
+        assert!(done.is_empty() && !has_lost_writes);
+    }
+
+    #[test]
+    fn a_sync_that_fails_in_a_pause_stops_the_replica() {
+        let (done, _) = pause(&FaultyDisk::new(0), Some(Failure::Sync));
+        assert!(matches!(done[..], [DiskDone(Outcome::Failed(_))]));
     }
 }

@@ -61,35 +61,30 @@ impl Relink {
 struct Data {
     cached: Vec<u8>,
     durable: Vec<u8>,
-    unsynced: Vec<Change>,
+    unsynced: Vec<Write>,
 }
 
-enum Change {
-    Write(usize, Vec<u8>),
-    Truncate(usize),
+struct Write {
+    offset: usize,
+    bytes: Vec<u8>,
 }
 
-impl Change {
+impl Write {
     fn apply(&self, file: &mut Vec<u8>) {
-        match self {
-            Self::Write(offset, bytes) => {
-                file.resize(file.len().max(offset + bytes.len()), 0);
-                file[*offset..][..bytes.len()].copy_from_slice(bytes);
-            }
-            Self::Truncate(len) => file.resize(*len, 0),
-        }
+        file.resize(file.len().max(self.offset + self.bytes.len()), 0);
+        file[self.offset..][..self.bytes.len()].copy_from_slice(&self.bytes);
     }
 
     /// Applies none, all, a prefix, a suffix or scattered bytes.
     fn tear(&self, file: &mut Vec<u8>, rng: &mut Rng) {
-        match (self, rng.u8(..6)) {
-            (_, 0 | 1) => {}
-            (Self::Write(offset, bytes), kind @ 2..=4) => {
-                let cut = rng.usize(..=bytes.len());
-                for (index, byte) in bytes.iter().enumerate() {
+        match rng.u8(..6) {
+            0 | 1 => {}
+            kind @ 2..=4 => {
+                let cut = rng.usize(..=self.bytes.len());
+                for (index, byte) in self.bytes.iter().enumerate() {
                     if [index < cut, index >= cut, rng.u8(..8) > 0][usize::from(kind - 2)] {
-                        file.resize(file.len().max(offset + index + 1), 0);
-                        file[offset + index] = *byte;
+                        file.resize(file.len().max(self.offset + index + 1), 0);
+                        file[self.offset + index] = *byte;
                     }
                 }
             }
@@ -100,14 +95,14 @@ impl Change {
 
 impl Data {
     fn sync(&mut self) {
-        for change in self.unsynced.drain(..) {
-            change.apply(&mut self.durable);
+        for write in self.unsynced.drain(..) {
+            write.apply(&mut self.durable);
         }
     }
 
     fn tear(&mut self, rng: &mut Rng) {
-        for change in self.unsynced.drain(..) {
-            change.tear(&mut self.durable, rng);
+        for write in self.unsynced.drain(..) {
+            write.tear(&mut self.durable, rng);
         }
     }
 }
@@ -143,7 +138,7 @@ impl FaultyDisk {
     /// An empty disk with tiny segments and blocks.
     pub fn new(seed: u64) -> Self {
         let layout = Layout {
-            segment_bytes: 300,
+            segment_bytes: 320,
             growth_bytes: 32,
             block_bytes: 64,
             snapshot_sync_bytes: 200,
@@ -208,7 +203,7 @@ impl FaultyDisk {
     }
 
     /// Writes the cache to the medium, as the system does after a while.
-    pub fn write_back(&self) {
+    fn write_back(&self) {
         let mut state = self.0.lock();
         state.sync_dir();
         state.cached.values().for_each(|inode| inode.lock().sync());
@@ -376,16 +371,6 @@ struct Handle {
     inode: Inode,
 }
 
-impl Handle {
-    fn change(&self, step: Step, change: Change) -> io::Result<()> {
-        let _state = self.mount.step(step)?;
-        let mut data = self.inode.lock();
-        change.apply(&mut data.cached);
-        data.unsynced.push(change);
-        Ok(())
-    }
-}
-
 impl File for Handle {
     fn len_bytes(&self) -> io::Result<u64> {
         let _state = self.mount.alive()?;
@@ -402,11 +387,13 @@ impl File for Handle {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.change(Step::Grow, Change::Write(offset as usize, bytes.to_vec()))
-    }
-
-    fn truncate(&self, len_bytes: u64) -> io::Result<()> {
-        self.change(Step::Shrink, Change::Truncate(len_bytes as usize))
+        let _state = self.mount.step(Step::Grow)?;
+        let (offset, bytes) = (offset as usize, bytes.to_vec());
+        let write = Write { offset, bytes };
+        let mut data = self.inode.lock();
+        write.apply(&mut data.cached);
+        data.unsynced.push(write);
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -53,7 +53,7 @@ pub struct Folder {
 impl Folder {
     /// Locks the folder, creating it if need be, and recovers what it holds.
     ///
-    /// A torn tail is cut off. If synced bytes are damaged or missing, all files are set aside
+    /// A torn tail is erased. If synced bytes are damaged or missing, all files are set aside
     /// and the folder starts empty.
     ///
     /// # Errors
@@ -122,7 +122,8 @@ impl Folder {
         })
     }
 
-    /// Like [`sync`](Self::sync), and also makes durable the mark that says so. For a clean stop.
+    /// Like [`sync`](Self::sync), and also makes durable the mark that says so, which takes a
+    /// second sync. For a pause in the writing, and a clean stop.
     pub fn seal(&mut self) -> Result<(), StorageError> {
         self.guarded(|folder| {
             folder.write_group()?;

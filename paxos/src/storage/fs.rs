@@ -53,9 +53,6 @@ pub trait File: Send + Sync {
     /// Writes all of `bytes`, growing the file as needed.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
-    /// Shortens the file.
-    fn truncate(&self, len_bytes: u64) -> io::Result<()>;
-
     /// Makes the contents and the length durable.
     fn sync(&self) -> io::Result<()>;
 }

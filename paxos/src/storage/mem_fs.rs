@@ -95,8 +95,8 @@ impl Pages {
         last.map_or(0, |last| (self.0.len() - 1) * PAGE_BYTES + last.len())
     }
 
-    fn resize(&mut self, len: usize) {
-        let first_changed = self.len().min(len) / PAGE_BYTES;
+    fn grow(&mut self, len: usize) {
+        let first_changed = self.len() / PAGE_BYTES;
         self.0.resize_with(len.div_ceil(PAGE_BYTES), Vec::new);
         for (index, page) in self.0.iter_mut().enumerate().skip(first_changed) {
             let page_len = (len - index * PAGE_BYTES).min(PAGE_BYTES);
@@ -145,16 +145,11 @@ impl File for MemFile {
         let span = span(offset, bytes.len())?;
         let mut pages = self.0.write();
         if span.end > pages.len() {
-            pages.resize(span.end);
+            pages.grow(span.end);
         }
         for (page, to, from) in pieces(span) {
             pages.0[page][to].copy_from_slice(&bytes[from]);
         }
-        Ok(())
-    }
-
-    fn truncate(&self, len_bytes: u64) -> io::Result<()> {
-        self.0.write().resize(span(len_bytes, 0)?.end);
         Ok(())
     }
 
@@ -180,8 +175,7 @@ mod tests {
         let mut all = vec![0; 30 * block.len()];
         file.read_at(0, &mut all).unwrap();
         assert!(all == block.repeat(30));
-        file.truncate(PAGE_BYTES as u64 + 1).unwrap();
-        assert_eq!(file.len_bytes().unwrap(), PAGE_BYTES as u64 + 1);
-        assert!(file.read_at(PAGE_BYTES as u64, &mut [0; 2]).is_err());
+        assert_eq!(file.len_bytes().unwrap(), all.len() as u64);
+        assert!(file.read_at(all.len() as u64 - 1, &mut [0; 2]).is_err());
     }
 }

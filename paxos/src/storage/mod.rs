@@ -31,6 +31,7 @@ mod group;
 mod header;
 mod identity;
 mod manifest;
+mod mark;
 mod mem_fs;
 mod name;
 mod os_fs;

@@ -112,10 +112,6 @@ impl File for OsFile {
         self.0.write_all_at(bytes, offset)
     }
 
-    fn truncate(&self, len_bytes: u64) -> io::Result<()> {
-        self.0.set_len(len_bytes)
-    }
-
     fn sync(&self) -> io::Result<()> {
         self.0.sync_data()
     }

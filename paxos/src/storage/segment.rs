@@ -1,9 +1,7 @@
 //! One file of the log: a header, two marks, then groups.
 //!
-//! A mark says how far the segment had been synced when the mark was written. It is written
-//! after each sync and becomes durable with the next, so it costs no sync of its own. A bad group
-//! before the mark is damage; one after it is a torn tail. The two marks are used in turn, so
-//! that a loss of power can tear only one.
+//! The file never shrinks, and every synced group lies within a length that a durable mark
+//! states. So a cut is noticed even if the last mark was lost with the power.
 
 use std::io;
 use std::sync::Arc;
@@ -13,12 +11,11 @@ use bytes::Bytes;
 use super::error::damage;
 use super::fs::{File, read_all};
 use super::group::{Contents, Group};
-use super::header::{self, Header, checksum};
+use super::header::{self, Header};
 use super::identity::Identity;
+use super::mark::{Mark, Marks};
 use super::name::SegmentNumber;
 use crate::types::Slot;
-
-const MARK_BYTES: usize = 12;
 
 /// Where a segment stands.
 #[derive(Clone, Copy)]
@@ -28,45 +25,28 @@ pub(super) struct Position {
     /// The checksum of the last group, or of the header.
     pub chain: u32,
     pub slot_max: Option<Slot>,
-    synced: u64,
-    marks_offset: u64,
-    mark_seed: u32,
-    /// Which of the two marks is overwritten next.
-    older_mark: usize,
+    file_bytes: u64,
+    marks: Marks,
+    marked: Mark,
 }
 
 impl Position {
-    fn start(number: SegmentNumber, header: &Header) -> Self {
-        let end = header.len_bytes() + 2 * MARK_BYTES as u64;
+    fn start(number: SegmentNumber, header: &Header, file_bytes: u64) -> Self {
+        let marks = Marks::after(header);
+        let end = marks.span().end;
+        let file_bytes = file_bytes.max(end);
         Self {
             number,
             end,
             chain: header.checksum,
             slot_max: None,
-            synced: end,
-            marks_offset: header.len_bytes(),
-            mark_seed: header.checksum,
-            older_mark: 0,
+            file_bytes,
+            marks,
+            marked: Mark {
+                synced: end,
+                file_bytes,
+            },
         }
-    }
-
-    fn encode_mark(&self, synced: u64) -> [u8; MARK_BYTES] {
-        let synced = synced.to_le_bytes();
-        let mut mark = [0; MARK_BYTES];
-        mark[..8].copy_from_slice(&synced);
-        mark[8..].copy_from_slice(&checksum(self.mark_seed, &[&synced]).to_le_bytes());
-        mark
-    }
-
-    fn mark_offset(&self, index: usize) -> u64 {
-        self.marks_offset + (index * MARK_BYTES) as u64
-    }
-
-    fn decode_mark(&self, bytes: &[u8], index: usize) -> Option<u64> {
-        let mark = bytes.get(self.mark_offset(index) as usize..)?;
-        let synced = u64::from_le_bytes(*mark.first_chunk()?);
-        let intact = mark.starts_with(&self.encode_mark(synced));
-        intact.then_some(synced)
     }
 }
 
@@ -83,14 +63,17 @@ pub(super) fn read(
         return Err(damage(format!("it holds segment {stored_number}")));
     }
     let bytes = Bytes::from(read_all(file)?);
-    let mut at = Position::start(number, &header);
-    let marks = [0, 1].map(|index| at.decode_mark(&bytes, index));
-    at.older_mark = usize::from(marks[1] < marks[0]);
-    let synced = sealed_end.or(marks[0].max(marks[1]));
-    at.synced = synced.ok_or_else(|| damage("neither of its marks is readable"))?;
-    if (bytes.len() as u64) < at.synced.max(at.end) {
-        let (len, synced) = (bytes.len(), at.synced);
-        return Err(damage(format!("it has {len} of {synced} synced bytes")));
+    let len = bytes.len() as u64;
+    let mut at = Position::start(number, &header, len);
+    let sealed = sealed_end.map(|end| Mark {
+        synced: end,
+        file_bytes: end,
+    });
+    let marked = sealed.or(at.marks.read(&bytes));
+    at.marked = marked.ok_or_else(|| damage("neither of its marks is readable"))?;
+    let least = at.marked.file_bytes.max(at.end);
+    if len < least {
+        return Err(damage(format!("it has {len} of {least} synced bytes")));
     }
 
     let first_record = contents.records.len();
@@ -100,7 +83,7 @@ pub(super) fn read(
         at.chain = chain;
         at.end += len as u64;
     }
-    if at.end < at.synced {
+    if at.end < at.marked.synced {
         let offset = at.end;
         return Err(damage(format!("the synced group at byte {offset} is bad")));
     }
@@ -115,8 +98,8 @@ pub(super) fn read(
 /// The segment that is being written.
 pub(super) struct Segment {
     file: Arc<dyn File>,
-    file_bytes: u64,
     pub at: Position,
+    mark_is_durable: bool,
 }
 
 impl Segment {
@@ -128,43 +111,42 @@ impl Segment {
         previous_chain: u32,
     ) -> io::Result<Self> {
         file.write_at(0, &header::encode(identity, &(number, previous_chain))?)?;
-        let at = Position::start(number, &Header::read(&*file)?);
-        file.write_at(at.marks_offset, &at.encode_mark(at.end).repeat(2))?;
-        file.sync()?;
-        Self::new(file, at)
+        let at = Position::start(number, &Header::read(&*file)?, file.len_bytes()?);
+        at.marks.write_both(&*file, at.marked)?;
+        Self::synced(file, at)
     }
 
-    /// Cuts the torn tail, and makes durable what was read from before it.
+    /// Erases the torn tail, and makes durable what was read from before it.
     pub fn resume(file: Arc<dyn File>, at: Position) -> io::Result<Self> {
         // After a failed sync the system may serve bytes from its cache that it will never
         // write. Writing them again makes the next sync cover them.
-        for range in [at.marks_offset..at.mark_offset(2), at.synced..at.end] {
+        for range in [at.marks.span(), at.marked.synced..at.end] {
             let mut bytes = vec![0; (range.end - range.start) as usize];
             file.read_at(range.start, &mut bytes)?;
             file.write_at(range.start, &bytes)?;
         }
-        file.truncate(at.end)?;
-        file.sync()?;
-        let mut segment = Self::new(file, at)?;
+        file.write_at(at.end, &vec![0; (at.file_bytes - at.end) as usize])?;
+        let mut segment = Self::synced(file, at)?;
         segment.write_mark()?;
-        segment.file.sync()?;
+        segment.sync_mark()?;
         Ok(segment)
     }
 
-    fn new(file: Arc<dyn File>, at: Position) -> io::Result<Self> {
+    fn synced(file: Arc<dyn File>, at: Position) -> io::Result<Self> {
+        file.sync()?;
         Ok(Self {
-            file_bytes: file.len_bytes()?,
             file,
             at,
+            mark_is_durable: true,
         })
     }
 
     pub fn write(&mut self, group: &mut Group, growth_bytes: usize) -> io::Result<()> {
         let (chain, bytes) = group.close(self.at.chain);
         let end = self.at.end + bytes.len() as u64;
-        if end > self.file_bytes {
+        if end > self.at.file_bytes {
             bytes.resize(bytes.len() + growth_bytes, 0);
-            self.file_bytes = end + growth_bytes as u64;
+            self.at.file_bytes = end + growth_bytes as u64;
         }
         self.file.write_at(self.at.end, bytes)?;
         self.at.end = end;
@@ -174,25 +156,37 @@ impl Segment {
     }
 
     pub fn sync(&mut self) -> io::Result<()> {
-        if self.at.synced == self.at.end {
+        if self.at.marked.synced == self.at.end {
             return Ok(());
         }
+        let has_grown = self.at.marked.file_bytes < self.at.file_bytes;
         self.file.sync()?;
-        self.write_mark()
+        self.write_mark()?;
+        if has_grown { self.sync_mark() } else { Ok(()) }
     }
 
     /// Syncs the groups, and then the mark that covers them.
     pub fn seal(&mut self) -> io::Result<()> {
         self.sync()?;
-        self.file.sync()
+        self.sync_mark()
     }
 
     /// To be called only straight after a sync.
     fn write_mark(&mut self) -> io::Result<()> {
         let at = &mut self.at;
-        let offset = at.mark_offset(at.older_mark);
-        at.synced = at.end;
-        at.older_mark ^= 1;
-        self.file.write_at(offset, &at.encode_mark(at.synced))
+        at.marked = Mark {
+            synced: at.end,
+            file_bytes: at.file_bytes,
+        };
+        self.mark_is_durable = false;
+        at.marks.write(&*self.file, at.marked)
+    }
+
+    fn sync_mark(&mut self) -> io::Result<()> {
+        if !self.mark_is_durable {
+            self.file.sync()?;
+            self.mark_is_durable = true;
+        }
+        Ok(())
     }
 }

@@ -37,6 +37,8 @@ const SEGMENT: u8 = 4;
 const MANIFEST: u8 = 5;
 const SNAPSHOT: u8 = 6;
 
+const MARKS_BYTES: usize = 40;
+
 struct Segment {
     fields: Vec<u8>,
     groups: Vec<Vec<u8>>,
@@ -52,8 +54,9 @@ impl Segment {
         }
         // The last group is past the marks, where a bad one is a torn tail.
         let tail_bytes = self.groups.last().map_or(0, |items| 12 + items.len());
-        let synced = ((head.len() + 24 + groups.len() - tail_bytes) as u64).to_le_bytes();
-        let mark = [&synced[..], &checksum(seed, &[&synced]).to_le_bytes()].concat();
+        let synced = head.len() + MARKS_BYTES + groups.len() - tail_bytes;
+        let lengths = (synced as u64).to_le_bytes().repeat(2);
+        let mark = [&lengths[..], &checksum(seed, &[&lengths]).to_le_bytes()].concat();
         let number: u64 = postcard::from_bytes(&self.fields).unwrap_or_default();
         let file = [head, mark.repeat(2), groups].concat();
         (format!("log-{number:012}.htr"), file)
@@ -93,7 +96,7 @@ fn unseal(files: &Files) -> Vec<u8> {
             _ => {
                 push(SEGMENT, &[fields]);
                 let mut chain = header(fields).1;
-                let mut rest = &rest[24..];
+                let mut rest = &rest[MARKS_BYTES..];
                 while let Some((mut items, after)) = rest.get(4..).and_then(take_sized) {
                     chain = checksum(chain, &[&sized(items)]);
                     if rest[..4] != chain.to_le_bytes() {

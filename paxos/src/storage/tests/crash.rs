@@ -116,12 +116,15 @@ fn a_failed_sync_is_never_tried_again() {
 fn a_group_costs_one_write_one_sync_and_the_mark() {
     let disk = FaultyDisk::with_layout(0, Layout::default());
     let (mut folder, _) = open(&disk);
-    let before = disk.steps();
-    (1..100).for_each(|slot| folder.append(Slot(slot), &[&record(slot)]));
-    folder.set_state(b"promise");
-    folder.sync().unwrap();
-    folder.sync().unwrap();
-    assert_eq!(disk.steps() - before, 3);
+    // The first grows the file, and so syncs its mark too.
+    for steps in [4, 3, 3] {
+        let before = disk.steps();
+        (1..100).for_each(|slot| folder.append(Slot(slot), &[&record(slot)]));
+        folder.set_state(b"promise");
+        folder.sync().unwrap();
+        folder.sync().unwrap();
+        assert_eq!(disk.steps() - before, steps);
+    }
 }
 
 #[test]

@@ -28,8 +28,13 @@ fn a_flip_of_any_synced_byte_is_noticed_or_loses_nothing() {
             flipped[index] ^= 1 << (index % 8);
             harmless += usize::from(!is_set_aside(&disk, &sound, &name, Some(flipped)));
         }
-        // Only a segment has bytes to spare: its marks, and the zeros that it grew by.
-        let spare = if name.starts_with("log") { 24 + 32 } else { 0 };
+        // Only a segment has bytes to spare: its marks, and the zeros after its groups.
+        let zeros = bytes.iter().rev().take_while(|byte| **byte == 0).count();
+        let spare = if name.starts_with("log") {
+            40 + zeros
+        } else {
+            0
+        };
         assert!(harmless <= spare, "{name}: {harmless}");
     }
 }
@@ -58,6 +63,59 @@ fn damage_to_the_very_last_synced_group_is_not_taken_for_a_torn_tail() {
     bytes[start..].fill(0);
     disk.overwrite(name, Some(bytes));
     assert!(open(&disk).1.set_aside.is_some());
+}
+
+/// Logs whose groups were all acknowledged before the power failed, and what they hold.
+fn logs_that_lost_power() -> impl Iterator<Item = (FaultyDisk, Recovered)> {
+    let lives = (1..=17).flat_map(|end| (0..6).map(move |seed| (end, end * 100 + seed)));
+    lives.map(|(end, seed)| {
+        let disk = FaultyDisk::new(seed);
+        live(&disk, end, &mut Acknowledged::default()).unwrap();
+        // Small groups both fit into the zeros of a segment and outgrow them.
+        let (mut folder, _) = open(&disk);
+        for state in 0..2 + seed as u8 % 3 {
+            folder.set_state(&[state]);
+            folder.sync().unwrap();
+        }
+        disk.lose_power();
+        let sound = open(&copy(&disk)).1;
+        (disk, sound)
+    })
+}
+
+fn active_segment(disk: &FaultyDisk) -> (String, Vec<u8>) {
+    let mut files = disk.files().into_iter();
+    files.rfind(|(name, _)| name.starts_with("log")).unwrap()
+}
+
+#[test]
+fn a_cut_log_is_noticed_although_its_last_mark_was_lost_with_the_power() {
+    for (disk, sound) in logs_that_lost_power() {
+        let (name, bytes) = active_segment(&disk);
+        for len in 0..bytes.len() {
+            let cut = Some(bytes[..len].to_vec());
+            assert!(is_set_aside(&disk, &sound, &name, cut), "{name} at {len}");
+        }
+    }
+}
+
+#[test]
+fn a_flip_after_a_loss_of_power_is_noticed_or_costs_only_the_last_group() {
+    for (disk, sound) in logs_that_lost_power() {
+        let (name, bytes) = active_segment(&disk);
+        let last_state = sound.state.as_ref().unwrap()[0];
+        for index in 0..bytes.len() {
+            let (disk, mut flipped) = (copy(&disk), bytes.clone());
+            flipped[index] ^= 1 << (index % 8);
+            disk.overwrite(&name, Some(flipped));
+            let found = open(&disk).1;
+            if found.set_aside.is_none() {
+                assert_eq!(found.records, sound.records);
+                let state = found.state.unwrap();
+                assert!(state[..] == [last_state] || state[..] == [last_state - 1]);
+            }
+        }
+    }
 }
 
 #[test]

@@ -42,7 +42,9 @@ impl World {
         }
         let (name, mut bytes) = files.swap_remove(self.rng.u32(..files.len() as u32) as usize);
         let place = self.rng.u32(..bytes.len() as u32) as usize;
-        let kind = self.rng.u8(..4);
+        // A flip in the last group without its mark is the same bytes as a torn write.
+        let may_flip = !(self.machines[victim].unmarked && name.starts_with("log"));
+        let kind = self.rng.u8(..if may_flip { 4 } else { 2 });
         match kind {
             0 => bytes.truncate(place),
             _ => bytes[place] ^= 1 << self.rng.u8(..8),

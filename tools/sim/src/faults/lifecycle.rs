@@ -33,6 +33,7 @@ impl World {
             standing,
             lost: false,
             damaged: false,
+            unmarked: false,
             sabotaged: false,
             paused_until: Time::ZERO,
             stalled_until: Time::ZERO,
@@ -97,7 +98,7 @@ impl World {
         match Disk::open(fs, "simulated", ReplicaId(id as u64), durability) {
             Ok(opened) => {
                 machine.disk.repair();
-                machine.sabotaged = false;
+                (machine.sabotaged, machine.unmarked) = (false, false);
                 let set_aside = opened.1.set_aside();
                 self.observer.reach_if(set_aside.is_some(), Path::SetAside);
                 if let (false, Some(reason)) = (std::mem::take(&mut machine.damaged), set_aside) {
@@ -176,13 +177,10 @@ impl World {
     }
 
     pub fn lose_power(&mut self, id: MachineId) {
-        let machine = &self.machines[id];
-        // Damage to the last group together with the loss of its mark is outside the model.
-        if machine.damaged {
-            machine.disk.write_back();
-        }
-        self.observer
-            .reach_if(machine.disk.lose_power(), Path::TornWrite);
+        let machine = &mut self.machines[id];
+        let is_torn = machine.disk.lose_power();
+        machine.unmarked |= is_torn;
+        self.observer.reach_if(is_torn, Path::TornWrite);
     }
 
     /// Ends a process that has crashed in a disk call, or has stopped by itself.

@@ -34,6 +34,8 @@ pub struct Machine {
     pub lost: bool,
     /// Its files are damaged, and it has not restarted since.
     pub damaged: bool,
+    /// It has lost power since it last opened its log, and perhaps the log's last mark with it.
+    pub unmarked: bool,
     /// Its disk was told to fail in this life.
     pub sabotaged: bool,
     pub paused_until: Time,

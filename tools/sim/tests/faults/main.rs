@@ -35,6 +35,12 @@ fn seed_3427_elects_a_leader_although_a_promise_outlasts_the_timeouts() {
     );
 }
 
+/// A log that was cut after a loss of power passed for a torn one, and a decision was lost.
+#[test]
+fn seed_97572_keeps_a_decision_although_a_log_is_cut_after_a_loss_of_power() {
+    assert_eq!(faults::run(97572).violation, None);
+}
+
 #[test]
 fn a_seed_has_one_trace_in_every_process_and_thread() {
     let mut hashes = Vec::new();
