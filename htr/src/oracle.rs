@@ -182,8 +182,8 @@ impl Tick {
 /// What an oracle tells the oracles of all replicas, so that they can act together.
 ///
 /// Notes pass through the log, so each costs a broadcast and all replicas hear them in one order.
-/// A replica misses those from before its start, and those that a snapshot takes it past. The sender
-/// may be another kind of oracle: mark your notes, and ignore the rest.
+/// A replica misses those from before its start, and those that a snapshot takes it past. The
+/// sender may be another kind of oracle: mark your notes, and ignore the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Note(pub u64);
 

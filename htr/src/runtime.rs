@@ -24,7 +24,8 @@ const SWEEP_GAP: Duration = Duration::from_millis(2);
 /// How long a shutdown lets broadcast runs finish, so that their callers learn the outcome.
 const DRAIN_MAX: Duration = Duration::from_secs(1);
 
-/// The applier is idle after this long. While a reader lags, it looks this often whether it is gone.
+/// The applier is idle after this long. While a reader lags, it looks this often whether it is
+/// gone.
 const IDLE_AFTER: Duration = Duration::from_millis(100);
 
 #[derive(Default)]

@@ -157,9 +157,9 @@ impl Query<Depot> for Motto {
     }
 }
 
-pub struct Only(pub Mode);
+pub struct Always(pub Mode);
 
-impl Oracle for Only {
+impl Oracle for Always {
     fn query(&self, _: &Question) -> Mode {
         self.0
     }
@@ -171,7 +171,7 @@ pub fn builder(mode: Mode) -> Builder<Depot> {
         .update::<Ship>()
         .irrevocable::<Stamp>()
         .query::<Motto>();
-    Replica::builder(service).oracle(Only(mode)).workers(1)
+    Replica::builder(service).oracle(Always(mode)).workers(1)
 }
 
 pub fn contents(replica: &Replica<Depot>) -> String {

@@ -16,7 +16,7 @@ use htr_paxos::storage::{Identity, Layout};
 use htr_paxos::testbed::hex;
 use serde::Serialize;
 
-use crate::depot::{self, Depot, Only, Receive, Ship, Stamp};
+use crate::depot::{self, Always, Depot, Receive, Ship, Stamp};
 use crate::shop::{PATIENCE, eventually, patient};
 
 fn fixtures(version: &str) -> PathBuf {
@@ -113,7 +113,7 @@ fn visit(replica: &Replica<Depot>, number: u8) -> [u8; 8] {
     let session: [u8; 8] = *call(replica, &3_u8).first_chunk().unwrap();
     // Only a rollback in SM mode reaches the session table.
     for (lane, mode) in [(0_u8, Mode::Du), (1, Mode::Sm)] {
-        replica.set_oracle(Only(mode));
+        replica.set_oracle(Always(mode));
         let ticket = Some((session, 0_u8, lane, lane + 1));
         let (arguments, options) = (&[number][..], [0_u8; 4]);
         call(replica, &(0_u8, "receive", arguments, options, ticket));
@@ -140,7 +140,7 @@ fn write_the_fixtures() {
     };
     let work = |replica: &Replica<Depot>, numbers: std::ops::Range<u32>| {
         for number in numbers {
-            replica.set_oracle(Only([Mode::Du, Mode::Sm][number as usize % 2]));
+            replica.set_oracle(Always([Mode::Du, Mode::Sm][number as usize % 2]));
             replica.execute(Receive(number)).unwrap();
         }
         replica.execute(Ship).unwrap();
@@ -168,7 +168,7 @@ fn write_the_fixtures() {
     work(&replica, 9..12);
     operator.remove_member(second.id).unwrap();
     let late = visit(&replica, 12);
-    replica.set_oracle(Only(Mode::Du));
+    replica.set_oracle(Always(Mode::Du));
     replica.execute(Ship).unwrap();
 
     let out = fixtures(env!("CARGO_PKG_VERSION"));

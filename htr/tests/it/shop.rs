@@ -4,10 +4,12 @@ use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
 use htr::{
-    Array, Builder, Client, Cluster, Config, Durability, Map, Member, Mode, Never, Options, Oracle,
-    Query, Question, Queue, Replica, ReplicaId, Service, Tx, TxResult, Update, View,
+    Array, Builder, Client, Cluster, Config, Durability, Map, Member, Mode, Never, Options, Query,
+    Queue, Replica, ReplicaId, Service, Tx, TxResult, Update, View,
 };
 use serde::{Deserialize, Serialize};
+
+pub use crate::depot::Always;
 
 pub const MODES: [Mode; 2] = [Mode::Du, Mode::Sm];
 
@@ -113,14 +115,6 @@ impl Query<Shop> for Stock {
 
     fn run(&self, shop: &Shop, view: &mut View) -> i64 {
         shop.stock.get(view, self.0)
-    }
-}
-
-pub struct Always(pub Mode);
-
-impl Oracle for Always {
-    fn query(&self, _: &Question) -> Mode {
-        self.0
     }
 }
 

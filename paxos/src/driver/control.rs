@@ -116,7 +116,8 @@ impl Control {
     }
 
     /// Asks the leader for a change without waiting. `verdict` learns whether it was begun, and
-    /// must not block: it may run within a wait for [`Events`](crate::Events). The status shows when it has happened.
+    /// must not block: it may run within a wait for [`Events`](crate::Events). The status shows
+    /// when it has happened.
     pub fn administer(
         &self,
         change: Change,

@@ -15,7 +15,8 @@ use crate::id::Clock;
 use crate::platform::Arc;
 use crate::wire::{put_name, put_varint};
 
-/// A store at one commit, ready to be written out. Like a view, it holds memory until it is dropped.
+/// A store at one commit, ready to be written out. Like a view, it holds memory until it is
+/// dropped.
 ///
 /// Replicas at the same commit write the same bytes, if their values encode the same.
 pub struct Checkpoint {

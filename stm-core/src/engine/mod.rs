@@ -6,7 +6,8 @@
 //! object has changed since its snapshot, and if so takes the word from the record instead.
 //!
 //! Nothing is freed while a snapshot announced in [`readers`] may lead to it. Call a clock
-//! *protected* while it is announced there, or, on the writer's thread, if it is within the horizon.
+//! *protected* while it is announced there, or, on the writer's thread, if it is within the
+//! horizon.
 
 pub(crate) mod collection;
 pub(crate) mod history;

@@ -1,8 +1,8 @@
 //! Reading a whole array as it was at a snapshot, however fast the writer is.
 //!
 //! A reader that corrects word by word has to keep up with the log at every step, and never ends if
-//! the writer outpaces it. A sweep copies a block of words and corrects them afterwards, so it looks
-//! at the log only a few dozen times, and at each record once.
+//! the writer outpaces it. A sweep copies a block of words and corrects them afterwards, so it
+//! looks at the log only a few dozen times, and at each record once.
 
 use std::sync::atomic::Ordering::Acquire;
 

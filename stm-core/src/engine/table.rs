@@ -1,10 +1,10 @@
 //! The newest words of a growable collection: a hash table from 64-bit keys to words.
 //!
-//! The table keeps no versions. A reader that races with an update of its own key may load anything,
-//! and the undo record corrects it. What the table must guarantee is that updates of *other* keys
-//! never hide a key: so a slot keeps its key for life, and a shard that is too full or too empty is
-//! replaced by a copy. Shards are many, so one copy is short, and their limits differ, so that
-//! they do not all grow at the same moment.
+//! The table keeps no versions. A reader that races with an update of its own key may load
+//! anything, and the undo record corrects it. What the table must guarantee is that updates of
+//! *other* keys never hide a key: so a slot keeps its key for life, and a shard that is too full or
+//! too empty is replaced by a copy. Shards are many, so one copy is short, and their limits differ,
+//! so that they do not all grow at the same moment.
 
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};

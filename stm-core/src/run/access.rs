@@ -1,6 +1,7 @@
 //! The paper's `read` and `write`: where typed handles meet untyped words.
 //!
-//! A handle's schema and index prove the type of a collection's words, so everything above this is safe code.
+//! A handle's schema and index prove the type of a collection's words, so everything above this is
+//! safe code.
 
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Acquire;

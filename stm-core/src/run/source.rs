@@ -37,7 +37,8 @@ pub trait Write: Read<Source: Sink> {
 /// plain `T` where it cannot fail.
 pub type ReadResult<R, T> = <<R as Read>::Source as Source>::ReadResult<T>;
 
-/// [`View`](crate::View), [`Tx`](crate::Tx) or [`Exclusive`](crate::Exclusive), owned or borrowed. Sealed.
+/// [`View`](crate::View), [`Tx`](crate::Tx) or [`Exclusive`](crate::Exclusive), owned or borrowed.
+/// Sealed.
 pub trait Source: Sealed {
     /// What a read of a `T` gives.
     type ReadResult<T>;

@@ -92,9 +92,8 @@ impl Queue {
     /// are in flight, and the network thread comes for them when it has delivered those.
     pub fn is_worth_a_wake(&self) -> bool {
         let state = self.state.lock();
-        // The core may hold more that has gathered, so this errs towards waking.
-        let are_many = (self.batching).is_ripe(4 * state.open.len_bytes(), 2 * state.sealed_bytes);
-        !state.full.is_empty() || are_many
+        let gathered_bytes = state.open.len_bytes();
+        !state.full.is_empty() || (self.batching).may_be_ripe(gathered_bytes, state.sealed_bytes)
     }
 
     pub fn ask_barrier(&self, id: BarrierId) {

@@ -24,4 +24,10 @@ impl Batching {
             && (gathered_bytes >= self.bytes_max / 16
                 || gathered_bytes.saturating_mul(self.overlap) >= in_flight_bytes)
     }
+
+    /// For one who sees only part of what has gathered: it takes a quarter of the size, and half
+    /// of the share of what is in flight, as enough.
+    pub fn may_be_ripe(self, seen_bytes: usize, in_flight_bytes: usize) -> bool {
+        self.is_ripe(4 * seen_bytes, 2 * in_flight_bytes)
+    }
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use htr::{
-    Array, Conflict, Irrevocable, IrrevocableTx, Map, Query, Service, Tx, TxResult, Update, View,
+    Array, Conflict, Irrevocable, IrrevocableTx, Map, Query, Read, Service, Tx, TxResult, Update,
+    View,
 };
 use serde::{Deserialize, Serialize};
 
@@ -68,33 +69,33 @@ struct Bound<'a, H>(&'a Table, &'a mut H);
 
 /// `$lift` turns what a read through the handle gives into a `Result`.
 macro_rules! cells {
-    ($handle:ty, $lift:expr, { $($writes:tt)* }) => {
+    ($handle:ty, { $($writes:tt)* }) => {
         impl Cells for Bound<'_, $handle> {
             fn get(&self, key: Key) -> Result<u64, Conflict> {
                 let (table, run) = (self.0, &*self.1);
                 Ok(match key {
-                    ..WORDS_END => $lift(table.words.get(run, key))?,
+                    ..WORDS_END => run.check(table.words.get(run, key))?,
                     WORDS_END..ARRAYS_END => {
-                        $lift(table.boxes.get_ref(run, key - WORDS_END))?.iter().sum()
+                        run.check(table.boxes.get_ref(run, key - WORDS_END))?.iter().sum()
                     }
-                    _ => $lift(table.map.get(run, &(key as u64)))?.unwrap_or(0),
+                    _ => run.check(table.map.get(run, &(key as u64)))?.unwrap_or(0),
                 })
             }
 
             fn count(&self) -> Result<usize, Conflict> {
-                $lift(self.0.map.len(&*self.1))
+                self.1.check(self.0.map.len(&*self.1))
             }
 
             fn entries(&self) -> Result<Vec<(Key, u64)>, Conflict> {
-                let entries = $lift(self.0.map.iter(&*self.1))?;
+                let entries = self.1.check(self.0.map.iter(&*self.1))?;
                 Ok(entries.map(|(key, value)| (*key as Key, *value)).collect())
             }
 
             $($writes)*
         }
     };
-    ($handle:ty, $lift:expr) => {
-        cells!($handle, $lift, {
+    ($handle:ty) => {
+        cells!($handle, {
             fn put(&mut self, key: Key, value: u64) {
                 let (table, run) = (self.0, &mut *self.1);
                 match key {
@@ -105,15 +106,16 @@ macro_rules! cells {
             }
 
             fn remove(&mut self, key: Key) -> Result<bool, Conflict> {
-                $lift(self.0.map.remove(&mut *self.1, &(key as u64)))
+                let removed = self.0.map.remove(&mut *self.1, &(key as u64));
+                self.1.check(removed)
             }
         });
     };
 }
 
-cells!(Tx<'_>, std::convert::identity);
-cells!(IrrevocableTx<'_>, Ok::<_, Conflict>);
-cells!(View<'_>, Ok::<_, Conflict>, {
+cells!(Tx<'_>);
+cells!(IrrevocableTx<'_>);
+cells!(View<'_>, {
     fn put(&mut self, _: Key, _: u64) {
         unreachable!("a read-only transaction is given no writes")
     }
