@@ -35,10 +35,11 @@ impl Table {
     /// Whether this batch is its sender's next. If so it is counted, and must be delivered.
     pub fn admit(&mut self, header: &Header) -> bool {
         let sender = header.sender;
-        let expected = match self.row(sender.replica) {
-            Some(row) if row.process == sender.process => Seq(row.next),
+        let (expected, generation) = match self.row(sender.replica) {
+            // The batch may be from before its sender renumbered, and the row's must never fall.
+            Some(row) if row.process == sender.process => (Seq(row.next), row.generation),
             Some(row) if row.generation >= sender.generation => return false,
-            _ => Seq(0),
+            _ => (Seq(0), sender.generation),
         };
         if header.first != expected {
             return false;
@@ -46,7 +47,7 @@ impl Table {
         let next = header.end().0;
         let row = Row {
             process: sender.process,
-            generation: sender.generation,
+            generation,
             next,
         };
         self.rows.insert(sender.replica, row);
@@ -59,5 +60,51 @@ impl Table {
 
     pub fn decode(meta: &[u8]) -> Option<Table> {
         postcard::from_bytes(meta.strip_prefix(&[VERSION])?).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::header::Sender;
+    use super::*;
+
+    /// Processes follow each other, each reads the log as late as it likes, and whatever any of
+    /// them has sent may be decided at any later time, and again.
+    #[test]
+    fn no_order_of_decisions_admits_a_batch_twice_or_displaces_a_live_process() {
+        for seed in 0..2_000 {
+            let (mut rng, mut table) = (fastrand::Rng::with_seed(seed), Table::default());
+            let (mut sent, mut admitted, mut rows) = (Vec::new(), Vec::new(), Vec::<Row>::new());
+            for process in 0..4 {
+                let (mut generation, mut unread) = (0, 0);
+                for _ in 0..40 {
+                    if let Some(row) = rows.get(unread).filter(|_| rng.bool()) {
+                        unread += 1;
+                        if row.process != process && row.generation >= generation {
+                            generation = row.generation + 1;
+                        }
+                    }
+                    let sender = Sender {
+                        replica: ReplicaId(0),
+                        process,
+                        generation,
+                    };
+                    sent.push(Header {
+                        sender,
+                        first: Seq(rng.u64(..2)),
+                        count: 1,
+                    });
+                    let decided = &sent[rng.usize(..sent.len())];
+                    if table.admit(decided) {
+                        let batch = (decided.sender.process, decided.first);
+                        assert!(!admitted.contains(&batch), "seed {seed}");
+                        let was_live = rows.last().is_some_and(|row| row.process == process);
+                        assert!(!was_live || batch.0 == process, "seed {seed}");
+                        admitted.push(batch);
+                        rows.extend(table.row(sender.replica));
+                    }
+                }
+            }
+        }
     }
 }

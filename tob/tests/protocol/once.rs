@@ -1,3 +1,4 @@
+use bytes::Bytes;
 use htr_paxos::{ReplicaId, Role};
 use htr_tob::protocol::Protocol;
 use htr_tob::{Durability, Settings};
@@ -96,6 +97,52 @@ fn late_batches_of_a_dead_process_do_not_displace_its_successor() {
     group.assert_delivered_once();
     assert_eq!(group.bed.ledger.len(), 4);
     assert_eq!(group.reached("duplicate or stray batch dropped"), 3);
+}
+
+/// The batches that replica 1 forwards to replica 0 during `act`.
+fn forwards(group: &mut Group, act: impl FnOnce(&mut Group)) -> Vec<Bytes> {
+    group.bed.network.tap = Some(Vec::new());
+    act(group);
+    group.bed.run_for(millis(5));
+    let tap = group.bed.network.tap.take().unwrap().into_iter();
+    // Only a frame with a message in it is so long.
+    tap.filter(|(from, to, frame)| (from.0, to.0) == (1, 0) && frame.len() > 100)
+        .map(|(.., frame)| frame)
+        .collect()
+}
+
+#[test]
+fn a_batch_from_before_its_sender_renumbered_does_not_let_a_dead_process_back_in() {
+    let mut group = Group::new(3, Durability::Disk, Settings::default(), 1);
+    group.send(1, 1);
+    group.await_own(1);
+    group.restart(1);
+    group.bed.run_for(millis(300));
+    let dead = forwards(&mut group, |it| _ = it.send(1, 1));
+    group.await_own(1);
+
+    // The third process sends two batches before it has replayed its predecessors' rows.
+    group.restart(1);
+    group.bed.at(1).app_hung = true;
+    group.bed.run_for(millis(300));
+    group.bed.network.cut_one_way(1, 0);
+    let early = forwards(&mut group, |it| {
+        it.send(1, 1);
+        it.bed.run_for(millis(1));
+        it.send(1, 1);
+    });
+    let renumbered = forwards(&mut group, |it| it.bed.at(1).app_hung = false);
+    assert_eq!((dead.len(), early.len(), renumbered.len()), (1, 2, 2));
+
+    for frame in [&renumbered[0], &dead[0], &early[0], &early[1], &dead[0]] {
+        let (now, frame) = (group.bed.now, frame.clone());
+        let leader = &mut group.bed.at(0).core;
+        leader.handle_message(now, ReplicaId(1), frame).unwrap();
+        group.bed.run_for(millis(10));
+    }
+    group.bed.network.heal();
+    group.send(1, 1);
+    group.assert_delivered_once();
 }
 
 #[test]
