@@ -55,7 +55,12 @@ pub mod protocol;
 #[doc(hidden)]
 pub use {
     broadcast::Sealed,
-    htr_paxos::{Time, driver::panic_message, protocol::SeedError, rpc, storage},
+    htr_paxos::{
+        Time,
+        driver::{Reminder, panic_message},
+        protocol::SeedError,
+        rpc, storage,
+    },
     packed::{Packed, Packer},
     protocol::seed_folder,
 };

@@ -14,8 +14,11 @@ pub enum AdminError {
     /// The cluster refused, for this reason.
     #[error("{0}")]
     Refused(String),
-    /// A change was asked for, and not seen to finish in time.
-    #[error("the change was asked for and may still take effect; check the status")]
+    /// A change was asked for, and not seen to finish in time. A later leader may still find it.
+    #[error(
+        "the change was asked for and may still take effect, even much later; \
+         ask again until the status shows it"
+    )]
     Unconfirmed,
     /// A file or folder that was given is not what it must be.
     #[error("{}: {cause}", path.display())]

@@ -7,14 +7,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use htr_stm_core::Clock;
-use htr_tob::{Cluster, Member, ReplicaId, Role};
+use htr_tob::{Cluster, Member, Reminder, ReplicaId, Role};
 
 use super::error::AdminError;
 use super::line::{ANOTHER_VERSION, Line};
 use super::wire::{Call, Refusal, Report};
 use crate::backup::{self, BackupInfo};
 
-const REPEAT_GAP: Duration = Duration::from_secs(1);
 const POLL_GAP: Duration = Duration::from_millis(50);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -205,22 +204,20 @@ impl Admin {
 
     fn change(&self, call: &Call, is_done: impl Fn(&Survey) -> bool) -> Result<(), AdminError> {
         let began = Instant::now();
-        while let Some(obstacle) = self.ask_leader(call)? {
+        while let Some(obstacle) = self.ask_leader(call, &is_done)? {
             if began.elapsed() >= self.timeout {
                 return Err(AdminError::Unreachable(obstacle));
             }
             thread::sleep(POLL_GAP);
         }
-        let mut asked = Instant::now();
+        let (asked, mut reminder) = (Instant::now(), Reminder::default());
         while !self.survey().is_ok_and(|survey| is_done(&survey)) {
             if began.elapsed() >= self.timeout {
                 return Err(AdminError::Unconfirmed);
             }
-            // A slow successor or a change of leader can undo what was begun. No change can take
-            // effect twice, and a refusal now may only mean that it has just done so.
-            if asked.elapsed() >= REPEAT_GAP {
-                let _ = self.ask_leader(call);
-                asked = Instant::now();
+            if reminder.rings(asked.elapsed()) {
+                // A refusal now may only mean that the change has just taken effect.
+                let _ = self.ask_leader(call, &is_done);
             }
             thread::sleep(POLL_GAP);
         }
@@ -228,7 +225,11 @@ impl Admin {
     }
 
     /// Gives the passing obstacle, if the change has certainly not begun.
-    fn ask_leader(&self, call: &Call) -> Result<Option<String>, AdminError> {
+    fn ask_leader(
+        &self,
+        call: &Call,
+        is_done: impl Fn(&Survey) -> bool,
+    ) -> Result<Option<String>, AdminError> {
         let survey = self.survey()?;
         let Some((leader, _)) = survey.leader() else {
             return Ok(Some(
@@ -238,6 +239,8 @@ impl Admin {
         match Line::open(&self.cluster, leader, STATUS_TIMEOUT).map(|mut line| line.call(call)) {
             Err(obstacle) | Ok(Ok(Err(Refusal::NotNow(obstacle)))) => Ok(Some(obstacle)),
             Ok(Ok(Err(Refusal::Final(reason)))) => Err(AdminError::Refused(reason)),
+            // The lost answer may be a refusal, such as of an id in use, and not pass for success.
+            Ok(Err(obstacle)) if is_done(&survey) => Ok(Some(obstacle)),
             // With the answer lost it may have begun, so a later refusal could mislead.
             Ok(Ok(Ok(_)) | Err(_)) => Ok(None),
         }

@@ -13,12 +13,11 @@ use parking_lot::{Condvar, Mutex};
 
 use super::disk_thread::DiskStatus;
 use super::error::ChangeError;
+use super::reminder::Reminder;
 use crate::net::{NetworkStatus, Waker};
 use crate::protocol::Change;
 use crate::storage::SnapshotInfo;
 use crate::types::{Member, ReplicaId, Status};
-
-const REPEAT_GAP: Duration = Duration::from_secs(1);
 
 type Verdict = Box<dyn FnOnce(Result<(), ChangeError>) + Send>;
 
@@ -158,17 +157,18 @@ impl Control {
         receiver
             .recv_timeout(timeout)
             .unwrap_or(Err(ChangeError::Unconfirmed))?;
-        let began = Instant::now();
+        let (began, mut reminder) = (Instant::now(), Reminder::default());
         loop {
-            let left = timeout.saturating_sub(began.elapsed());
-            if self.wait_until(left.min(REPEAT_GAP), &mut is_done) {
+            let left = timeout.min(reminder.due()).saturating_sub(began.elapsed());
+            if self.wait_until(left, &mut is_done) {
                 return Ok(());
             }
-            if left <= REPEAT_GAP || self.0.published.lock().stopped {
+            if began.elapsed() >= timeout || self.0.published.lock().stopped {
                 return Err(ChangeError::Unconfirmed);
             }
-            // A hand-over to a slow successor is given up. No change can take effect twice.
-            self.administer(change.clone(), drop);
+            if reminder.rings(began.elapsed()) {
+                self.administer(change.clone(), drop);
+            }
         }
     }
 

@@ -71,7 +71,10 @@ pub enum ChangeError {
     /// The replica had stopped. Nothing has changed.
     #[error("the replica has stopped; ask another")]
     Stopped,
-    /// The change was begun, and the wait for it ended first.
-    #[error("the change was begun and may still take effect; check the status")]
+    /// The change was begun, and the wait for it ended first. A later leader may still find it.
+    #[error(
+        "the change was begun and may still take effect, even much later; \
+         ask again until the status shows it"
+    )]
     Unconfirmed,
 }

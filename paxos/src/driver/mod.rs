@@ -11,6 +11,7 @@ mod loan;
 mod node;
 mod open;
 mod panic;
+mod reminder;
 mod thread;
 mod turn;
 
@@ -20,5 +21,6 @@ pub use error::{ChangeError, StartError};
 pub use events::{Events, Outlet};
 pub use node::{Node, start};
 pub use panic::panic_message;
+pub use reminder::Reminder;
 pub use thread::{Feed, spawn};
 pub use turn::{Core, Driver};

@@ -104,7 +104,10 @@ impl Paxos {
         if !self.heirs().any(|(id, ..)| id == to) {
             return Err(ChangeRefusal::CannotLead(to));
         }
-        if let Duty::Lead(lead) = &mut self.duty {
+        // Asking again does not prolong the wait, in which nothing is proposed.
+        if let Duty::Lead(lead) = &mut self.duty
+            && lead.handover.is_none_or(|running| running.to != to)
+        {
             lead.handover = Some(Handover {
                 to,
                 since: self.tick,

@@ -100,6 +100,7 @@ impl Paxos {
             let known = founding.heard.insert(from.id, (from.incarnation, hello));
             if known.is_none_or(|(incarnation, _)| incarnation != from.incarnation) {
                 founding.hello.attempt = Some(self.random.u64(..));
+                founding.hello.nonce = self.random.u64(..);
                 self.gossip_due = true;
             }
         } else if founder == Some(from.id) && founding.hello.attempt != hello.attempt {

@@ -72,6 +72,29 @@ fn stale_messages_do_not_make_a_wiped_founder_found_again() {
 }
 
 #[test]
+fn a_late_welcome_does_not_pull_a_founder_into_a_cluster_that_has_died() {
+    let mut cluster = plain(3);
+    let dead = cluster.status(0).cluster;
+    cluster.wipe(0);
+    (1..3).for_each(|id| cluster.network.cut_one_way(id, 0));
+    cluster.network.tap = Some(Vec::new());
+    cluster.start(0);
+    cluster.run_for(millis(300));
+    let tap = cluster.network.tap.take().unwrap();
+    (1..3).for_each(|id| cluster.wipe(id));
+    cluster.network.heal();
+    cluster.start(1);
+    cluster.run_for(millis(300));
+    for (from, _, frame) in tap.into_iter().filter(|(_, to, _)| *to == ReplicaId(0)) {
+        let now = cluster.now;
+        cluster.at(0).core.handle_message(now, from, frame).unwrap();
+    }
+    cluster.start(2);
+    cluster.assert_converges();
+    assert_ne!(cluster.status(0).cluster, dead);
+}
+
+#[test]
 fn messages_of_another_cluster_are_refused_naming_both() {
     let mut ours = seeded(3, Durability::Memory, Settings::default(), 1);
     let mut theirs = seeded(3, Durability::Memory, Settings::default(), 2);

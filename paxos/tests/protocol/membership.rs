@@ -1,6 +1,6 @@
 use htr_paxos::protocol::{Change, Protocol};
 use htr_paxos::testbed::member;
-use htr_paxos::{ChangeRefusal, Durability, Member, ReplicaId, Role};
+use htr_paxos::{ChangeRefusal, Durability, Member, ReplicaId, Role, Settings};
 
 use crate::harness::*;
 
@@ -248,6 +248,21 @@ fn a_transfer_to_a_replica_that_dies_is_given_up() {
     cluster.crash(2);
     cluster.assert_converges();
     assert_eq!(cluster.leader(), Some(0));
+}
+
+#[test]
+fn asking_again_for_a_transfer_does_not_put_off_giving_it_up() {
+    let mut cluster = cluster(3, Durability::Disk, Settings::default());
+    cluster.at(2).disk_hung = true;
+    cluster.commit(1);
+    let timeout = Settings::default().election_timeout;
+    for _ in 0..3 {
+        let transfer = Change::Transfer(ReplicaId(2));
+        cluster.administer(0, transfer).unwrap();
+        assert_eq!(cluster.offer(0), None);
+        cluster.run_for(timeout * 2 / 5);
+    }
+    assert!(cluster.offer(0).is_some());
 }
 
 #[test]
