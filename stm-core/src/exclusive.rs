@@ -58,7 +58,7 @@ impl Exclusive<'_> {
     /// Applies the writes and returns the new clock. With no writes the clock stays as it is.
     pub fn commit(self) -> Result<Clock, EncodeError> {
         let Self {
-            tx,
+            mut tx,
             applier,
             buffer,
         } = self;

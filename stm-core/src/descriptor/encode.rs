@@ -16,15 +16,16 @@ pub(crate) enum Reads {
     Omitted,
 }
 
-/// Appends the descriptor, or nothing if it fails.
+/// Appends the descriptor, or nothing if it fails. It runs the values' own code, which must not
+/// read from the run meanwhile; hence the exclusive borrow.
 pub(crate) fn encode(
     collections: &[Collection],
     start: Clock,
-    scratch: &Scratch,
+    scratch: &mut Scratch,
     reads: Reads,
     out: &mut Vec<u8>,
 ) -> Result<(), EncodeError> {
-    let mut touched = scratch.touched.borrow_mut();
+    let touched = scratch.touched.get_mut();
     touched.sort_unstable_by_key(|&index| collections[index as usize].name());
     let len_before = out.len();
     out.push(FORMAT);

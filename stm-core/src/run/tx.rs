@@ -111,11 +111,15 @@ impl<'a> Tx<'a> {
     }
 
     /// Appends the run's descriptor to `out`, or nothing if a value cannot be replicated.
-    pub fn encode(&self, out: &mut Vec<u8>) -> Result<(), EncodeError> {
+    pub fn encode(&mut self, out: &mut Vec<u8>) -> Result<(), EncodeError> {
         self.encode_with(Reads::Included, out)
     }
 
-    pub(crate) fn encode_with(&self, reads: Reads, out: &mut Vec<u8>) -> Result<(), EncodeError> {
+    pub(crate) fn encode_with(
+        &mut self,
+        reads: Reads,
+        out: &mut Vec<u8>,
+    ) -> Result<(), EncodeError> {
         encode(
             &self.shared.collections,
             self.clock(),
