@@ -130,6 +130,9 @@ fn send_into_clogged_links(queue_bytes_max: usize, check: impl FnOnce(&Replica))
     named.group.settings.pipeline_bytes_max = 64 << 20;
     named.group.settings.send_bytes_max = 64 << 20;
     named.group.settings.election_timeout = DEADLINE;
+    // A queue passes its limit by one frame, which would otherwise hold up to ten messages.
+    named.group.settings.batch_bytes_max = 100_000;
+    named.group.settings.chunk_bytes_max = 100_000;
     let proxies = named.start_behind_proxies();
     let (group, sender) = (&named.group, &named.group[0]);
     sender.send(1, 1, 8);
