@@ -1,7 +1,7 @@
 //! The backup file: a header, a replica's snapshot, and a checksum of both.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, Write};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
@@ -52,8 +52,12 @@ impl<W: Write> Summed<W> {
             clock,
             taken: taken.ok_or_else(|| io::Error::other("the backup's time is out of range"))?,
             len_bytes: self.len_bytes + TRAILER_BYTES,
-            fingerprint: (clock.0 << 32) ^ u64::from(self.hasher.clone().finalize()),
+            fingerprint: self.fingerprint(clock),
         })
+    }
+
+    fn fingerprint(&self, clock: Clock) -> u64 {
+        (clock.0 << 32) ^ u64::from(self.hasher.clone().finalize())
     }
 
     fn trailer(&self) -> Vec<u8> {
@@ -92,9 +96,34 @@ pub(crate) fn write(capture: Capture, unix_micros: u64, out: impl Write) -> io::
 pub(crate) fn open(path: &Path) -> io::Result<(BackupInfo, impl Read + use<>)> {
     let mut file = File::open(path)?;
     let info = verify(&mut file)?;
-    file.seek(SeekFrom::Start(HEADER_BYTES))?;
-    let snapshot = file.take(info.len_bytes - HEADER_BYTES - TRAILER_BYTES);
+    file.rewind()?;
+    let mut summed = Summed::new(io::sink());
+    summed.write_all(&take::<{ HEADER_BYTES as usize }>(&mut file)?)?;
+    let snapshot = Rechecked {
+        snapshot: file.take(info.len_bytes - HEADER_BYTES - TRAILER_BYTES),
+        summed,
+        info: info.clone(),
+    };
     Ok((info, snapshot))
+}
+
+/// Fails at its end if the file is no longer the one that was verified.
+struct Rechecked {
+    snapshot: io::Take<File>,
+    summed: Summed<io::Sink>,
+    info: BackupInfo,
+}
+
+impl Read for Rechecked {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.snapshot.read(buffer)?;
+        self.summed.write_all(&buffer[..len])?;
+        let is_end = len == 0 && !buffer.is_empty();
+        if is_end && self.summed.fingerprint(self.info.clock) != self.info.fingerprint {
+            return Err(io::Error::other("the backup changed while it was read"));
+        }
+        Ok(len)
+    }
 }
 
 pub(crate) fn verify(file: &mut File) -> io::Result<BackupInfo> {
@@ -108,10 +137,6 @@ pub(crate) fn verify(file: &mut File) -> io::Result<BackupInfo> {
         return Err(damaged());
     }
     let format = u32::from_le_bytes(take(file)?);
-    if format != FORMAT {
-        let message = format!("the backup has format {format}, and this version reads {FORMAT}");
-        return Err(io::Error::other(message));
-    }
     let clock = Clock(u64::from_le_bytes(take(file)?));
     let unix_micros = u64::from_le_bytes(take(file)?);
 
@@ -121,10 +146,49 @@ pub(crate) fn verify(file: &mut File) -> io::Result<BackupInfo> {
     if take::<{ TRAILER_BYTES as usize }>(file)? != *summed.trailer() {
         return Err(damaged());
     }
+    // Only now, so that a flipped bit is not taken for another format.
+    if format != FORMAT {
+        let message = format!("the backup has format {format}, and this version reads {FORMAT}");
+        return Err(io::Error::other(message));
+    }
     summed.describe(clock, unix_micros)
 }
 
 fn take<const N: usize>(file: &mut File) -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     file.read_exact(&mut bytes).map(|()| bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn file(format: u32, snapshot: &[u8]) -> Vec<u8> {
+        let mut out = Summed::new(Vec::new());
+        let bytes = [&MAGIC[..], &format.to_le_bytes(), &[0; 16], snapshot].concat();
+        out.write_all(&bytes).unwrap();
+        [bytes, out.trailer()].concat()
+    }
+
+    #[test]
+    fn a_newer_format_is_told_from_a_flipped_bit() {
+        let path = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+        let mut flipped = file(FORMAT, b"state");
+        flipped[8] ^= 2;
+        for (bytes, cause) in [(file(3, b"state"), "format 3"), (flipped, "damaged")] {
+            std::fs::write(&path, bytes).unwrap();
+            assert!(open(&path).err().unwrap().to_string().contains(cause));
+        }
+    }
+
+    #[test]
+    fn a_backup_that_changes_after_it_was_verified_is_not_read_to_its_end() {
+        let path = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+        for (later, is_same) in [(&b"state"[..], true), (b"other", false), (b"", false)] {
+            std::fs::write(&path, file(FORMAT, b"state")).unwrap();
+            let (_, mut snapshot) = open(&path).unwrap();
+            std::fs::write(&path, file(FORMAT, later)).unwrap();
+            assert_eq!(snapshot.read_to_end(&mut Vec::new()).is_ok(), is_same);
+        }
+    }
 }
