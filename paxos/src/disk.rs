@@ -74,6 +74,8 @@ pub struct Boot {
     pub(crate) durability: Durability,
     pub(crate) snapshots: Snapshots,
     pub(crate) recovered: Recovered,
+    /// The folder shows that the replica once had state, whatever it has now.
+    pub(crate) was_damaged: bool,
     pub(crate) snapshot: Option<io::Result<SnapshotReader>>,
 }
 
@@ -115,6 +117,7 @@ impl Disk {
             durability,
             snapshots: snapshots.clone(),
             recovered,
+            was_damaged: folder.holds_files_set_aside()?,
             snapshot,
         };
         Ok((

@@ -23,6 +23,13 @@ pub enum Fatal {
     /// The cluster decided to go on without this replica.
     #[error("replica {0} was removed from the cluster; add the machine again under a new id")]
     Removed(ReplicaId),
+    /// The data folder was damaged, and there is no peer to recover from.
+    #[error(
+        "the data folder was damaged, and the cluster file lists no peer to recover from; its \
+         files now end in .aside; restore a backup into an empty folder, or move them away to \
+         start with no data"
+    )]
+    DamagedAlone,
     /// No peer would accept a cluster founded on this many members.
     #[error("the cluster file lists {listed} replicas, and a cluster has at most {max}")]
     TooManyMembers {

@@ -84,7 +84,7 @@ impl Paxos {
             forwarded: None,
             marks: Counters::new(),
         };
-        if let Err(fatal) = paxos.recover(boot.recovered, boot.snapshot) {
+        if let Err(fatal) = paxos.recover(boot.recovered, boot.snapshot, boot.was_damaged) {
             paxos.stop(fatal);
         }
         paxos
@@ -94,6 +94,7 @@ impl Paxos {
         &mut self,
         recovered: Recovered,
         snapshot: Option<io::Result<SnapshotReader>>,
+        was_damaged: bool,
     ) -> Result<(), Fatal> {
         if self.first_members.len() > MEMBERS_MAX {
             return Err(Fatal::TooManyMembers {
@@ -105,7 +106,7 @@ impl Paxos {
             .transpose()
             .map_err(Fatal::disk("open the snapshot"))?;
         let Some(state) = &recovered.state else {
-            self.begin_founding(snapshot);
+            self.begin_founding(snapshot, was_damaged)?;
             self.identity_write = self.persist();
             return Ok(());
         };
@@ -113,8 +114,7 @@ impl Paxos {
         self.me.incarnation = state.incarnation;
         self.outbox.envelope.incarnation = state.incarnation;
         let Some(membership) = state.membership else {
-            self.begin_founding(snapshot);
-            return Ok(());
+            return self.begin_founding(snapshot, was_damaged);
         };
         if !membership.is_sound() {
             return Err(Fatal::Undecodable("the log's membership"));

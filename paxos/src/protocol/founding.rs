@@ -6,6 +6,8 @@
 //!
 //! A replica joins only on a welcome that repeats its nonce, and it changes the nonce with the
 //! attempt. So a welcome from a cluster that died before that moment is void.
+//!
+//! A replica that has set damaged files aside knows that it was not empty, and only joins.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,17 +16,32 @@ use super::membership::{Life, Membership, Seat};
 use super::message::{Hello, Message};
 use super::record;
 use super::state::{Founding, Paxos};
+use crate::error::Fatal;
 use crate::storage::SnapshotReader;
 use crate::types::{ClusterId, ReplicaId, Slot};
 
 impl Paxos {
-    pub(super) fn begin_founding(&mut self, seed: Option<SnapshotReader>) {
+    pub(super) fn begin_founding(
+        &mut self,
+        seed: Option<SnapshotReader>,
+        was_damaged: bool,
+    ) -> Result<(), Fatal> {
+        if was_damaged {
+            if self.first_members.len() == 1 {
+                return Err(Fatal::DamagedAlone);
+            }
+            tracing::warn!(
+                "the data folder holds .aside files, so this replica waits for a peer with the \
+                 data; if none is left, restore a backup into empty folders"
+            );
+        }
         let mut roster = crc32fast::Hasher::new();
         for member in &self.first_members {
             roster.update(&member.id.0.to_le_bytes());
             roster.update(&[u8::from(member.voter)]);
         }
-        let attempt = (self.founder() == Some(self.me.id)).then(|| self.random.u64(..));
+        let founds = self.founder() == Some(self.me.id) && !was_damaged;
+        let attempt = founds.then(|| self.random.u64(..));
         self.membership.seed = seed.as_ref().and_then(record::seed_of);
         let hello = Hello {
             seed: self.membership.seed,
@@ -35,11 +52,13 @@ impl Paxos {
         self.founding = Some(Founding {
             hello,
             seed,
+            may_only_join: was_damaged,
             at_odds: BTreeSet::new(),
             heard: BTreeMap::new(),
         });
         self.membership.seats = self.first_members.iter().map(Seat::vacant).collect();
         self.refresh_peers();
+        Ok(())
     }
 
     fn founder(&self) -> Option<ReplicaId> {
@@ -62,7 +81,8 @@ impl Paxos {
             let heard = founding.heard.get(id);
             heard.is_some_and(|(_, hello)| hello.attempt == founding.hello.attempt)
         };
-        if self.founder() == Some(self.me.id) && self.peers.keys().all(agrees) {
+        let founds = self.founder() == Some(self.me.id) && !founding.may_only_join;
+        if founds && self.peers.keys().all(agrees) {
             self.found();
         }
     }
@@ -88,6 +108,8 @@ impl Paxos {
         };
         if !self.peers.contains_key(&from.id) {
             tracing::debug!(peer = %from.id, "it is no first member");
+        } else if founding.may_only_join {
+            tracing::debug!(peer = %from.id, "it has no state either");
         } else if let Some(obstacle) = obstacle(&founding.hello, &hello) {
             founding.heard.remove(&from.id);
             if founding.at_odds.insert(from.id) {

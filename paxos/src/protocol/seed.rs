@@ -44,7 +44,8 @@ pub fn seed_folder(
     // Opening repairs a folder, and a refusal must change nothing.
     if fs.list().is_ok_and(|names| !names.is_empty()) {
         let found = storage::inspect(&*fs)?;
-        if found.damage.is_some() || found.state.is_some() || found.snapshot.is_some() {
+        let was_damaged = found.damage.is_some() || found.holds_files_set_aside;
+        if was_damaged || found.state.is_some() || found.snapshot.is_some() {
             return Err(not_empty);
         }
     }

@@ -72,6 +72,8 @@ pub struct Paxos {
 pub(super) struct Founding {
     pub hello: Hello,
     pub seed: Option<SnapshotReader>,
+    /// It has set damaged files aside, and so neither draws an attempt nor repeats one.
+    pub may_only_join: bool,
     /// The first members that cannot found a cluster with us, and have been reported.
     pub at_odds: BTreeSet<ReplicaId>,
     /// At the founder: the latest word of each other first member.

@@ -100,6 +100,15 @@ impl Data {
         }
     }
 
+    /// Forgets what a failed sync left in the cache alone. The length stays.
+    fn evict(&mut self) {
+        if self.unsynced.is_empty() {
+            let len = self.cached.len();
+            self.cached.clone_from(&self.durable);
+            self.cached.resize(len, 0);
+        }
+    }
+
     fn tear(&mut self, rng: &mut Rng) {
         for write in self.unsynced.drain(..) {
             write.tear(&mut self.durable, rng);
@@ -186,7 +195,7 @@ impl FaultyDisk {
         state.cached = state.durable.clone();
         for inode in state.cached.values() {
             let data = &mut *inode.lock();
-            torn |= !data.unsynced.is_empty();
+            torn |= !data.unsynced.is_empty() || data.cached != data.durable;
             data.tear(&mut state.rng);
             data.cached.clone_from(&data.durable);
         }
@@ -344,6 +353,13 @@ impl Fs for Mount {
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
         Ok(self.file(self.alive()?.inode(name)?))
+    }
+
+    // A system drops clean pages when it likes. Between reading and writing is the worst time.
+    fn open_writable(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let inode = self.alive()?.inode(name)?;
+        inode.lock().evict();
+        Ok(self.file(inode))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

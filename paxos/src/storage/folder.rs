@@ -68,10 +68,10 @@ impl Folder {
             manifest: found.manifest,
         };
         let active = match found.active {
-            Some(at) => {
-                let name = Name::Segment(at.number);
+            Some(verified) => {
+                let name = Name::Segment(verified.at.number);
                 let file = shared.fs.open_writable(&name.to_string());
-                let resumed = file.and_then(|file| Segment::resume(file, at));
+                let resumed = file.and_then(|file| Segment::resume(file, verified));
                 resumed.context(&*shared.fs, "write", name)?
             }
             None => start_log(&shared, &mut shared.catalog.lock())?,
@@ -92,6 +92,11 @@ impl Folder {
             set_aside,
         };
         Ok((folder, recovered))
+    }
+
+    /// Whether the folder holds files that were set aside, at this start or an earlier one.
+    pub fn holds_files_set_aside(&self) -> Result<bool, StorageError> {
+        scan::holds_files_set_aside(&*self.shared.fs)
     }
 
     /// A handle to the folder's snapshots, for any thread.

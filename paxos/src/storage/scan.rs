@@ -11,7 +11,7 @@ use super::header::{FORMAT_VERSION, Header};
 use super::identity::Identity;
 use super::manifest::{self, Manifest};
 use super::name::Name;
-use super::segment::{self, Position};
+use super::segment::{self, Verified};
 use super::snapshot::{self, SnapshotInfo};
 use crate::types::Slot;
 
@@ -21,6 +21,8 @@ use crate::types::Slot;
 pub struct Inspection {
     /// Whose folder it is, if any file says so.
     pub identity: Option<Identity>,
+    /// Whether files that were set aside earlier are still there.
+    pub holds_files_set_aside: bool,
     /// Why a replica would set the files aside. If so, the fields below are empty.
     pub damage: Option<String>,
     /// The hard state.
@@ -45,6 +47,7 @@ pub fn inspect(fs: &dyn Fs) -> Result<Inspection, StorageError> {
     let names = list(fs)?;
     let mut inspection = Inspection {
         identity: check_owner(fs, &names, None)?,
+        holds_files_set_aside: holds_files_set_aside(fs)?,
         ..Inspection::default()
     };
     match scan(fs, &names) {
@@ -67,7 +70,7 @@ pub fn inspect(fs: &dyn Fs) -> Result<Inspection, StorageError> {
 pub(super) struct Found {
     pub manifest: Manifest,
     pub contents: Contents,
-    pub active: Option<Position>,
+    pub active: Option<Verified>,
     pub snapshot: Option<SnapshotInfo>,
 }
 
@@ -82,6 +85,11 @@ pub(super) fn list(fs: &dyn Fs) -> Result<Vec<Name>, StorageError> {
     let mut names: Vec<Name> = all.iter().filter_map(|name| Name::parse(name)).collect();
     names.sort();
     Ok(names)
+}
+
+pub(super) fn holds_files_set_aside(fs: &dyn Fs) -> Result<bool, StorageError> {
+    let all = fs.list().context(fs, "list", "the files")?;
+    Ok(all.iter().any(|name| Name::is_aside(name)))
 }
 
 /// Refuses the folder if any intact header has another format or owner. Returns the owner.
@@ -142,14 +150,16 @@ pub(super) fn scan(fs: &dyn Fs, names: &[Name]) -> Result<Found, ScanError> {
         state: manifest.state.clone().map(Bytes::from),
         records: Vec::new(),
     };
+    let mut chain = None;
     let mut read_segment = |number, end| {
-        let name = Name::Segment(number);
-        read(fs, name, |f| segment::read(f, number, end, &mut contents))
+        let decode = |file: &dyn File| segment::read(file, number, chain, end, &mut contents);
+        read(fs, Name::Segment(number), decode).inspect(|it| chain = Some(it.at.chain))
     };
     for sealed in &manifest.sealed {
         read_segment(sealed.number, Some(sealed.end))?;
     }
     let active = manifest.active.map(|number| read_segment(number, None));
+    check_leftovers(fs, names, &manifest)?;
     let verify = |slot| judge(fs, Name::Snapshot(slot), snapshot::verify(fs, slot));
     Ok(Found {
         active: active.transpose()?,
@@ -157,6 +167,26 @@ pub(super) fn scan(fs: &dyn Fs, names: &[Name]) -> Result<Found, ScanError> {
         manifest,
         contents,
     })
+}
+
+/// A segment gets no group before the manifest names it, so one that has shows an old manifest.
+fn check_leftovers(fs: &dyn Fs, names: &[Name], manifest: &Manifest) -> Result<(), ScanError> {
+    for &name in names {
+        if let Name::Segment(number) = name
+            && Some(number) > manifest.active
+        {
+            let mut contents = Contents::default();
+            let decode = |file: &dyn File| segment::read(file, number, None, None, &mut contents);
+            if let Err(failed @ ScanError::Failed(_)) = read(fs, name, decode) {
+                return Err(failed);
+            }
+            if contents != Contents::default() {
+                let reason = format!("{} is older than {name}", Name::Manifest);
+                return Err(ScanError::Damaged(reason));
+            }
+        }
+    }
+    Ok(())
 }
 
 fn read<T>(

@@ -4,6 +4,7 @@
 //! states. So a cut is noticed even if the last mark was lost with the power.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -50,17 +51,28 @@ impl Position {
     }
 }
 
-/// Adds a segment's groups to `contents`. `sealed_end` is its length if it is not the last.
+/// A segment that has been read.
+pub(super) struct Verified {
+    pub at: Position,
+    bytes: Bytes,
+}
+
+/// Adds a segment's groups to `contents`. `sealed_end` is its length if it is not the last, and
+/// `previous_chain` the last checksum of the one before, if that still exists.
 pub(super) fn read(
     file: &dyn File,
     number: SegmentNumber,
+    previous_chain: Option<u32>,
     sealed_end: Option<u64>,
     contents: &mut Contents,
-) -> io::Result<Position> {
+) -> io::Result<Verified> {
     let header = Header::read(file)?;
-    let (stored_number, _chain): (SegmentNumber, u32) = header.fields()?;
+    let (stored_number, stored_chain): (SegmentNumber, u32) = header.fields()?;
     if stored_number != number {
         return Err(damage(format!("it holds segment {stored_number}")));
+    }
+    if previous_chain.is_some_and(|chain| chain != stored_chain) {
+        return Err(damage("it does not continue the segment before it"));
     }
     let bytes = Bytes::from(read_all(file)?);
     let len = bytes.len() as u64;
@@ -92,7 +104,7 @@ pub(super) fn read(
     }
     let added = &contents.records[first_record..];
     at.slot_max = added.iter().map(|(slot, _)| *slot).max();
-    Ok(at)
+    Ok(Verified { at, bytes })
 }
 
 /// The segment that is being written.
@@ -117,13 +129,12 @@ impl Segment {
     }
 
     /// Erases the torn tail, and makes durable what was read from before it.
-    pub fn resume(file: Arc<dyn File>, at: Position) -> io::Result<Self> {
-        // After a failed sync the system may serve bytes from its cache that it will never
-        // write. Writing them again makes the next sync cover them.
-        for range in [at.marks.span(), at.marked.synced..at.end] {
-            let mut bytes = vec![0; (range.end - range.start) as usize];
-            file.read_at(range.start, &mut bytes)?;
-            file.write_at(range.start, &bytes)?;
+    pub fn resume(file: Arc<dyn File>, verified: Verified) -> io::Result<Self> {
+        let Verified { at, bytes } = verified;
+        // After a failed sync the system may have served bytes from its cache that it will never
+        // write, and may have dropped since. Writing them again makes the next sync cover them.
+        for Range { start, end } in [at.marks.span(), at.marked.synced..at.end] {
+            file.write_at(start, &bytes[start as usize..end as usize])?;
         }
         file.write_at(at.end, &vec![0; (at.file_bytes - at.end) as usize])?;
         let mut segment = Self::synced(file, at)?;

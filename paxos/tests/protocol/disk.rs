@@ -82,6 +82,56 @@ fn a_replica_with_damaged_files_recovers_from_peers_before_it_votes() {
     }
 }
 
+fn damage(cluster: &mut Cluster, id: u64) {
+    cluster.crash(id);
+    cluster.disk(id).overwrite("manifest.htr", None);
+}
+
+#[test]
+fn a_lone_replica_with_damaged_files_stops_at_every_start_until_they_are_gone() {
+    let mut cluster = plain(1);
+    cluster.commit(5);
+    damage(&mut cluster, 0);
+    for _ in 0..2 {
+        cluster.start(0);
+        cluster.run_for(seconds(2));
+        assert!(
+            cluster
+                .get(0)
+                .app
+                .stopped
+                .as_ref()
+                .unwrap()
+                .contains(".aside")
+        );
+        assert_eq!(cluster.status(0).cluster, None);
+        cluster.crash(0);
+    }
+    let disk = cluster.disk(0);
+    let aside = disk.files().into_keys().filter(|it| it.ends_with(".aside"));
+    aside.for_each(|name| disk.overwrite(&name, None));
+    cluster.ledger.clear();
+    cluster.start(0);
+    cluster.assert_converges();
+}
+
+#[test]
+fn a_replica_with_damaged_files_founds_no_empty_cluster_with_wiped_peers() {
+    for damaged in 0..3 {
+        let mut cluster = plain(3);
+        cluster.commit(5);
+        damage(&mut cluster, damaged);
+        let others = (0..3).filter(|id| *id != damaged);
+        others.for_each(|id| cluster.wipe(id));
+        for _ in 0..2 {
+            (0..3).for_each(|id| cluster.start(id));
+            cluster.run_for(seconds(5));
+            assert!((0..3).all(|id| cluster.status(id).cluster.is_none()));
+            (0..3).for_each(|id| cluster.crash(id));
+        }
+    }
+}
+
 #[test]
 fn a_failed_write_stops_the_replica_without_a_vote() {
     for failure in [Failure::Sync, Failure::Full] {

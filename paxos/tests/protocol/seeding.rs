@@ -85,9 +85,12 @@ fn a_folder_that_holds_data_is_refused_unchanged() {
     cluster.commit(1);
     cluster.crash(0);
     let disk = cluster.disk(0);
-    for damaged in [false, true] {
-        if damaged {
+    for state in ["sound", "damaged", "set aside"] {
+        if state == "damaged" {
             disk.overwrite(&disk.files().pop_first().unwrap().0, None);
+        } else if state == "set aside" {
+            cluster.start(0);
+            cluster.crash(0);
         }
         let before = disk.files();
         assert!(matches!(

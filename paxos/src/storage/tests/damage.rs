@@ -138,6 +138,42 @@ fn an_impossible_list_of_segments_under_a_right_checksum_is_damage() {
     }
 }
 
+/// A log of three segments or more, and its manifest after each record.
+fn long_log(byte: u8) -> (FaultyDisk, Vec<Vec<u8>>) {
+    let disk = FaultyDisk::new(0);
+    let (mut folder, _) = open(&disk);
+    let write = |slot| {
+        folder.append(Slot(slot), &[&[byte; 30]]);
+        folder.sync().unwrap();
+        disk.files()["manifest.htr"].clone()
+    };
+    let manifests = (1..=12).map(write).collect();
+    assert!(disk.files().len() > 3);
+    (disk, manifests)
+}
+
+#[test]
+fn an_older_manifest_is_damage_and_costs_no_segment_silently() {
+    let (disk, manifests) = long_log(1);
+    let sound = open(&disk).1;
+    for manifest in &manifests {
+        let noticed = is_set_aside(&disk, &sound, "manifest.htr", Some(manifest.clone()));
+        assert_eq!(noticed, Some(manifest) != manifests.last());
+    }
+}
+
+#[test]
+fn a_segment_from_another_life_of_the_replica_is_damage() {
+    let (ours, theirs) = (long_log(1).0, long_log(2).0);
+    let mut segments = theirs.files();
+    segments.remove("manifest.htr");
+    for (name, bytes) in segments {
+        let disk = copy(&ours);
+        disk.overwrite(&name, Some(bytes));
+        assert!(open(&disk).1.set_aside.is_some(), "{name}");
+    }
+}
+
 #[test]
 fn a_trimmed_log_without_its_snapshot_is_damage() {
     let (disk, _) = used_disk(0);

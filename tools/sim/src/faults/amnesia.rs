@@ -37,7 +37,9 @@ impl World {
         files.retain(|(name, bytes)| {
             name.starts_with(prefix) && name.ends_with(".htr") && !bytes.is_empty()
         });
-        if machine.damaged || files.is_empty() || !self.take_state(victim) {
+        // A damaged replica only joins, so before the founding it would wait for an operator.
+        let is_founded = self.observer.stream(|stream| stream.len()) > 0;
+        if machine.damaged || files.is_empty() || !is_founded || !self.take_state(victim) {
             return false;
         }
         let (name, mut bytes) = files.swap_remove(self.rng.u32(..files.len() as u32) as usize);
