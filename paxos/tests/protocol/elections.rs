@@ -158,6 +158,36 @@ fn a_leader_without_a_majority_steps_down_and_decides_nothing() {
 }
 
 #[test]
+fn a_replica_that_has_learned_a_decision_rejects_an_older_leader() {
+    let mut cluster = plain(5);
+    cluster.commit(1);
+    cluster.run_for(millis(10));
+    cluster.at(0).paused = true;
+    cluster.network.isolate(0);
+    cluster.network.isolate(4);
+    cluster.commit(1);
+
+    // Replica 4 never hears the new leader, and fetches its decision from a follower.
+    cluster.network.heal();
+    cluster.network.isolate(0);
+    cluster.network.cut(cluster.leader().unwrap(), 4);
+    cluster.run_until(|it| it.get(4).app.numbers == it.ledger);
+
+    // The old leader reaches only replica 4, with another value for the same slot.
+    cluster.network.heal();
+    (1..4).for_each(|id| cluster.network.isolate(id));
+    cluster.at(0).paused = false;
+    let stale = cluster.offer(0).unwrap();
+    cluster.run_for(2 * cluster.network.latency);
+    assert_eq!(cluster.reached("lower ballot rejected"), 1);
+    assert_eq!(cluster.status(0).role, Role::Follower);
+
+    cluster.network.heal();
+    cluster.assert_converges();
+    assert!(!cluster.ledger.contains(&stale));
+}
+
+#[test]
 fn a_long_frame_on_a_slow_link_is_no_silence() {
     for links in [[(0, 1), (0, 2)], [(1, 0), (2, 0)]] {
         let mut cluster = plain(3);

@@ -339,3 +339,41 @@ fn an_old_quorum_that_finds_a_change_decides_nothing_past_it() {
     cluster.assert_converges();
     assert_eq!(cluster.ledger[1], number);
 }
+
+#[test]
+fn a_new_leader_that_finds_a_change_asks_the_new_voters_before_it_goes_on() {
+    let mut cluster = plain(5);
+    cluster.commit(1);
+    cluster.run_for(millis(10));
+    // Replica 3 campaigns, and stands still with the promise of a life that then ends.
+    let heir = Change::Transfer(ReplicaId(3));
+    cluster.administer(0, heir).unwrap();
+    cluster.run_for(cluster.network.latency);
+    (0..3).for_each(|id| cluster.network.cut(id, 3));
+    cluster.network.cut(0, 4);
+    cluster.run_for(millis(5));
+    cluster.at(3).paused = true;
+    cluster.wipe(4);
+    cluster.network.heal();
+    cluster.network.isolate(3);
+    cluster.start(4);
+
+    // Replica 2 votes for the new life, and never hears that this was decided.
+    cluster.run_until(|it| it.reached("new incarnation given the vote") == 1);
+    cluster.run_for(cluster.network.latency);
+    (0..5).for_each(|id| cluster.network.cut_one_way(id, 2));
+    cluster.commit(1);
+
+    // Nobody who promised knows of that value, though they are a majority of the old voters.
+    cluster.crash(0);
+    cluster.network.heal();
+    [1, 4].iter().for_each(|id| cluster.network.isolate(*id));
+    cluster.at(3).paused = false;
+    cluster.run_until(|it| it.leader() == Some(3));
+    assert_eq!(cluster.reached("membership entry proposed again"), 1);
+
+    cluster.network.heal();
+    cluster.commit(1);
+    cluster.assert_converges();
+    assert_eq!(cluster.ledger.len(), 4);
+}
