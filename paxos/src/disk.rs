@@ -95,6 +95,7 @@ impl Boot {
 pub struct Disk {
     folder: Folder,
     snapshots: Snapshots,
+    durability: Durability,
     incoming: Option<Incoming>,
     failed: bool,
 }
@@ -124,6 +125,7 @@ impl Disk {
             Disk {
                 folder,
                 snapshots,
+                durability,
                 incoming: None,
                 failed: false,
             },
@@ -235,7 +237,13 @@ impl Disk {
             return Ok(());
         };
         let reader = match whole.finish() {
-            Ok(info) => Some(Box::new(self.snapshots.open(info.slot)?)),
+            Ok(info) => {
+                // The log will now skip slots, so it must never be read without this snapshot.
+                if self.durability == Durability::Disk {
+                    self.folder.begin_segment().map_err(io::Error::other)?;
+                }
+                Some(Box::new(self.snapshots.open(info.slot)?))
+            }
             Err(error) if error.kind() == io::ErrorKind::InvalidData => None,
             Err(error) => return Err(error),
         };

@@ -26,10 +26,16 @@ pub enum Fatal {
     /// The data folder was damaged, and there is no peer to recover from.
     #[error(
         "the data folder was damaged, and the cluster file lists no peer to recover from; its \
-         files now end in .aside; restore a backup into an empty folder, or move them away to \
-         start with no data"
+         files now end in .aside; if the cluster has other members, add them to the cluster \
+         file; if not, restore a backup into an empty folder"
     )]
     DamagedAlone,
+    /// The files are sound one by one, and do not belong together.
+    #[error(
+        "the data folder lacks entries that its log notes as decided; start the replica with an \
+         empty folder, so that it recovers from its peers"
+    )]
+    IncompleteLog,
     /// No peer would accept a cluster founded on this many members.
     #[error("the cluster file lists {listed} replicas, and a cluster has at most {max}")]
     TooManyMembers {

@@ -17,6 +17,8 @@ pub struct FolderInfo {
     pub owner: Option<Identity>,
     /// What is damaged. A replica would set the files aside and recover from its peers.
     pub damage: Option<String>,
+    /// Whether files that were set aside after earlier damage are still there.
+    pub holds_files_set_aside: bool,
     /// The snapshot.
     pub snapshot: Option<SnapshotInfo>,
     /// The slots in the log.
@@ -36,6 +38,7 @@ pub fn inspect(dir: impl AsRef<Path>) -> Result<FolderInfo, AdminError> {
     Ok(FolderInfo {
         owner: found.identity,
         damage: found.damage,
+        holds_files_set_aside: found.holds_files_set_aside,
         snapshot: found.snapshot,
         slots: found.slots.map(|(first, last)| first..=last),
         records: found.records,

@@ -210,14 +210,16 @@ impl Admin {
             }
             thread::sleep(POLL_GAP);
         }
-        let (asked, mut reminder) = (Instant::now(), Reminder::default());
+        let mut reminder = Reminder::new(Instant::now());
         while !self.survey().is_ok_and(|survey| is_done(&survey)) {
             if began.elapsed() >= self.timeout {
                 return Err(AdminError::Unconfirmed);
             }
-            if reminder.rings(asked.elapsed()) {
-                // A refusal now may only mean that the change has just taken effect.
-                let _ = self.ask_leader(call, &is_done);
+            // A refusal now may only mean that the change has just taken effect.
+            if reminder.left(Instant::now()).is_zero()
+                && let Ok(None) | Err(AdminError::Refused(_)) = self.ask_leader(call, &is_done)
+            {
+                reminder.asked(Instant::now());
             }
             thread::sleep(POLL_GAP);
         }

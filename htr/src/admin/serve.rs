@@ -7,14 +7,18 @@ use std::time::Duration;
 use std::{io, thread};
 
 use crossbeam_channel::{Receiver, Sender};
+use htr_stm_core::Clock;
 use htr_tob::rpc::{ConnectionId, Responder};
-use htr_tob::{Change, ChangeError, ChangeRefusal, Control};
+use htr_tob::{Change, ChangeError, ChangeRefusal, Control, Role};
 use parking_lot::Mutex;
 
 use super::wire::{Call, Refusal, Reply, Report};
 use crate::api::options::Options;
 use crate::codec::to_bytes;
 use crate::core::Core;
+
+const UNFOUNDED: &str =
+    "no peer has state, and a first member is absent, set up otherwise or has damaged files";
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -55,6 +59,10 @@ impl<S: Send + Sync + 'static> Desk<S> {
             Ok(Call::Remove(id)) => Change::Remove(id),
             Ok(Call::Transfer(id)) => Change::Transfer(id),
             Ok(Call::Status) => return self.report(responder),
+            Ok(Call::Backup { fresh: false }) if self.has_no_state() => {
+                let reason = "the replica has not recovered any state; name another";
+                return respond(responder, Err(Refusal::Final(reason.into())));
+            }
             Ok(Call::Backup { fresh }) => {
                 self.begin_backup(connection, fresh);
                 return self.next_chunk(connection, responder);
@@ -81,11 +89,18 @@ impl<S: Send + Sync + 'static> Desk<S> {
         self.backups.lock().remove(&connection);
     }
 
+    /// Its store then holds only the first contents, which a backup must not pass off as data.
+    fn has_no_state(&self) -> bool {
+        let votes = matches!(self.control.status().role, Role::Leader | Role::Follower);
+        !votes && (self.core.upgrade()).is_some_and(|core| core.node.clock() == Clock(0))
+    }
+
     fn report(&self, responder: Responder) {
         let Some(core) = self.core.upgrade() else {
             return Self::not_ready(responder);
         };
         let status = self.control.status();
+        let unfounded = status.cluster.is_none().then(|| UNFOUNDED.to_owned());
         let report = Report {
             id: status.id,
             role: status.role,
@@ -94,7 +109,7 @@ impl<S: Send + Sync + 'static> Desk<S> {
             decided: status.decided,
             lag: status.lag,
             members: status.members,
-            problem: core.node.problem(),
+            problem: core.node.problem().or(unfounded),
         };
         respond(responder, Ok(&to_bytes(&report)));
     }

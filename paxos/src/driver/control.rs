@@ -157,18 +157,17 @@ impl Control {
         receiver
             .recv_timeout(timeout)
             .unwrap_or(Err(ChangeError::Unconfirmed))?;
-        let (began, mut reminder) = (Instant::now(), Reminder::default());
+        let (began, mut reminder) = (Instant::now(), Reminder::new(Instant::now()));
         loop {
-            let left = timeout.min(reminder.due()).saturating_sub(began.elapsed());
-            if self.wait_until(left, &mut is_done) {
+            let left = timeout.saturating_sub(began.elapsed());
+            if self.wait_until(left.min(reminder.left(Instant::now())), &mut is_done) {
                 return Ok(());
             }
             if began.elapsed() >= timeout || self.0.published.lock().stopped {
                 return Err(ChangeError::Unconfirmed);
             }
-            if reminder.rings(began.elapsed()) {
-                self.administer(change.clone(), drop);
-            }
+            self.administer(change.clone(), drop);
+            reminder.asked(Instant::now());
         }
     }
 

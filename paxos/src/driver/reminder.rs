@@ -1,42 +1,43 @@
 //! When to ask again for a change that has not happened yet.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// A slow successor or a change of leader can undo what was begun, and asking again is harmless.
 /// But each attempt at a transfer holds up commits, so the gaps double.
 #[derive(Clone, Copy, Debug)]
 pub struct Reminder {
     gap: Duration,
-    due: Duration,
-}
-
-impl Default for Reminder {
-    fn default() -> Self {
-        let gap = Duration::from_secs(1);
-        Reminder { gap, due: gap }
-    }
+    due: Instant,
 }
 
 impl Reminder {
-    /// Whether to ask now, so long after the change was begun.
-    pub fn rings(&mut self, elapsed: Duration) -> bool {
-        let rings = elapsed >= self.due;
-        if rings {
-            self.gap *= 2;
-            self.due = elapsed + self.gap;
-        }
-        rings
+    /// For a change that was begun at `now`.
+    pub fn new(now: Instant) -> Reminder {
+        let gap = Duration::from_secs(1);
+        let due = now + gap;
+        Reminder { gap, due }
     }
 
-    /// How long after the change was begun it rings next.
-    pub fn due(&self) -> Duration {
-        self.due
+    /// How long until it is time to ask.
+    pub fn left(&self, now: Instant) -> Duration {
+        self.due.saturating_duration_since(now)
+    }
+
+    /// The leader has been asked again.
+    pub fn asked(&mut self, now: Instant) {
+        self.gap *= 2;
+        self.due = now + self.gap;
     }
 }
 
 #[test]
 fn the_gaps_double() {
-    let mut reminder = Reminder::default();
-    let rung = (0..40).filter(|&second| reminder.rings(Duration::from_secs(second)));
-    assert_eq!(Vec::from_iter(rung), [1, 3, 7, 15, 31]);
+    let mut now = Instant::now();
+    let mut reminder = Reminder::new(now);
+    for seconds in [1, 2, 4, 8] {
+        assert_eq!(reminder.left(now), Duration::from_secs(seconds));
+        now += Duration::from_secs(10);
+        assert_eq!(reminder.left(now), Duration::ZERO);
+        reminder.asked(now);
+    }
 }

@@ -129,6 +129,9 @@ impl Paxos {
         }
         let decided = self.replay(&recovered)?.max(state.decided);
         self.decide_through(decided);
+        if self.log.decided() < decided {
+            return Err(Fatal::IncompleteLog);
+        }
         // As the leader it would fill the whole gap before such an entry.
         let far = Slot(self.log.decided().0 + REPORT_SLOTS_MAX);
         if self.log.open_after(far).next().is_some() {

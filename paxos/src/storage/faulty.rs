@@ -170,6 +170,11 @@ impl FaultyDisk {
         })))
     }
 
+    /// Changes the sizes for later mounts.
+    pub fn set_layout(&self, layout: Layout) {
+        self.0.lock().layout = layout;
+    }
+
     /// The folder as a new process sees it. The previous process is killed, and failures end.
     pub fn mount(&self) -> Arc<dyn Fs> {
         self.kill();

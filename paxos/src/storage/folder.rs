@@ -137,6 +137,11 @@ impl Folder {
         })
     }
 
+    /// Goes on in a new segment, so that no manifest from before this call passes for the newest.
+    pub fn begin_segment(&mut self) -> Result<(), StorageError> {
+        self.guarded(Self::next_segment)
+    }
+
     /// Drops the oldest segments, as far as they hold no slot past `slot`.
     ///
     /// A finished snapshot must cover `slot`, or the folder counts as damaged when it is opened.

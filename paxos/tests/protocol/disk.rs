@@ -1,5 +1,6 @@
 use htr_paxos::protocol::Protocol;
 use htr_paxos::storage::faulty::Failure;
+use htr_paxos::storage::{Folder, Layout, inspect};
 use htr_paxos::{Durability, ReplicaId, Role, Settings};
 
 use crate::harness::*;
@@ -130,6 +131,60 @@ fn a_replica_with_damaged_files_founds_no_empty_cluster_with_wiped_peers() {
             (0..3).for_each(|id| cluster.crash(id));
         }
     }
+}
+
+#[test]
+fn a_manifest_from_before_a_received_snapshot_is_damage() {
+    let mut cluster = unfounded(3, Durability::Disk, tiny(), 1);
+    cluster.wipe(0);
+    // With large segments, only the snapshot brings a new one.
+    cluster.disk(0).set_layout(Layout::default());
+    cluster.start(0);
+    assert_eq!(cluster.settle(), 0);
+    cluster.commit(3);
+    cluster.network.isolate(0);
+    let never_decided = cluster.offer(0).unwrap();
+    cluster.run_for(seconds(3));
+    let old = cluster.disk(0).files()["manifest.htr"].clone();
+    cluster.commit(100);
+    cluster.network.heal();
+    cluster.run_for(seconds(3));
+    assert!(cluster.get(0).app.restores > 0 && !cluster.ledger.contains(&never_decided));
+
+    cluster.crash(0);
+    cluster.disk(0).overwrite("manifest.htr", Some(old));
+    cluster.start(0);
+    assert_eq!(cluster.status(0).role, Role::Recovering);
+    cluster.assert_converges();
+}
+
+#[test]
+fn a_log_that_lacks_a_decided_entry_stops_the_replica() {
+    let mut cluster = plain(3);
+    cluster.commit(5);
+    cluster.run_for(millis(200));
+    cluster.crash(2);
+    let (disk, owner) = (cluster.disk(2), inspect(&*cluster.disk(2).mount()));
+    let open = || {
+        Folder::open(
+            disk.mount(),
+            owner.as_ref().unwrap().identity.clone().unwrap(),
+        )
+    };
+    let (_, found) = open().unwrap();
+    disk.wipe();
+    let (mut folder, _) = open().unwrap();
+    for (slot, record) in found.records.iter().filter(|(slot, _)| slot.0 != 3) {
+        folder.append(*slot, &[record]);
+    }
+    folder.set_state(&found.state.unwrap());
+    folder.sync().unwrap();
+
+    cluster.start(2);
+    cluster.run_for(seconds(1));
+    let app = &cluster.get(2).app;
+    assert!(app.stopped.as_ref().unwrap().contains("lacks entries"));
+    assert_eq!(app.numbers, []);
 }
 
 #[test]

@@ -93,8 +93,14 @@ fn inspect(dir: &Path) -> Result<String, Problem> {
     let folder = admin::inspect(dir)?;
     if let Some(damage) = folder.damage {
         return Err(Problem::Failed(format!(
-            "{} is damaged: {damage}; when started, the replica sets it aside and recovers from \
-             its peers",
+            "{} is damaged: {damage}; when started, the replica sets it aside, and needs a peer \
+             with the data",
+            dir.display()
+        )));
+    }
+    if folder.holds_files_set_aside && folder.slots.is_none() && folder.snapshot.is_none() {
+        return Err(Problem::Failed(format!(
+            "{} was damaged: its files end in .aside, and no peer has given it the data since",
             dir.display()
         )));
     }
@@ -104,11 +110,15 @@ fn inspect(dir: &Path) -> Result<String, Problem> {
         .snapshot
         .map(|it| format!("slot {}, {} bytes", it.slot, it.len_bytes));
     let records = folder.records;
+    let aside = match folder.holds_files_set_aside {
+        true => "aside     files from earlier damage, not checked\n",
+        false => "",
+    };
     let log = folder
         .slots
         .map(|it| format!("slots {} to {}, {records} records", it.start(), it.end()));
     Ok(format!(
-        "owner     {}\nsnapshot  {}\nlog       {}\nevery checksum is sound",
+        "owner     {}\nsnapshot  {}\nlog       {}\n{aside}every checksum is sound",
         owner.unwrap_or_else(none),
         snapshot.unwrap_or_else(none),
         log.unwrap_or_else(none),

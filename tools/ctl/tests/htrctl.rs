@@ -287,6 +287,24 @@ fn inspect_verifies_a_stopped_folder_without_changing_it() {
 }
 
 #[test]
+fn a_damaged_replica_among_wiped_ones_passes_for_neither_sound_nor_a_source_of_backups() {
+    let site = Site::new(4);
+    set(&site.start_all()[1], 1);
+    fs::remove_file(site.path("data2/manifest.htr")).unwrap();
+    for wiped in ["data1", "data3"] {
+        fs::remove_dir_all(site.path(wiped)).unwrap();
+    }
+    let replicas = site.start_all();
+    site.await_roles(|it| it.len() == 3 && it.values().all(|role| *role == "recovering"));
+    let (_, status) = site.run("status --json");
+    assert!(status.contains("has damaged files"), "{status}");
+    site.expect("backup empty --from 2", 1, "has not recovered any state");
+    assert!(!site.path("empty").exists());
+    drop(replicas);
+    site.expect("inspect data2", 1, ".aside");
+}
+
+#[test]
 fn a_cluster_with_tls_obeys_only_its_own_administrator() {
     let site = Site::new(4);
     site.expect("certs --out own", 0, "wrote certificates");
