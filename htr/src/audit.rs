@@ -1,6 +1,6 @@
 //! Replicas compare their digests through the log, so that they never differ silently.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use htr_stm_core::Clock;
 use htr_tob::ReplicaId;
@@ -15,6 +15,7 @@ const ROUNDS_KEPT: usize = 64;
 
 struct Tally {
     round: Round,
+    voters: BTreeSet<ReplicaId>,
     clock: Clock,
     own: u64,
     reports: BTreeMap<ReplicaId, u64>,
@@ -24,8 +25,6 @@ struct Tally {
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Progress {
     pub(crate) round: Round,
-    /// The clock at which that round began.
-    pub(crate) audited: Clock,
     /// The last clock at which a majority had this replica's digest.
     agreed: Clock,
 }
@@ -33,6 +32,8 @@ pub(crate) struct Progress {
 #[derive(Default)]
 pub(crate) struct Audit {
     pub(crate) progress: Progress,
+    /// The clock of the last round in which this process took part.
+    pub(crate) reported: Clock,
     tallies: VecDeque<Tally>,
     /// The clocks between which another replica was last seen to differ.
     pub(crate) dispute: Option<Dispute>,
@@ -46,18 +47,30 @@ impl Audit {
         }
     }
 
+    /// Commits up to here need no further round. One that was replayed, or cut short by a
+    /// snapshot, counts only if it ended in agreement.
+    pub(crate) fn covered(&self) -> Clock {
+        self.reported.max(self.progress.agreed)
+    }
+
     /// Begins `round`, unless another replica's message began it first.
-    pub(crate) fn begin(&mut self, round: Round, clock: Clock, own: u64) -> bool {
+    pub(crate) fn begin(
+        &mut self,
+        round: Round,
+        voters: BTreeSet<ReplicaId>,
+        clock: Clock,
+        own: u64,
+    ) -> bool {
         if round != self.progress.round.next() {
             return false;
         }
         self.progress.round = round;
-        self.progress.audited = clock;
         if self.tallies.len() == ROUNDS_KEPT {
             self.tallies.pop_front();
         }
         self.tallies.push_back(Tally {
             round,
+            voters,
             clock,
             own,
             reports: BTreeMap::new(),
@@ -69,8 +82,8 @@ impl Audit {
     pub(crate) fn report(
         &mut self,
         round: Round,
-        (from, digest): (ReplicaId, u64),
-        voters: &[ReplicaId],
+        from: ReplicaId,
+        digest: u64,
     ) -> Result<(), Failure> {
         let Some(tally) = self.tallies.iter_mut().find(|tally| tally.round == round) else {
             return Ok(());
@@ -82,6 +95,7 @@ impl Audit {
         }
         tally.reports.insert(from, digest);
 
+        let voters = &tally.voters;
         let cast = || voters.iter().filter_map(|voter| tally.reports.get(voter));
         let votes = |digest: u64| cast().filter(|&&other| other == digest).count();
         let most = cast().map(|&digest| votes(digest)).max().unwrap_or(0);

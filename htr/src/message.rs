@@ -1,5 +1,8 @@
 //! What replicas broadcast to each other. These are stored in the log: only append variants.
 
+use std::collections::BTreeSet;
+
+use htr_tob::ReplicaId;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::encode;
@@ -78,8 +81,12 @@ pub(crate) enum Header<'a> {
     Descriptor(#[serde(borrow)] Option<(Ticket, &'a [u8])>),
     Request(Invocation<'a>),
     Control(Control),
-    /// Every replica notes its digest at this point, and reports it.
-    Audit(Round),
+    /// Every replica notes its digest at this point, and reports it. The voters come with the
+    /// message, so that a replay judges the reports as they were judged the first time.
+    Audit {
+        round: Round,
+        voters: BTreeSet<ReplicaId>,
+    },
     Report {
         round: Round,
         digest: u64,

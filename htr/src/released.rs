@@ -34,7 +34,7 @@ fn every_broadcast_keeps_its_bytes() {
         (Header::Request(local), &format!("{head} 00")),
         (Header::Request(remote), &format!("{head} 01 0a00000000000000 0b ac02 0c 05")),
         (Header::Control(Control::Close(SESSION)), "02 02 0a00000000000000"),
-        (Header::Audit(Round(1)), "03 01"),
+        (Header::Audit { round: Round(1), voters: [ReplicaId(4), ReplicaId(5)].into() }, "03 01 02 04 05"),
         (Header::Report { round: Round(1), digest: 300 }, "04 01 ac02"),
         (Header::Note(300), "05 ac02"),
     ]);

@@ -47,6 +47,9 @@ pub enum DescriptorError {
         /// What does not fit.
         reason: &'static str,
     },
+    /// It pops more than this queue holds, so it comes from a store with other contents.
+    #[error("the descriptor pops more than queue `{0}` holds")]
+    QueueTooShort(String),
     /// It is not a descriptor.
     #[error("the descriptor is malformed: {0}")]
     Malformed(&'static str),

@@ -58,7 +58,7 @@ pub(crate) struct Update {
 impl Scratch {
     #[inline]
     pub(crate) fn begin(&mut self, collections: usize, run: RunId) {
-        // The last run may have been leaked, or have panicked as it dropped its values.
+        // The last run may have been leaked.
         self.clear();
         if self.parts.len() < collections {
             self.parts.resize_with(collections, Part::default);

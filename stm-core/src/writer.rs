@@ -77,7 +77,7 @@ impl Writer {
     /// Global certification of a descriptor from [`Tx::encode`](crate::Tx::encode).
     ///
     /// The verdict is [`Conflict`] if a commit after the run's start updated something that it read,
-    /// or if that start is behind the horizon. No value is decoded.
+    /// or if that start is behind the horizon or past the last commit. No value is decoded.
     #[inline]
     pub fn certify<'a>(
         &'a mut self,

@@ -7,7 +7,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use htr_stm_core::{Clock, Conflict, DescriptorError, RunId, Scratch, Writer};
+use htr_stm_core::{Conflict, DescriptorError, RunId, Scratch, Writer};
 use htr_tob::Time;
 
 use super::environment::{Pace, Step};
@@ -170,11 +170,6 @@ fn encoded<T, E: std::fmt::Display>(result: Result<Result<T, E>, String>) -> Res
     result.map_err(|error| Cause::encoding("cannot replicate the updates", error))
 }
 
-#[cold]
-fn report_destructor(panic: &str) {
-    tracing::error!(panic, "the destructor of an old value panicked");
-}
-
 /// The paper's main thread, which alone writes to the store.
 pub(super) struct Main {
     pub(super) writer: Writer,
@@ -194,7 +189,6 @@ impl Main {
         stats: &mut RunStats,
         lap: Lap<'_>,
     ) -> Result<End, Failure> {
-        let before = self.writer.clock();
         let applied = contain(|| {
             let certified = self.writer.certify(descriptor)?;
             stats.certification = lap();
@@ -206,15 +200,14 @@ impl Main {
             stats.apply = lap();
             applied
         });
-        if self.panicked_after_commit(before, &applied) {
-            return Ok(End::Commit);
-        }
-        // Its sender has checked that it applies, so a replica that skipped it would differ.
         applied
             .map_err(Failure::UnfitUpdates)?
-            .map_err(|error| match error {
-                DescriptorError::UnknownCollection(name) => Failure::UnknownCollection(name),
-                error => Failure::UnfitUpdates(error.to_string()),
+            .or_else(|error| match error {
+                // Its sender's state differs from ours. The digests tell which of us must stop.
+                DescriptorError::QueueTooShort(_) => Ok(End::Conflict),
+                // The programs differ, so a replica that skipped it would differ too.
+                DescriptorError::UnknownCollection(name) => Err(Failure::UnknownCollection(name)),
+                error => Err(Failure::UnfitUpdates(error.to_string())),
             })
     }
 
@@ -228,7 +221,6 @@ impl Main {
         if let Some(pace) = &mut self.pace {
             pace(Step::Execute);
         }
-        let before = self.writer.clock();
         let mut run = self.writer.begin(&mut self.scratch, call.inputs.run);
         let irrevocable = call.entry.kind == Kind::Irrevocable;
         let end = contain(|| {
@@ -258,30 +250,7 @@ impl Main {
         let committed = contain(|| run.commit());
         self.pace_apply();
         stats.apply = lap();
-        if self.panicked_after_commit(before, &committed) {
-            return end;
-        }
         encoded(committed).map_or_else(End::Refused, |_| end)
-    }
-
-    /// A commit ends by freeing old values, and their destructors may panic. Which values go
-    /// depends on local readers, so that must change neither a verdict nor the replica's fate.
-    #[inline]
-    fn panicked_after_commit<T>(&self, before: Clock, caught: &Result<T, String>) -> bool {
-        match caught {
-            Err(panic) if self.writer.clock() > before => {
-                report_destructor(panic);
-                true
-            }
-            _ => false,
-        }
-    }
-
-    /// Frees a few old versions. True if more may be freed now.
-    pub(super) fn collect(&mut self) -> bool {
-        contain(|| self.writer.collect())
-            .inspect_err(|panic| report_destructor(panic))
-            .unwrap_or(true)
     }
 
     #[inline]

@@ -32,6 +32,10 @@ use crate::oracle::{Class, Load, Oracle, RunStats, Setup, Tick};
 use crate::panic::contain;
 use crate::stats::{Delivered, Dispute, Stats};
 
+/// Session messages may pass the limit on requests by so many. A client needs one answered to
+/// learn the fate of its updates, and even to have one refused.
+const CONTROLS_EXTRA: usize = 1024;
+
 /// What a replica is given beside its service.
 pub(crate) struct Parts {
     pub(crate) tob: Arc<dyn Broadcast>,
@@ -193,7 +197,13 @@ impl<S> Node<S> {
     /// Takes on a new request. It comes back if it can run now.
     pub(crate) fn admit(&self, mut request: Request<S>) -> Option<Request<S>> {
         let requests_max = self.limits.requests_max;
-        let refusal = if self.unfinished.fetch_add(1, Ordering::Relaxed) >= requests_max {
+        let extra = if request.label.kind == Kind::Control {
+            CONTROLS_EXTRA
+        } else {
+            0
+        };
+        let unfinished = self.unfinished.fetch_add(1, Ordering::Relaxed);
+        let refusal = if unfinished >= requests_max.saturating_add(extra) {
             Some(Cause::Overloaded { requests_max })
         } else {
             self.closing

@@ -76,10 +76,15 @@ impl<S> Node<S> {
         self.alarm
             .lower(planned.map_or(Time::NEVER, |(due, _)| due));
         drop(planned);
-        if let Some((_, round)) = due
-            && self.tob.status().members.len() > 1
-        {
-            self.send_notice(&Header::Audit(round));
+        let Some((_, round)) = due else { return };
+        let members = self.tob.status().members;
+        if members.len() > 1 {
+            let voters = members
+                .iter()
+                .filter(|it| it.voter)
+                .map(|it| it.id)
+                .collect();
+            self.send_notice(&Header::Audit { round, voters });
         }
     }
 

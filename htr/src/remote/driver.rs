@@ -134,12 +134,13 @@ impl State {
         match event {
             DialEvent::Connected { cluster, .. } => {
                 self.cluster = self.cluster.or(cluster);
-                if cluster.is_none() || cluster == self.cluster {
-                    return self.logic.handle_connected(now);
-                }
+                let reason = match cluster {
+                    // It may yet join any cluster, and the connection would not show which.
+                    None => "it has not joined a cluster yet",
+                    _ if cluster == self.cluster => return self.logic.handle_connected(now),
+                    _ => "it is of another cluster than this client has used; make a new client",
+                };
                 dialer.disconnect();
-                let reason =
-                    "it is of another cluster than this client has used; make a new client";
                 self.logic
                     .handle_closed(now, &format!("{}: {reason}", self.address));
             }

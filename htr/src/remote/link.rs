@@ -83,8 +83,12 @@ impl Link {
         (self.state, self.due) = (State::Up, now + gap);
     }
 
-    pub(super) fn confirmed(&mut self, now: Time) {
+    pub(super) fn probe_later(&mut self, now: Time) {
         (self.state, self.due) = (State::Up, now + PROBE_GAP);
+    }
+
+    pub(super) fn confirmed(&mut self, now: Time) {
+        self.probe_later(now);
         (self.confirmed_at, self.failures, self.stalls) = (now, 0, 0);
     }
 

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use htr::{Cause, Client, Error, Options, Pending};
+use htr::{Cause, Client, Error, Mode, Options, Pending};
 
-use crate::shop::{Add, Note, Order, Ports, Serve, Shop, Short, Stock, eventually, stock};
+use crate::shop::{self, Add, Note, Order, Ports, Serve, Shop, Short, Stock, eventually, stock};
 
 #[test]
 fn a_client_gets_typed_results_and_errors() {
@@ -45,10 +45,30 @@ fn pipelined_requests_apply_once_each_across_a_fail_over() {
 }
 
 #[test]
+fn a_client_is_never_served_by_a_cluster_founded_later() {
+    let ports = Ports::new();
+    let replicas = ports.start_all();
+    let client = Client::connect([ports.addresses().remove(0)]).unwrap();
+    assert_eq!(client.with(shop::patient()).execute(Add(0, 7)), Ok(7));
+    drop(replicas);
+
+    let client = client.with(Options::new().timeout(Duration::from_millis(300)));
+    let is_refused = |cause: &str| {
+        let error = client.execute(Stock(0)).unwrap_err();
+        error.to_string().contains(cause)
+    };
+    let first = ports.start(0, shop::builder(Mode::Du));
+    eventually("a refusal", || is_refused("has not joined a cluster"));
+    let _others = [1, 2].map(|id| ports.start(id, shop::builder(Mode::Du)));
+    first.execute(Add(1, 1)).unwrap();
+    eventually("a refusal", || is_refused("another cluster"));
+}
+
+#[test]
 fn many_clients_with_pipelined_bursts_are_all_answered() {
     let ports = Ports::new();
     let replicas = ports.start_all();
-    replicas[0].set_oracle(crate::shop::Always(htr::Mode::Sm));
+    replicas[0].set_oracle(shop::Always(Mode::Sm));
     let clients: Vec<_> = (0..40).map(|_| ports.client()).collect();
     let burst = |client: &Client<Shop>| [(); 50].map(|()| client.submit(Add(0, 1)));
     let pending: Vec<_> = clients.iter().flat_map(burst).collect();

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use htr::{Never, Replica, Service, Tx, TxResult, Update, Var};
+use htr::{Error, Never, Queue, Replica, Service, Tx, TxResult, Update, Var};
 use serde::{Deserialize, Serialize};
 
 use crate::lab::{result, trio};
@@ -31,6 +31,43 @@ impl Update<Var<Brittle>> for Replace {
     fn run(&self, value: &Var<Brittle>, tx: &mut Tx) -> TxResult<()> {
         value.set(tx, Brittle(self.0));
         Ok(())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Doomed;
+
+impl Drop for Doomed {
+    fn drop(&mut self) {
+        panic!("it broke");
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct WriteAndRollBack;
+
+impl Update<Queue<Doomed>> for WriteAndRollBack {
+    const NAME: &str = "write and roll back";
+    type Output = ();
+    type Error = ();
+
+    fn run(&self, queue: &Queue<Doomed>, tx: &mut Tx) -> TxResult<(), ()> {
+        (0..2).for_each(|_| queue.push(tx, Doomed));
+        tx.rollback(())
+    }
+}
+
+#[test]
+fn panics_in_discarding_writes_change_no_verdict_and_stop_no_replica() {
+    for mode in MODES {
+        let (_, [site, ..]) = trio(|_| {
+            let service = Service::new(|schema| schema.queue("queue"));
+            Replica::builder(service.update::<WriteAndRollBack>()).oracle(Always(mode))
+        });
+        let pending = site.replica.submit(WriteAndRollBack);
+        site.settle();
+        assert_eq!(result(pending), Err(Error::RolledBack(())));
+        assert!(site.replica.failure().is_none());
     }
 }
 

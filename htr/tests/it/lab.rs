@@ -19,6 +19,8 @@ pub struct Log {
     pub messages: Mutex<Vec<(ReplicaId, Vec<u8>)>>,
     /// While set, every send finds no room.
     pub full: AtomicBool,
+    /// Of replicas 0 to 2, those that are no members any more.
+    pub removed: Mutex<Vec<u64>>,
     nanos: AtomicU64,
     entropy: AtomicU64,
 }
@@ -69,7 +71,8 @@ impl Broadcast for Port {
 
     fn status(&self) -> Status {
         let mut status = Status::alone(self.id, Slot(0));
-        status.members = (0..3).map(|id| Member::new(ReplicaId(id), "")).collect();
+        let members = (0..3).filter(|id| !self.log.removed.lock().contains(id));
+        status.members = members.map(|id| Member::new(ReplicaId(id), "")).collect();
         status
     }
 

@@ -29,8 +29,9 @@ pub(crate) unsafe fn certify(
 ) -> Result<Result<(), Conflict>, DescriptorError> {
     sections.clear();
     let mut input = Input(descriptor);
-    let start = take_start(shared, &mut input)?;
-    let mut conflict = start < shared.horizon();
+    let start = take_start(&mut input)?;
+    // A start past the last commit comes from a store that has drifted from this one.
+    let mut conflict = !(shared.horizon()..=shared.clock()).contains(&start);
     let mut last_name = None;
     for _ in 0..input.varint()? {
         let name = input.name()?;
@@ -74,16 +75,12 @@ pub(crate) fn prefetch_reads(shared: &Shared, descriptor: &[u8]) -> Result<(), M
     Ok(())
 }
 
-fn take_start(shared: &Shared, input: &mut Input<'_>) -> Result<Clock, DescriptorError> {
+fn take_start(input: &mut Input<'_>) -> Result<Clock, DescriptorError> {
     let format = input.byte()?;
     if format != FORMAT {
         return Err(DescriptorError::UnknownFormat(format));
     }
-    let start = Clock(input.varint()?);
-    if start > shared.clock() {
-        return Err(Malformed("it began after this store's last commit").into());
-    }
-    Ok(start)
+    Ok(Clock(input.varint()?))
 }
 
 fn find<'a>(

@@ -111,7 +111,8 @@ impl Stager<'_> {
                     for _ in 0..self.input.varint()? {
                         // SAFETY: we are the writer.
                         let item = unsafe { self.collection.sparse().table.get(head) };
-                        item.ok_or_else(|| self.mismatch("it pops more than the queue holds"))?;
+                        let name = || self.collection.name().to_owned();
+                        item.ok_or_else(|| DescriptorError::QueueTooShort(name()))?;
                         self.push(Space::Sparse, head, Next::Absent);
                         head = head.wrapping_add(1);
                     }

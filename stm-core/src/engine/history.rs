@@ -99,7 +99,6 @@ impl History {
         if record.clock > limit {
             return false;
         }
-        // First, so that a value whose destructor panics is not freed twice.
         self.released += 1;
         let collection = &collections[record.collection as usize];
         if let Some(word) = record.old().filter(|_| collection.is_boxed(record.space)) {

@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
 
 use super::encoding::{self, Unfit, Value};
@@ -68,7 +69,10 @@ impl<T: Value> Codec for Typed<T> {
         if !is_inline::<T>() {
             let boxed = ptr::with_exposed_provenance_mut::<Boxed<T>>(word as usize);
             // SAFETY: `Owned::sized` made the word from such a box, and the caller gives it up.
-            drop(unsafe { Box::from_raw(boxed) });
+            let boxed = unsafe { Box::from_raw(boxed) };
+            // When a value is freed depends on local readers, so its destructor must decide
+            // nothing. The panic hook has reported it.
+            let _ = catch_unwind(AssertUnwindSafe(|| drop(boxed)));
         }
     }
 }

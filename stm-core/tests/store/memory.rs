@@ -6,7 +6,7 @@ use htr_stm_core::{Clock, Conflict, RunId, Schema, Scratch};
 use serde::{Deserialize, Serialize};
 
 use crate::allocator::measure;
-use crate::support::{collect_all, commit, deliver, describe, panic_message};
+use crate::support::{collect_all, commit, deliver, describe};
 
 #[test]
 fn a_read_only_run_allocates_nothing() {
@@ -225,14 +225,13 @@ impl Drop for Brittle {
 }
 
 #[test]
-fn a_destructor_that_panics_runs_once() {
+fn a_destructor_that_panics_runs_once_and_unwinds_no_caller() {
     BRITTLE_DROPS.store(1, Ordering::Relaxed);
     let mut schema = Schema::new();
     let brittle = schema.var("brittle", Brittle(0));
     let mut writer = schema.build().unwrap();
     commit(&mut writer, |run| brittle.set(run, Brittle(1)));
     BRITTLE_DROPS.store(0, Ordering::Relaxed);
-    assert!(panic_message(|| collect_all(&mut writer)).contains("brittle"));
     collect_all(&mut writer);
     assert_eq!(BRITTLE_DROPS.load(Ordering::Relaxed), 1);
     assert_eq!(brittle.get_ref(&writer.store().view()).0, 1);

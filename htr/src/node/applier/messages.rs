@@ -49,23 +49,18 @@ impl<S> Applier<S> {
                 self.node.published.lock().sessions = self.sessions.len();
                 self.answer(own.take(), answer.map(encode).map_err(Box::new));
             }
-            Header::Audit(round) => {
+            Header::Audit { round, voters } => {
                 let (clock, digest) = (self.node.clock(), self.digest());
-                if self.audit.begin(round, clock, digest) {
+                if self.audit.begin(round, voters, clock, digest) {
                     self.cancel_audit_plan();
                     if !batch.replayed() {
+                        self.audit.reported = clock;
                         self.node.send_notice(&Header::Report { round, digest });
                     }
                 }
             }
             Header::Report { round, digest } => {
-                let members = self.node.tob.status().members;
-                let voters: Vec<_> = members
-                    .iter()
-                    .filter(|it| it.voter)
-                    .map(|it| it.id)
-                    .collect();
-                let verdict = self.audit.report(round, (batch.sender(), digest), &voters);
+                let verdict = self.audit.report(round, batch.sender(), digest);
                 self.node.published.lock().dispute = self.audit.dispute;
                 verdict?;
             }

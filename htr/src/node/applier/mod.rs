@@ -77,7 +77,9 @@ impl<S> Applier<S> {
                 Ok(())
             }
             _ if stopped => Ok(()),
-            Event::Deliver(batch) => self.deliver(&batch),
+            // Contained here, so that the requests which it holds still get their answers.
+            Event::Deliver(batch) => contain(|| self.deliver(&batch))
+                .unwrap_or_else(|panic| Err(Failure::Panicked(panic))),
             Event::Barrier(id) => {
                 self.node.caught_up.store(true, Ordering::Release);
                 let passed = self.node.await_barrier.release(id);
@@ -113,7 +115,7 @@ impl<S> Applier<S> {
 
     /// Frees a few old versions. True if more can be freed now.
     pub fn collect(&mut self) -> bool {
-        self.main.collect()
+        self.main.writer.collect()
     }
 
     /// A hash of every commit so far, equal on replicas that agree.
@@ -221,7 +223,7 @@ impl<S> Applier<S> {
 
     /// Plans a comparison of digests if there are commits that none has covered.
     fn plan_audit(&mut self) {
-        if !self.audit_planned && self.node.clock() > self.audit.progress.audited {
+        if !self.audit_planned && self.node.clock() > self.audit.covered() {
             self.audit_planned = true;
             let due = self.node.now() + self.node.digest_interval;
             *self.node.audit_due.lock() = Some((due, self.audit.progress.round.next()));

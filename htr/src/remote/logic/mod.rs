@@ -174,6 +174,12 @@ impl ClientLogic {
         };
         self.clock = self.clock.max(clock);
         match (purpose, answer) {
+            // The session may be refused next, and then nothing has got better.
+            (Purpose::Probe, Err(Error::NotApplied(Cause::Overloaded { .. })))
+                if self.negotiating =>
+            {
+                self.link.probe_later(now);
+            }
             (Purpose::Probe, Ok(_) | Err(Error::NotApplied(Cause::Overloaded { .. }))) => {
                 self.link.confirmed(now);
             }

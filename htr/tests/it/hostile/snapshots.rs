@@ -81,7 +81,11 @@ static REAL: LazyLock<Real> = LazyLock::new(|| {
     let (_, found) = Folder::open(medium.mount(), folders::owner()).unwrap();
     let snapshot = found.snapshot.unwrap();
     Real {
-        slot: snapshot.slot,
+        // The folders made from this have no log, so it must cover all that the state notes.
+        slot: found
+            .records
+            .iter()
+            .fold(snapshot.slot, |last, (slot, _)| last.max(*slot)),
         meta: snapshot.meta.to_vec(),
         state: found.state.unwrap().to_vec(),
     }
