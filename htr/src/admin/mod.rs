@@ -7,6 +7,8 @@ mod folder;
 mod line;
 mod operator;
 pub(crate) mod serve;
+#[cfg(test)]
+mod tests;
 pub(crate) mod wire;
 
 pub use crate::backup::BackupInfo;

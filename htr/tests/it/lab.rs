@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use htr::manual::{self, Applier, Environment, Worker};
+use htr::manual::{self, Applier, Environment, Step, Worker};
 use htr::{Builder, Member, Pending, Replica, ReplicaId, Status};
 use htr_paxos::storage::Snapshots;
 use htr_tob::{
@@ -128,6 +128,11 @@ impl<S: Send + Sync + 'static> Site<S> {
 
     /// Delivers one event, unless there is none or the applier itself is calling.
     pub fn deliver(&self) -> bool {
+        self.deliver_up_to(1)
+    }
+
+    /// As `deliver`, with consecutive messages of one sender in one batch.
+    pub fn deliver_up_to(&self, messages_max: usize) -> bool {
         let Some(mut guard) = self.applier.try_lock() else {
             return false;
         };
@@ -141,14 +146,23 @@ impl<S: Send + Sync + 'static> Site<S> {
             applier.handle(Event::Barrier(id));
             return true;
         }
-        let next = self.port.log.messages.lock().get(*position).cloned();
-        let Some((sender, message)) = next else {
+        let log = self.port.log.messages.lock();
+        let next: Vec<_> = log
+            .iter()
+            .skip(*position)
+            .take(messages_max)
+            .cloned()
+            .collect();
+        drop(log);
+        let Some(&(sender, _)) = next.first() else {
             return false;
         };
         let own = (sender == self.port.id).then(|| self.port.sent_before(*position));
         let mut packer = Packer::default();
-        packer.push(&message);
-        *position += 1;
+        for (_, message) in next.iter().take_while(|(id, _)| *id == sender) {
+            packer.push(message);
+            *position += 1;
+        }
         let replayed = self.replaying.load(Relaxed);
         applier.handle(Event::Deliver(Batch::new(
             sender,
@@ -157,6 +171,11 @@ impl<S: Send + Sync + 'static> Site<S> {
             packer.freeze(),
         )));
         true
+    }
+
+    /// Has `pace` called at each step of the applier.
+    pub fn pace(&self, pace: impl FnMut(Step<'_>) + Send + 'static) {
+        self.applier.lock().0.pace(pace);
     }
 
     /// Works and delivers until nothing is left.

@@ -17,6 +17,7 @@ mod recovery;
 mod retry;
 mod sessions;
 mod shop;
+mod stopping;
 mod traits;
 mod transactions;
 mod upgrades;
