@@ -33,7 +33,9 @@ pub(crate) struct Progress {
 pub(crate) struct Audit {
     pub(crate) progress: Progress,
     /// The clock of the last round in which this process took part.
-    pub(crate) reported: Clock,
+    pub(crate) reported: Option<Clock>,
+    /// The last round in which a majority was seen to have this replica's digest.
+    settled: Round,
     tallies: VecDeque<Tally>,
     /// The clocks between which another replica was last seen to differ.
     pub(crate) dispute: Option<Dispute>,
@@ -47,10 +49,13 @@ impl Audit {
         }
     }
 
-    /// Commits up to here need no further round. One that was replayed, or cut short by a
-    /// snapshot, counts only if it ended in agreement.
-    pub(crate) fn covered(&self) -> Clock {
-        self.reported.max(self.progress.agreed)
+    /// Whether a round is needed. One that was replayed, or cut short by a snapshot, does not
+    /// count, even if `clock` has not moved since: this replica may have skipped a commit.
+    pub(crate) fn is_due(&self, clock: Clock) -> bool {
+        match self.reported {
+            Some(reported) => clock > reported,
+            None => clock > Clock(0) || self.progress.round != Round::default(),
+        }
     }
 
     /// Begins `round`, unless another replica's message began it first.
@@ -89,7 +94,7 @@ impl Audit {
             return Ok(());
         };
         let (after, through) = (self.progress.agreed, tally.clock);
-        if digest != tally.own && after < through {
+        if digest != tally.own && self.settled < round {
             tracing::error!(replica = %from, %after, %through, "digests differ");
             self.dispute = Some(Dispute { after, through });
         }
@@ -102,6 +107,7 @@ impl Audit {
         let majority = voters.len() / 2 + 1;
         if votes(tally.own) >= majority {
             self.progress.agreed = after.max(through);
+            self.settled = self.settled.max(round);
             Ok(())
         } else if most >= majority {
             Err(Failure::Diverged { after, through })

@@ -20,6 +20,7 @@ struct Leaky {
 #[derive(Serialize, Deserialize)]
 enum Deviation {
     Commit,
+    SkipCommit,
     Push,
     WriteOtherwise,
 }
@@ -31,7 +32,7 @@ impl Update<Leaky> for Deviation {
 
     fn run(&self, state: &Leaky, tx: &mut Tx) -> TxResult<()> {
         match (self, state.deviates) {
-            (Deviation::Commit, false) => {}
+            (Deviation::Commit, false) | (Deviation::SkipCommit, true) => {}
             (Deviation::Push, true) => state.jobs.push(tx, 1),
             (_, deviates) => state.total.set(tx, 1 + u64::from(deviates)),
         }
@@ -105,18 +106,31 @@ fn old_reports_are_not_judged_by_later_members() {
 
 #[test]
 fn a_snapshot_inside_a_round_does_not_hide_a_difference() {
-    let (log, sites) = deviate(Deviation::WriteOtherwise);
-    sites[0].wait(Duration::from_secs(1));
-    assert!(sites[2].deliver());
-    let restarted = Site::new(&log, 9, builder(true));
-    restarted.install_from(&sites[2]);
-    (0..2).for_each(|_| sites.iter().for_each(Site::settle));
-    assert_only_the_last_has_stopped(&sites);
+    for deviation in [Deviation::WriteOtherwise, Deviation::SkipCommit] {
+        let (log, sites) = deviate(deviation);
+        sites[0].wait(Duration::from_secs(1));
+        assert!(sites[2].deliver());
+        let restarted = Site::new(&log, 9, builder(true));
+        restarted.install_from(&sites[2]);
+        (0..2).for_each(|_| sites.iter().for_each(Site::settle));
+        assert_only_the_last_has_stopped(&sites);
 
-    let [first, second, _] = sites;
-    let sites = [first, second, restarted];
-    compare(&sites);
-    assert_only_the_last_has_stopped(&sites);
+        let [first, second, _] = sites;
+        let sites = [first, second, restarted];
+        compare(&sites);
+        assert_only_the_last_has_stopped(&sites);
+    }
+}
+
+#[test]
+fn two_that_differ_by_a_commit_both_show_it_while_the_third_is_away() {
+    for deviation in [Deviation::Commit, Deviation::SkipCommit] {
+        let (_, sites) = deviate(deviation);
+        compare(&sites[1..]);
+        for site in &sites[1..] {
+            assert!(site.replica.stats().digest_dispute.is_some());
+        }
+    }
 }
 
 #[test]

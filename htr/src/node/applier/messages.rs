@@ -54,7 +54,7 @@ impl<S> Applier<S> {
                 if self.audit.begin(round, voters, clock, digest) {
                     self.cancel_audit_plan();
                     if !batch.replayed() {
-                        self.audit.reported = clock;
+                        self.audit.reported = Some(clock);
                         self.node.send_notice(&Header::Report { round, digest });
                     }
                 }

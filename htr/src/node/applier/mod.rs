@@ -221,9 +221,9 @@ impl<S> Applier<S> {
         Ok(())
     }
 
-    /// Plans a comparison of digests if there are commits that none has covered.
+    /// Plans a comparison of digests if there may be commits that none has covered.
     fn plan_audit(&mut self) {
-        if !self.audit_planned && self.node.clock() > self.audit.covered() {
+        if !self.audit_planned && self.audit.is_due(self.node.clock()) {
             self.audit_planned = true;
             let due = self.node.now() + self.node.digest_interval;
             *self.node.audit_due.lock() = Some((due, self.audit.progress.round.next()));
