@@ -174,6 +174,7 @@ fn apply<S: Send + Sync + 'static>(core: &Core<S>, mut events: Events) {
     };
     thread::scope(|scope| {
         while let Some(first) = next_event(node, applier, &mut events) {
+            node.idle.store(false, Ordering::Release);
             node.meter.applier.set_awake(node.now(), true);
             for event in std::iter::once(first).chain(std::iter::from_fn(|| events.try_recv())) {
                 let Some(job) = applier.lock().handle(event) else {
@@ -205,6 +206,7 @@ fn next_event<S>(
         if let Some(event) = events.recv_timeout(IDLE_AFTER) {
             return Some(event);
         }
+        node.idle.store(true, Ordering::Release);
         let store = node.store.load().stats();
         while applier.lock().collect() {
             if let Some(event) = events.try_recv() {

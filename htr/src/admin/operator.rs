@@ -180,11 +180,17 @@ impl Admin {
             .unwrap_or(Path::new("."));
         let mut file = tempfile::NamedTempFile::new_in(folder).map_err(failed)?;
         let mut line = Line::open(&self.cluster, from, self.timeout).map_err(lost)?;
-        let mut call = Call::Backup { fresh };
+        let (mut call, began) = (Call::Backup { fresh }, Instant::now());
         loop {
             match line.call(&call).map_err(lost)? {
                 Ok(chunk) if chunk.is_empty() => break,
                 Ok(chunk) => file.write_all(&chunk).map_err(failed)?,
+                Err(Refusal::NotNow(_))
+                    if matches!(call, Call::Backup { .. }) && began.elapsed() < self.timeout =>
+                {
+                    thread::sleep(POLL_GAP);
+                    continue;
+                }
                 Err(Refusal::NotNow(why) | Refusal::Final(why)) => {
                     return Err(AdminError::Refused(why));
                 }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io::Write;
 use std::sync::Weak;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 use std::{io, thread};
 
@@ -59,6 +60,10 @@ impl<S: Send + Sync + 'static> Desk<S> {
             Ok(Call::Remove(id)) => Change::Remove(id),
             Ok(Call::Transfer(id)) => Change::Transfer(id),
             Ok(Call::Status) => return self.report(responder),
+            Ok(Call::Backup { fresh: false }) if self.is_replaying() => {
+                let reason = "the replica is still applying its log; try again later";
+                return respond(responder, Err(Refusal::NotNow(reason.into())));
+            }
             Ok(Call::Backup { fresh: false }) if self.has_no_state() => {
                 let reason = "the replica has not recovered any state; name another";
                 return respond(responder, Err(Refusal::Final(reason.into())));
@@ -87,6 +92,16 @@ impl<S: Send + Sync + 'static> Desk<S> {
 
     pub(crate) fn closed(&self, connection: ConnectionId) {
         self.backups.lock().remove(&connection);
+    }
+
+    /// Its store then lacks commits that its log holds. With no majority, no barrier ends that.
+    fn is_replaying(&self) -> bool {
+        let status = self.control.status();
+        self.core.upgrade().is_some_and(|core| {
+            let has_drained =
+                status.delivered >= status.decided && core.node.idle.load(Ordering::Acquire);
+            !has_drained && !core.node.caught_up.load(Ordering::Acquire)
+        })
     }
 
     /// Its store then holds only the first contents, which a backup must not pass off as data.

@@ -77,7 +77,9 @@ pub(crate) struct Node<S> {
     pub(super) await_room: Gate<(), S>,
     barriers_asked: AtomicU64,
     /// Unset until a barrier has passed: before that, the store may be far in the past.
-    pub(super) caught_up: AtomicBool,
+    pub(crate) caught_up: AtomicBool,
+    /// Set while the applier has had no event for a while.
+    pub(crate) idle: AtomicBool,
 
     pub(super) digest_interval: Duration,
     pub(super) audit_due: Mutex<Option<(Time, Round)>>,
@@ -127,6 +129,7 @@ impl<S> Node<S> {
             await_room: Gate::new(),
             barriers_asked: AtomicU64::new(1),
             caught_up: AtomicBool::new(false),
+            idle: AtomicBool::new(false),
             digest_interval: parts.digest_interval,
             audit_due: Mutex::new(None),
             published: Mutex::default(),

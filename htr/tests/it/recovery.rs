@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use htr::{Cause, Clock, Error, Mode, Options, Settings, TxResult};
+use htr::{
+    Cause, Clock, Error, Mode, Never, Options, Replica, ReplicaId, Settings, Tx, TxResult, Update,
+};
+use serde::{Deserialize, Serialize};
 
 use crate::lab::{result, trio};
-use crate::shop::{self, Add, MODES, Order, Ports, Serve, patient, stock};
+use crate::shop::{self, Add, Always, MODES, Order, Ports, Serve, Shop, patient, stock};
 
 #[test]
 fn a_snapshot_that_overtakes_requests_gives_each_a_result_or_unknown() {
@@ -147,4 +150,45 @@ fn a_replica_writes_the_backup_that_it_describes() {
     let error = replica.with(never).backup(Vec::new()).unwrap_err();
     let error = error.downcast::<Error>().unwrap();
     assert_eq!(error, Error::NotApplied(Cause::TimedOut));
+}
+
+/// Stands for a log that takes a while to replay.
+#[derive(Serialize, Deserialize)]
+struct Dawdle;
+
+impl Update<Shop> for Dawdle {
+    const NAME: &str = "dawdle";
+    type Output = ();
+    type Error = Never;
+
+    fn run(&self, shop: &Shop, tx: &mut Tx) -> TxResult<()> {
+        std::thread::sleep(Duration::from_millis(20));
+        shop.orders.push(tx, 0);
+        Ok(())
+    }
+}
+
+#[test]
+fn a_backup_from_a_restarted_survivor_holds_what_its_log_has_noted() {
+    let (ports, folder) = (Ports::new(), tempfile::tempdir().unwrap());
+    let start = |id: usize| {
+        let builder = Replica::builder(shop::service().update::<Dawdle>());
+        let config = ports
+            .config(id)
+            .data_dir(folder.path().join(id.to_string()));
+        let replica = builder.oracle(Always(Mode::Sm)).start(config);
+        replica.unwrap().with(patient())
+    };
+    let replicas = [0, 1, 2].map(start);
+    (0..40).for_each(|_| replicas[0].execute(Dawdle).unwrap());
+    drop(replicas);
+    let survivor = start(0);
+    let admin = ports.admin();
+    // Closed ports refuse at once, so the administrator does not wait for the others.
+    drop(ports);
+
+    let info = admin.backup_from(ReplicaId(0), folder.path().join("backup"));
+    shop::eventually("the replay", || survivor.clock() >= Clock(39));
+    let clock = info.unwrap().clock;
+    assert!(clock >= Clock(39), "the backup ends at {clock}");
 }

@@ -3,6 +3,7 @@
 use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
+use htr::admin::Admin;
 use htr::{
     Array, Builder, Client, Cluster, Config, Durability, Map, Member, Mode, Never, Options, Query,
     Queue, Replica, ReplicaId, Service, Tx, TxResult, Update, View,
@@ -185,6 +186,10 @@ impl Ports {
     pub fn addresses(&self) -> Vec<String> {
         let members = self.cluster.members().iter();
         members.map(|member| member.address.clone()).collect()
+    }
+
+    pub fn admin(&self) -> Admin {
+        Admin::new(self.cluster.clone()).timeout(PATIENCE)
     }
 
     pub fn client(&self) -> Client<Shop> {
