@@ -13,6 +13,7 @@ use crate::codec::encode;
 use crate::error::{Cause, Error};
 use crate::message::Ticket;
 use crate::oracle::{Class, Mode, Outcome, Stage};
+use crate::panic::contain;
 
 /// How a transaction's code ended.
 #[derive(Debug)]
@@ -103,8 +104,8 @@ impl<'a> Sink<'a> {
         let Some(result) = result else { return end };
         match self {
             Sink::Typed(slot) => {
-                let slot = slot.downcast_mut().expect("admission checked the type");
-                *slot = Some(result);
+                let slot: &mut Option<_> = slot.downcast_mut().expect("admission checked the type");
+                discard(slot.replace(result));
             }
             Sink::Encoded { buffer, max_bytes } => {
                 buffer.clear();
@@ -120,10 +121,16 @@ impl<'a> Sink<'a> {
                     });
                 }
             }
-            Sink::Nobody => {}
+            Sink::Nobody => discard(result),
         }
         end
     }
+}
+
+/// Only some replicas drop a result during the run, so its destructor must decide nothing.
+#[inline]
+fn discard<T>(result: T) {
+    let _ = contain(|| drop(result));
 }
 
 /// A request's code, its latest result and its caller, with the types erased.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use htr::{Error, Never, Queue, Replica, Service, Tx, TxResult, Update, Var};
+use htr::{Clock, Error, Mode, Never, Queue, Replica, Service, Tx, TxResult, Update, Var};
 use serde::{Deserialize, Serialize};
 
 use crate::lab::{result, trio};
@@ -55,6 +55,32 @@ impl Update<Queue<Doomed>> for WriteAndRollBack {
         (0..2).for_each(|_| queue.push(tx, Doomed));
         tx.rollback(())
     }
+}
+
+#[derive(Serialize, Deserialize)]
+struct WriteAndReturn;
+
+impl Update<Var<u64>> for WriteAndReturn {
+    const NAME: &str = "write and return";
+    type Output = Doomed;
+    type Error = Never;
+
+    fn run(&self, value: &Var<u64>, tx: &mut Tx) -> TxResult<Doomed> {
+        value.set(tx, 1);
+        Ok(Doomed)
+    }
+}
+
+#[test]
+fn a_panic_in_discarding_an_output_changes_no_verdict() {
+    let (_, sites) = trio(|_| {
+        let service = Service::new(|schema| schema.var("value", 0));
+        Replica::builder(service.update::<WriteAndReturn>()).oracle(Always(Mode::Sm))
+    });
+    let pending = sites[0].replica.submit(WriteAndReturn);
+    sites.iter().for_each(|site| site.settle());
+    assert!(result(pending).map(std::mem::forget).is_ok());
+    assert_eq!(sites.map(|site| site.replica.clock()), [Clock(1); 3]);
 }
 
 #[test]
