@@ -172,3 +172,14 @@ fn a_callback_that_a_shutdown_fails_may_itself_shut_down() {
     });
     assert_eq!(finished.recv_timeout(shop::PATIENCE), Ok(()));
 }
+
+#[test]
+fn a_panic_of_the_applier_still_answers_the_callback_that_it_holds() {
+    let (_, [site, ..]) = trio(|_| shop::builder(Mode::Sm));
+    let (sender, answers) = mpsc::channel();
+    site.replica
+        .submit_then(Add(0, 1), move |answer| sender.send(answer).unwrap());
+    site.pace(|_| panic!("the applier broke"));
+    site.settle();
+    assert!(matches!(answers.try_recv(), Ok(Err(Error::Unknown(_)))));
+}

@@ -77,9 +77,7 @@ impl<S> Applier<S> {
                 Ok(())
             }
             _ if stopped => Ok(()),
-            // Contained here, so that the requests which it holds still get their answers.
-            Event::Deliver(batch) => contain(|| self.deliver(&batch))
-                .unwrap_or_else(|panic| Err(Failure::Panicked(panic))),
+            Event::Deliver(batch) => self.deliver(&batch),
             Event::Barrier(id) => {
                 self.node.caught_up.store(true, Ordering::Release);
                 let passed = self.node.await_barrier.release(id);
@@ -151,21 +149,30 @@ impl<S> Applier<S> {
         if let Some(first) = batch.own() {
             self.node.outbox.delivered(first, batch.len(), &mut runs);
         }
-        self.lap = None;
-        let mut ahead = batch.iter().skip(1);
-        (ahead.by_ref().take(PREFETCH_MESSAGES)).for_each(|later| self.prefetch(later));
-        let delivered = batch.iter().enumerate().try_for_each(|(index, message)| {
-            ahead.next().inspect(|later| self.prefetch(later));
-            let mut nobody = None;
-            self.deliver_message(batch, message, runs.get_mut(index).unwrap_or(&mut nobody))
-        });
+        // Contained here, so that the requests which it holds still get their answers.
+        let delivered = contain(|| self.deliver_messages(batch, &mut runs));
         self.own_runs = runs;
-        delivered?;
+        delivered.map_err(Failure::Panicked)??;
         self.own_runs.clear();
         if batch.own().is_some() {
             self.node.make_room();
         }
         Ok(())
+    }
+
+    fn deliver_messages(
+        &mut self,
+        batch: &Batch,
+        runs: &mut [Option<InFlight<S>>],
+    ) -> Result<(), Failure> {
+        self.lap = None;
+        let mut ahead = batch.iter().skip(1);
+        (ahead.by_ref().take(PREFETCH_MESSAGES)).for_each(|later| self.prefetch(later));
+        batch.iter().enumerate().try_for_each(|(index, message)| {
+            ahead.next().inspect(|later| self.prefetch(later));
+            let mut nobody = None;
+            self.deliver_message(batch, message, runs.get_mut(index).unwrap_or(&mut nobody))
+        })
     }
 
     #[inline]
