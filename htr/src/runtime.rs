@@ -173,8 +173,9 @@ fn apply<S: Send + Sync + 'static>(core: &Core<S>, mut events: Events) {
         return;
     };
     thread::scope(|scope| {
-        while let Some(first) = next_event(node, applier, &mut events) {
-            node.idle.store(false, Ordering::Release);
+        while let Some(first) =
+            next_replayed(node, &mut events).or_else(|| next_event(node, applier, &mut events))
+        {
             node.meter.applier.set_awake(node.now(), true);
             for event in std::iter::once(first).chain(std::iter::from_fn(|| events.try_recv())) {
                 let Some(job) = applier.lock().handle(event) else {
@@ -195,6 +196,25 @@ fn apply<S: Send + Sync + 'static>(core: &Core<S>, mut events: Events) {
     node.stop(Failure::ShutDown);
 }
 
+/// The next event, until the replay is over. With no majority, no barrier would show its end.
+fn next_replayed<S>(node: &Node<S>, events: &mut Events) -> Option<Event> {
+    while node.is_replaying() && !events.has_ended() {
+        // Read first: whatever it counts as delivered is then in the queue.
+        let status = node.tob.status();
+        let is_all_queued = status.delivered >= status.decided;
+        let timeout = if is_all_queued {
+            Duration::ZERO
+        } else {
+            IDLE_AFTER
+        };
+        if let Some(event) = events.recv_timeout(timeout) {
+            return Some(event);
+        }
+        node.log_applied.store(is_all_queued, Ordering::Release);
+    }
+    None
+}
+
 /// Frees old versions while there is nothing to apply.
 fn next_event<S>(
     node: &Node<S>,
@@ -206,7 +226,6 @@ fn next_event<S>(
         if let Some(event) = events.recv_timeout(IDLE_AFTER) {
             return Some(event);
         }
-        node.idle.store(true, Ordering::Release);
         let store = node.store.load().stats();
         while applier.lock().collect() {
             if let Some(event) = events.try_recv() {

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::io::Write;
 use std::sync::Weak;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 use std::{io, thread};
 
@@ -94,14 +93,8 @@ impl<S: Send + Sync + 'static> Desk<S> {
         self.backups.lock().remove(&connection);
     }
 
-    /// Its store then lacks commits that its log holds. With no majority, no barrier ends that.
     fn is_replaying(&self) -> bool {
-        let status = self.control.status();
-        self.core.upgrade().is_some_and(|core| {
-            let has_drained =
-                status.delivered >= status.decided && core.node.idle.load(Ordering::Acquire);
-            !has_drained && !core.node.caught_up.load(Ordering::Acquire)
-        })
+        (self.core.upgrade()).is_some_and(|core| core.node.is_replaying())
     }
 
     /// Its store then holds only the first contents, which a backup must not pass off as data.

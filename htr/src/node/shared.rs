@@ -77,9 +77,9 @@ pub(crate) struct Node<S> {
     pub(super) await_room: Gate<(), S>,
     barriers_asked: AtomicU64,
     /// Unset until a barrier has passed: before that, the store may be far in the past.
-    pub(crate) caught_up: AtomicBool,
-    /// Set while the applier has had no event for a while.
-    pub(crate) idle: AtomicBool,
+    pub(super) caught_up: AtomicBool,
+    /// Set once the applier has worked off the log that the replica started with.
+    pub(crate) log_applied: AtomicBool,
 
     pub(super) digest_interval: Duration,
     pub(super) audit_due: Mutex<Option<(Time, Round)>>,
@@ -129,7 +129,7 @@ impl<S> Node<S> {
             await_room: Gate::new(),
             barriers_asked: AtomicU64::new(1),
             caught_up: AtomicBool::new(false),
-            idle: AtomicBool::new(false),
+            log_applied: AtomicBool::new(false),
             digest_interval: parts.digest_interval,
             audit_due: Mutex::new(None),
             published: Mutex::default(),
@@ -288,6 +288,11 @@ impl<S> Node<S> {
     /// Whether a new run would only find the send queue full.
     pub(super) fn must_await_room(&self, request: &Request<S>) -> bool {
         request.label.kind != Kind::Query && self.await_room.is_occupied()
+    }
+
+    /// Whether the store may still lack commits that the replica's own files hold.
+    pub(crate) fn is_replaying(&self) -> bool {
+        !self.log_applied.load(Ordering::Acquire) && !self.caught_up.load(Ordering::Acquire)
     }
 
     pub(crate) fn stop_cause(&self) -> Cause {

@@ -4,11 +4,12 @@ use super::entry::Kind;
 use super::event::Event;
 use super::marks::Mark;
 use super::state::Paxos;
-use crate::types::BarrierId;
+use crate::types::{BarrierId, Slot};
 
 impl Paxos {
     pub(super) fn next_event(&mut self) -> Option<Event> {
         if self.stopped || self.delivery.urgent.is_some() {
+            self.delivery.before_restore = None;
             return self.delivery.urgent.take();
         }
         loop {
@@ -32,6 +33,11 @@ impl Paxos {
                 });
             }
         }
+    }
+
+    /// The last slot that the application has been given.
+    pub(super) fn handed_over(&self) -> Slot {
+        self.delivery.before_restore.unwrap_or(self.log.delivered())
     }
 
     fn take_passed_barrier(&mut self) -> Option<BarrierId> {

@@ -134,6 +134,7 @@ impl Paxos {
             return Err(Fatal::Undecodable("a snapshot's origin"));
         }
         tracing::info!(id = %self.me.id, slot = %info.slot, "restoring a snapshot");
+        self.delivery.before_restore = Some(self.handed_over());
         self.log.skip_to(info.slot, head.decided_ballot);
         if let Origin::Log(membership) = head.origin {
             self.adopt(membership);

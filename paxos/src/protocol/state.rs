@@ -187,6 +187,8 @@ pub(super) struct Asking {
 pub(super) struct Delivery {
     /// A restore, or the end. It goes before everything else.
     pub urgent: Option<Event>,
+    /// Where the application stands while a restore waits for it.
+    pub before_restore: Option<Slot>,
     /// No slot above this one was decided before this process started.
     pub horizon: Option<Slot>,
     /// For how many ticks the backlog has been full with nothing taken from it.

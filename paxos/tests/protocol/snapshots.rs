@@ -1,5 +1,5 @@
 use htr_paxos::storage::faulty::Failure;
-use htr_paxos::{Durability, Role};
+use htr_paxos::{Durability, Role, Slot};
 
 use crate::harness::*;
 
@@ -28,6 +28,19 @@ fn the_log_behind_a_snapshot_is_dropped_at_linear_cost() {
     assert!(cluster.ledger.len() > 3900 && disk_bytes(&mut cluster, 1) < 3 * state_bytes);
     // At a fixed interval there would be 130.
     assert!((20..80).contains(&cluster.get(1).app.snapshots));
+}
+
+#[test]
+fn a_snapshot_counts_as_delivered_only_once_it_is_handed_over() {
+    let mut cluster = cluster(1, Durability::Disk, tiny());
+    cluster.commit(200);
+    cluster.crash(0);
+    cluster.start(0);
+    let status = cluster.status(0);
+    assert!(status.snapshot.is_some());
+    assert_eq!((status.delivered, status.lag), (Slot(0), status.decided.0));
+    cluster.run_until(|it| it.get(0).app.restores == 1);
+    assert!(cluster.status(0).delivered >= status.decided);
 }
 
 #[test]
