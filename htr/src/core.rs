@@ -42,6 +42,11 @@ impl<S: 'static> Core<S> {
         }
         let applier = self.applier.as_ref().ok_or(io::ErrorKind::Unsupported)?;
         let capture = applier.lock().capture();
+        // A stopped applier skips its events, so a replay seems complete. Its state may differ, too.
+        if self.node.stopped.get().is_some() {
+            let refusal: Error = Error::NotApplied(self.node.stop_cause());
+            return Err(io::Error::other(refusal));
+        }
         backup::write(capture, self.node.environment.unix_micros(), out)
     }
 }

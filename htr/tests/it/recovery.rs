@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
+use htr::admin::Admin;
 use htr::{
-    Cause, Clock, Error, Mode, Never, Options, Replica, ReplicaId, Settings, Tx, TxResult, Update,
+    Cause, Clock, Error, Failure, Mode, Never, Options, Replica, ReplicaId, Service, Settings, Tx,
+    TxResult, Update,
 };
 use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
 
 use crate::lab::{result, trio};
 use crate::shop::{self, Add, Always, MODES, Order, Ports, Serve, Shop, patient, stock};
@@ -168,27 +171,39 @@ impl Update<Shop> for Dawdle {
     }
 }
 
-#[test]
-fn a_backup_from_a_restarted_survivor_holds_what_its_log_has_noted() {
+/// Commits 40 times on three replicas, stops them all, and restarts the first with `service`.
+fn restart_alone(service: Service<Shop>) -> (TempDir, Replica<Shop>, Admin) {
     let (ports, folder) = (Ports::new(), tempfile::tempdir().unwrap());
-    let start = |id: usize| {
-        let builder = Replica::builder(shop::service().update::<Dawdle>());
+    let start = |id: usize, service| {
         let config = ports
             .config(id)
             .data_dir(folder.path().join(id.to_string()));
-        let replica = builder.oracle(Always(Mode::Sm)).start(config);
-        replica.unwrap().with(patient())
+        let builder = Replica::builder(service).oracle(Always(Mode::Sm));
+        builder.start(config).unwrap().with(patient())
     };
-    let replicas = [0, 1, 2].map(start);
+    let replicas = [0, 1, 2].map(|id| start(id, shop::service().update::<Dawdle>()));
     (0..40).for_each(|_| replicas[0].execute(Dawdle).unwrap());
     drop(replicas);
-    let survivor = start(0);
-    let admin = ports.admin();
-    // Closed ports refuse at once, so the administrator does not wait for the others.
-    drop(ports);
+    let survivor = start(0, service);
+    // The other ports close here and refuse at once, so the administrator does not wait for them.
+    (folder, survivor, ports.admin())
+}
 
+#[test]
+fn a_backup_from_a_restarted_survivor_holds_what_its_log_has_noted() {
+    let (folder, survivor, admin) = restart_alone(shop::service().update::<Dawdle>());
     let info = admin.backup_from(ReplicaId(0), folder.path().join("backup"));
     shop::eventually("the replay", || survivor.clock() >= Clock(39));
     let clock = info.unwrap().clock;
     assert!(clock >= Clock(39), "the backup ends at {clock}");
+}
+
+#[test]
+fn a_survivor_that_stops_in_its_replay_gives_no_backup() {
+    let (folder, survivor, admin) = restart_alone(shop::service());
+    let path = folder.path().join("backup");
+    let info = admin.backup_from(ReplicaId(0), &path);
+    let failure = survivor.wait_until_stopped();
+    assert!(matches!(failure, Failure::UnknownTransaction(_)));
+    assert!(info.is_err() && !path.exists(), "{info:?}");
 }
