@@ -20,6 +20,8 @@ use crate::core::Core;
 const UNFOUNDED: &str =
     "no peer has state, and a first member is absent, set up otherwise or has damaged files";
 
+const REPLAYING: &str = "it is still applying its log, so its clock may rise";
+
 const CHUNK_BYTES: usize = 1 << 20;
 
 /// A backup keeps old versions alive, so one that is not being fetched is given up.
@@ -109,6 +111,8 @@ impl<S: Send + Sync + 'static> Desk<S> {
         };
         let status = self.control.status();
         let unfounded = status.cluster.is_none().then(|| UNFOUNDED.to_owned());
+        // Before the clock is read, which is then final if this is `None`.
+        let replaying = core.node.is_replaying().then(|| REPLAYING.to_owned());
         let report = Report {
             id: status.id,
             role: status.role,
@@ -117,7 +121,7 @@ impl<S: Send + Sync + 'static> Desk<S> {
             decided: status.decided,
             lag: status.lag,
             members: status.members,
-            problem: core.node.problem().or(unfounded),
+            problem: core.node.problem().or(unfounded).or(replaying),
         };
         respond(responder, Ok(&to_bytes(&report)));
     }

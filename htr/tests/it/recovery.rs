@@ -207,3 +207,14 @@ fn a_survivor_that_stops_in_its_replay_gives_no_backup() {
     assert!(matches!(failure, Failure::UnknownTransaction(_)));
     assert!(info.is_err() && !path.exists(), "{info:?}");
 }
+
+#[test]
+fn a_status_tells_a_clock_that_the_replay_will_still_raise() {
+    let (_folder, _survivor, admin) = restart_alone(shop::service().update::<Dawdle>());
+    shop::eventually("a status with no problem", || {
+        let status = admin.status().unwrap().remove(0);
+        let is_final = status.clock >= Some(Clock(39));
+        assert!(is_final || status.problem.is_some(), "{status:?}");
+        status.problem.is_none()
+    });
+}
