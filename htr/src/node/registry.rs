@@ -4,7 +4,7 @@ use std::any::Any;
 use std::fmt::Display;
 
 use super::bodies::{Caller, Remote};
-use super::request::{Body, End, Label, Sink};
+use super::request::{Body, End, Label, Sink, discard};
 use crate::api::transaction::{Access, Kind, Portable, Transaction};
 use crate::codec::{decode, decode_shallow};
 use crate::error::{Cause, StartError};
@@ -43,7 +43,11 @@ impl<S: 'static> Entry<S> {
             first_class: 0,
             classify: Box::new(move |any| any.downcast_ref().map(&classify)),
             execute: |state, arguments, access, sink| match decoded(|| decode::<T>(arguments)) {
-                Ok(transaction) => sink.take(transaction.run_with(state, access)),
+                Ok(transaction) => {
+                    let end = sink.take(transaction.run_with(state, access));
+                    discard(transaction);
+                    end
+                }
                 Err(cause) => End::Refused(cause),
             },
             receive: receive::<S, K, T>,

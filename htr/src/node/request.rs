@@ -127,10 +127,11 @@ impl<'a> Sink<'a> {
     }
 }
 
-/// Only some replicas drop a result during the run, so its destructor must decide nothing.
+/// Only some replicas drop a result during the run, so its destructor must decide nothing. Nor
+/// must that of the arguments, which may share a value with the result.
 #[inline]
-fn discard<T>(result: T) {
-    let _ = contain(|| drop(result));
+pub(super) fn discard<T>(value: T) {
+    let _ = contain(|| drop(value));
 }
 
 /// A request's code, its latest result and its caller, with the types erased.

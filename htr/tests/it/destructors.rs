@@ -1,5 +1,6 @@
 //! Old values are freed at moments that differ between replicas, so that must decide nothing.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use htr::{Clock, Error, Mode, Never, Queue, Replica, Service, Tx, TxResult, Update, Var};
@@ -34,7 +35,7 @@ impl Update<Var<Brittle>> for Replace {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 struct Doomed;
 
 impl Drop for Doomed {
@@ -78,6 +79,33 @@ fn a_panic_in_discarding_an_output_changes_no_verdict() {
         Replica::builder(service.update::<WriteAndReturn>()).oracle(Always(Mode::Sm))
     });
     let pending = sites[0].replica.submit(WriteAndReturn);
+    sites.iter().for_each(|site| site.settle());
+    assert!(result(pending).map(std::mem::forget).is_ok());
+    assert_eq!(sites.map(|site| site.replica.clock()), [Clock(1); 3]);
+}
+
+/// Its output shares a value with it, which is freed with whichever of the two goes last.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct WriteAndEcho(#[serde(skip)] Arc<Doomed>);
+
+impl Update<Var<u64>> for WriteAndEcho {
+    const NAME: &str = "write and echo";
+    type Output = Self;
+    type Error = Never;
+
+    fn run(&self, value: &Var<u64>, tx: &mut Tx) -> TxResult<Self> {
+        value.set(tx, 1);
+        Ok(self.clone())
+    }
+}
+
+#[test]
+fn a_panic_in_discarding_the_arguments_changes_no_verdict() {
+    let (_, sites) = trio(|_| {
+        let service = Service::new(|schema| schema.var("value", 0));
+        Replica::builder(service.update::<WriteAndEcho>()).oracle(Always(Mode::Sm))
+    });
+    let pending = sites[0].replica.submit(WriteAndEcho::default());
     sites.iter().for_each(|site| site.settle());
     assert!(result(pending).map(std::mem::forget).is_ok());
     assert_eq!(sites.map(|site| site.replica.clock()), [Clock(1); 3]);
