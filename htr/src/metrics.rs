@@ -1,10 +1,11 @@
 //! Publishes a replica's figures through the `metrics` facade, from a thread of their own.
 
-use htr_tob::{Control, Role, Status};
+use htr_tob::{Control, Role};
 use metrics::{counter, gauge};
 
+use crate::node::shared::Node;
 use crate::oracle::Mode;
-use crate::stats::{ClassStats, Stats};
+use crate::stats::ClassStats;
 
 const ROLES: [Role; 4] = [
     Role::Leader,
@@ -13,7 +14,9 @@ const ROLES: [Role; 4] = [
     Role::Recovering,
 ];
 
-pub(crate) fn publish(status: &Status, stats: &Stats, control: Option<&Control>) {
+pub(crate) fn publish<S>(node: &Node<S>, control: Option<&Control>) {
+    let (status, stats) = (node.tob.status(), node.stats());
+    let has_stopped = node.stopped.get().is_some();
     let id = status.id.to_string();
     let level = |name: &'static str, value: f64| gauge!(name, "replica" => id.clone()).set(value);
     let total = |name: &'static str, value| counter!(name, "replica" => id.clone()).absolute(value);
@@ -26,9 +29,10 @@ pub(crate) fn publish(status: &Status, stats: &Stats, control: Option<&Control>)
             "htr_role",
             "role",
             role.to_string(),
-            f64::from(role == status.role),
+            f64::from(role == status.role && !has_stopped),
         );
     }
+    level("htr_stopped", f64::from(has_stopped));
     total("htr_leader_changes_total", status.leader_changes);
     level("htr_lag_entries", status.lag as f64);
     level("htr_log_bytes", status.log_bytes as f64);
@@ -114,5 +118,29 @@ fn publish_class(id: &str, class: &ClassStats) {
     }
     if let Some(preference) = &class.preference {
         gauge!("htr_oracle_prefers_sm", &labels).set(f64::from(preference.mode == Mode::Sm));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use metrics_exporter_prometheus::PrometheusBuilder;
+
+    use crate::{Failure, Replica, Service};
+
+    #[test]
+    fn a_replica_that_has_stopped_says_so_and_has_no_role() {
+        let replica = Replica::local(Service::new(|schema| schema.var("value", 0))).unwrap();
+        let recorder = PrometheusBuilder::new().build_recorder();
+        let sums = || {
+            metrics::with_local_recorder(&recorder, || super::publish(replica.node(), None));
+            let text = recorder.handle().render();
+            ["htr_role{", "htr_stopped{"].map(|name| {
+                let lines = text.lines().filter(|line| line.starts_with(name));
+                lines.filter(|line| line.ends_with(" 1")).count()
+            })
+        };
+        assert_eq!(sums(), [1, 0]);
+        replica.node().stop(Failure::UnknownMessage);
+        assert_eq!(sums(), [0, 1]);
     }
 }

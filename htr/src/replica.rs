@@ -80,7 +80,8 @@ impl<S> Replica<S> {
         self.node().clock()
     }
 
-    /// The replica's role, and its view of the cluster.
+    /// The replica's role, and its view of the cluster. After a [`failure`](Self::failure) it
+    /// stays as it last was.
     pub fn status(&self) -> Status {
         self.node().tob.status()
     }

@@ -109,11 +109,7 @@ impl<S: Send + Sync + 'static> Runtime<S> {
                 "htr-metrics".into(),
                 move |Core { node, control, .. }| {
                     while {
-                        crate::metrics::publish(
-                            &node.tob.status(),
-                            &node.stats(),
-                            control.as_ref(),
-                        );
+                        crate::metrics::publish(node, control.as_ref());
                         rest(&running, interval)
                     } {}
                 },

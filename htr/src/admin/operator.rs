@@ -27,7 +27,7 @@ pub struct MemberStatus {
     pub role: Option<Role>,
     /// The commits that it has applied.
     pub clock: Option<Clock>,
-    /// Log entries that it knows of and has not applied.
+    /// Log entries that it knows of and has not yet queued for its applier.
     pub lag: Option<u64>,
     /// Why it does not answer, or what is wrong with it.
     pub problem: Option<String>,
