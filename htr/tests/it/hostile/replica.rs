@@ -173,6 +173,8 @@ fn check_broadcasts(input: &[u8]) -> bool {
     broadcast(&log, late);
     first.settle();
     twin.settle();
+    // The twin may have added its digest to the log.
+    first.settle();
     // Only a replica that saw a comparison begin takes part in it.
     let failure = first.replica.failure();
     if !matches!(
@@ -214,4 +216,13 @@ pub fn check_snapshot(bytes: &[u8]) -> bool {
     }
     site.settle();
     true
+}
+
+/// Replica 2 reports a wrong digest in a comparison with the twin alone, so it is the twin's own
+/// report that leaves no majority.
+#[test]
+fn a_split_that_the_twins_own_report_completes_stops_both() {
+    let (note, audit, report) = ([5, 0], [3, 1, 2, 1, 2], [4, 1, 7]);
+    let messages = [&note[..], &note, &audit, &report].map(<[u8]>::to_vec);
+    assert!(!check_broadcasts(&join(&messages)));
 }
