@@ -1,4 +1,6 @@
 //! An audit log: an irrevocable transaction appends a line to a file, once, even across a restart.
+//!
+//! A copy in your own project also needs `cargo add tempfile serde -F serde/derive`.
 
 use std::fs::{self, File};
 use std::io::{self, Write};

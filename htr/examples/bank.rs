@@ -2,6 +2,8 @@
 //!
 //! `cargo run --example bank` runs it in one process, with no network.
 //! `cargo run --example bank -- CLUSTER.toml ID DATA_DIR` makes it one replica of a cluster.
+//!
+//! A copy in your own project also needs `cargo add thiserror serde -F serde/derive`.
 
 use htr::{Array, Cluster, Config, Replica, ReplicaId, Service, Tx, TxResult, Update};
 use serde::{Deserialize, Serialize};

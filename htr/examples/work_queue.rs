@@ -1,4 +1,6 @@
 //! A work queue. Consumers wait in `retry`, which holds no thread of the replica and never polls.
+//!
+//! A copy in your own project also needs `cargo add serde -F derive`.
 
 use htr::{Never, Queue, Replica, Service, Tx, TxResult, Update, Var};
 use serde::{Deserialize, Serialize};

@@ -1,6 +1,8 @@
 //! Three replicas of a log in one process. The leader stops halfway, and the others carry on.
 //!
 //! `cargo run -p htr-paxos --example replicated_log`
+//!
+//! A copy in your own project also needs `cargo add tempfile`.
 
 use std::error::Error;
 use std::net::TcpListener;
