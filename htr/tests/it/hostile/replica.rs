@@ -221,7 +221,7 @@ pub fn check_snapshot(bytes: &[u8]) -> bool {
 /// Replica 2 reports a wrong digest in a comparison with the twin alone, so it is the twin's own
 /// report that leaves no majority.
 #[test]
-fn a_split_that_the_twins_own_report_completes_stops_both() {
+fn a_split_that_the_twins_own_report_completes_stops_the_first_replica() {
     let (note, audit, report) = ([5, 0], [3, 1, 2, 1, 2], [4, 1, 7]);
     let messages = [&note[..], &note, &audit, &report].map(<[u8]>::to_vec);
     assert!(!check_broadcasts(&join(&messages)));
