@@ -81,3 +81,11 @@ pub use store::{Store, StoreStats};
 pub use value::encoding::Value;
 pub use value::reference::Ref;
 pub use writer::{Certified, Writer};
+
+/// How arrays are allocated and prefetched, so that a benchmark's baseline can do the same.
+/// It may change in any release.
+#[doc(hidden)]
+pub mod memory {
+    pub use crate::platform::{Words, prefetch};
+    pub use crate::run::gather::AHEAD as PREFETCH_DISTANCE;
+}

@@ -149,6 +149,35 @@ fn the_baseline_writes_the_same_result_file() {
 }
 
 #[test]
+fn a_report_sets_each_run_beside_the_baseline_that_reads_alike() {
+    let folder = Folder::new();
+    let mut files = String::new();
+    for (command, name) in [
+        ("run --replicas 1 --oracle sm", "run"),
+        ("baseline", "plain"),
+    ] {
+        for (number, options) in ["", "--reads single", "--table map"].iter().enumerate() {
+            let file = format!(" {name}{number}.json");
+            let arguments = format!("{command} {LIGHT} {options} --duration 50ms --json{file}");
+            folder.expect(0, &arguments);
+            files += &file;
+        }
+    }
+    folder.expect(0, &format!("report{files} --out report.html"));
+    let page = folder.read("report.html");
+    let sections: Vec<_> = page.split("<h2>").skip(1).collect();
+    assert_eq!(sections.len(), 3);
+    let options = [
+        "array --reads batched",
+        "array --reads single",
+        "--table map",
+    ];
+    for (section, options) in sections.into_iter().zip(options) {
+        assert_says(section, &[options, "<td>sm</td>", "<td>baseline</td>"]);
+    }
+}
+
+#[test]
 fn compare_writes_every_run_and_a_report() {
     let folder = Folder::new();
     let arguments =

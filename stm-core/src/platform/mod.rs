@@ -10,7 +10,7 @@ use std::hash::{BuildHasher, RandomState};
 pub(crate) use seat::seat;
 pub(crate) use std::sync::Arc;
 pub(crate) use std::sync::atomic::{AtomicPtr, AtomicU64, fence};
-pub(crate) use words::Words;
+pub use words::Words;
 
 /// An array has a stripe for each element, up to two to this power.
 pub(crate) const ARRAY_STRIPE_BITS_MAX: u32 = 14;
@@ -52,7 +52,7 @@ impl<T> UnsafeCell<T> {
 
 /// Starts to bring `word` into the cache.
 #[inline(always)]
-pub(crate) fn prefetch(word: &AtomicU64) {
+pub fn prefetch(word: &AtomicU64) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch changes no visible state.
     unsafe {

@@ -8,7 +8,8 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::atomic::AtomicU64;
 
-pub(crate) struct Words {
+/// A run of atomic words that begin as zeroes.
+pub struct Words {
     start: NonNull<AtomicU64>,
     len: usize,
     mapped: bool,
@@ -34,7 +35,7 @@ impl Words {
     }
 
     /// Ends the process if the system has no room, as `Vec` does.
-    pub(crate) fn zeroed(len: usize) -> Self {
+    pub fn zeroed(len: usize) -> Self {
         Self::try_zeroed(len).unwrap_or_else(|| {
             alloc::handle_alloc_error(layout(len).unwrap_or(Layout::new::<AtomicU64>()))
         })

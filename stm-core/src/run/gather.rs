@@ -9,8 +9,9 @@ use crate::schema::Elements;
 use crate::value::encoding::Value;
 use crate::value::reference::Ref;
 
-/// Covers the latency of main memory at two nanoseconds a read.
-const AHEAD: usize = 128;
+/// How many reads ahead an element is fetched. It covers the latency of main memory at two
+/// nanoseconds a read.
+pub const AHEAD: usize = 128;
 
 pub(crate) struct Gather<'r, T, I> {
     reader: Reader<'r, T, Elements>,

@@ -53,6 +53,7 @@ impl Samples {
         let has = |is_part: fn(&Case) -> bool| self.0.iter().any(|(case, _)| is_part(case));
         let mut text = String::new();
         if has(|case| matches!(case, Case::Ordering { in_flight: 2.., .. })) {
+            text += &self.ordering_headline();
             text += &self.ordering_rates();
             text += &self.ordering_ratios();
         }
@@ -66,10 +67,9 @@ impl Samples {
     }
 
     fn by_load(title: &str, cell: impl Fn(ordering::Row, u64) -> String) -> String {
-        let head = line("in flight", LOADS.map(|load| load.to_string()));
         let rows = ordering::Row::value_variants().iter();
         let lines = rows.map(|&row| line(row.label(), LOADS.map(|load| cell(row, load))));
-        table(title, head, lines)
+        table(title, loads(), lines)
     }
 
     fn ordering_rates(&self) -> String {
@@ -77,12 +77,22 @@ impl Samples {
         Samples::by_load(title, |row, load| self.rate_with_range(ordered(row, load)))
     }
 
+    fn over_best_peer(&self, row: ordering::Row, load: u64) -> String {
+        let rows = ordering::Row::value_variants().iter();
+        let peers = rows.filter(|it| it.is_peer()).map(|&it| ordered(it, load));
+        ratio(self.rate(ordered(row, load)), self.best_rate(peers))
+    }
+
+    /// HTR runs on `tob::start`, so this row is what its users get.
+    fn ordering_headline(&self) -> String {
+        let ratios = LOADS.map(|load| self.over_best_peer(ordering::Row::TobThreaded, load));
+        let headline = line("`tob::start` over the best peer", ratios);
+        table("Ordering, as HTR uses it", loads(), [headline].into_iter())
+    }
+
     fn ordering_ratios(&self) -> String {
-        Samples::by_load("Ordering, over the best peer", |row, load| {
-            let rows = ordering::Row::value_variants().iter();
-            let peers = rows.filter(|it| it.is_peer()).map(|&it| ordered(it, load));
-            ratio(self.rate(ordered(row, load)), self.best_rate(peers))
-        })
+        let title = "Ordering, over the best peer";
+        Samples::by_load(title, |row, load| self.over_best_peer(row, load))
     }
 
     fn latencies(&self) -> String {
@@ -103,20 +113,30 @@ impl Samples {
         let (rows, case) = (transactions::Row::value_variants(), |row| {
             Case::Transactions { row }
         });
-        let array = self.rate(case(transactions::Row::Array));
         let best = self.best_rate(rows.iter().filter(|it| it.is_peer()).map(|&it| case(it)));
         let lines = rows.iter().map(|&row| {
             let figure = match row.obstacle() {
                 Some(obstacle) => format!("skipped: {obstacle}"),
                 None => self.rate_with_range(case(row)),
             };
-            let rate = self.rate(case(row));
+            let (rate, array) = (self.rate(case(row)), self.rate(case(row.baseline())));
             line(row.label(), [figure, ratio(rate, array), ratio(rate, best)])
         });
-        let head = line("", ["a second", "over the array", "over the best peer"]);
+        let head = line(
+            "",
+            [
+                "a second",
+                "over the array that reads alike",
+                "over the best peer",
+            ],
+        );
         let title = "Transactions of the Simple scenario: median (lowest-highest)";
         table(title, head, lines)
     }
+}
+
+fn loads() -> Line {
+    line("in flight", LOADS.map(|load| load.to_string()))
 }
 
 fn median(sorted: &[f64]) -> Option<f64> {
@@ -164,23 +184,45 @@ mod tests {
         assert_eq!(median(&[1.0, 2.0, 4.0, 9.0]), Some(3.0));
     }
 
+    fn render(rates: impl IntoIterator<Item = (Case, f64)>) -> String {
+        let sample = |per_second| Sample {
+            per_second,
+            median_latency_us: None,
+        };
+        let samples = rates.into_iter().map(|(case, rate)| (case, sample(rate)));
+        Samples(samples.collect()).render()
+    }
+
     #[test]
-    fn the_best_peer_is_neither_the_floor_nor_one_of_ours() {
+    fn the_headline_is_tob_start_over_a_peer_that_is_neither_the_floor_nor_ours() {
         let rates = [
             (Row::Floor, 800.0),
             (Row::OmnipaxosPacked, 100.0),
             (Row::RaftPacked, 200.0),
             (Row::TobInline, 300.0),
+            (Row::TobThreaded, 150.0),
         ];
-        let samples = rates.map(|(row, per_second)| {
-            let sample = Sample {
-                per_second,
-                median_latency_us: None,
-            };
-            (ordered(row, 64), sample)
-        });
-        let text = Samples(samples.into()).ordering_ratios();
-        let ours = text.lines().find(|line| line.contains("Inline")).unwrap();
-        assert!(ours.contains("1.50"), "{text}");
+        let text = render(rates.map(|(row, rate)| (ordered(row, 64), rate)));
+        let first = text.lines().find(|line| line.contains("tob::")).unwrap();
+        assert!(first.contains("`tob::start` over the best peer"), "{text}");
+        assert!(first.contains("0.75"), "{text}");
+        let inline = text.lines().rfind(|line| line.contains("Inline")).unwrap();
+        assert!(inline.contains("1.50"), "{text}");
+    }
+
+    #[test]
+    fn each_way_of_reading_has_its_own_baseline() {
+        use transactions::Row;
+        let rates = [
+            (Row::ArraySingle, 100.0),
+            (Row::Array, 400.0),
+            (Row::HtrSingle, 20.0),
+            (Row::HtrBatched, 160.0),
+        ];
+        let text = render(rates.map(|(row, rate)| (Case::Transactions { row }, rate)));
+        for (row, ratio) in [(Row::HtrSingle, "0.20"), (Row::HtrBatched, "0.40")] {
+            let line = text.lines().find(|line| line.contains(row.label()));
+            assert!(line.unwrap().contains(ratio), "{text}");
+        }
     }
 }

@@ -38,7 +38,9 @@ pub enum Command {
         after_help = "Example:\n  bench-hashtable compare --oracles du,sm --replicas 3,5 --out out"
     )]
     Compare(Compare),
-    /// Does the same work on one plain array, with no transactions and no replication.
+    /// Does the same work on one plain table, with no transactions and no replication.
+    ///
+    /// Give it the --table and --reads of the run that you compare it with.
     #[command(after_help = "Example:\n  bench-hashtable baseline --scenario complex")]
     Baseline(Options),
     /// Turns result files into one HTML page.
@@ -141,7 +143,7 @@ pub struct Options {
     /// The collection that holds the table.
     #[arg(long, default_value = "array", ignore_case = true)]
     pub table: TableKind,
-    /// How transactions read an array.
+    /// How transactions, or the threads of `baseline`, read an array.
     #[arg(long, default_value = "batched", ignore_case = true)]
     pub reads: Reads,
     /// What a commit survives.

@@ -15,6 +15,7 @@ use crate::sample::{Sample, Timing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Row {
+    ArraySingle,
     Array,
     FastStm,
     Redis,
@@ -25,11 +26,20 @@ pub enum Row {
 impl Row {
     pub fn label(self) -> &'static str {
         match self {
-            Row::Array => "plain array",
+            Row::ArraySingle => "plain array, single reads",
+            Row::Array => "plain array, batched reads",
             Row::FastStm => "fast-stm, unreplicated",
             Row::Redis => "Redis, two replicas, Lua",
             Row::HtrSingle => "HTR, three replicas, single reads",
             Row::HtrBatched => "HTR, three replicas, batched reads",
+        }
+    }
+
+    /// The plain array that reads as this row does: with prefetching, or without.
+    pub fn baseline(self) -> Row {
+        match self {
+            Row::Array | Row::HtrBatched => Row::Array,
+            Row::ArraySingle | Row::FastStm | Row::Redis | Row::HtrSingle => Row::ArraySingle,
         }
     }
 
@@ -44,12 +54,15 @@ impl Row {
 
     pub fn measure(self, program: &Path, timing: Timing) -> Result<Sample> {
         let scenario = Scenario::load("simple")?;
+        let bench =
+            |command, reads| program::measure(program, &[command, "--reads", reads], timing);
         match self {
-            Row::Array => program::measure(program, &["baseline"], timing),
+            Row::ArraySingle => bench("baseline", "single"),
+            Row::Array => bench("baseline", "batched"),
             Row::FastStm => stm::measure(&scenario, timing),
             Row::Redis => redis::measure(&scenario, timing),
-            Row::HtrSingle => program::measure(program, &["run", "--reads", "single"], timing),
-            Row::HtrBatched => program::measure(program, &["run", "--reads", "batched"], timing),
+            Row::HtrSingle => bench("run", "single"),
+            Row::HtrBatched => bench("run", "batched"),
         }
     }
 }

@@ -1,27 +1,35 @@
-//! The same requests on one plain shared array: no transactions, no replication.
+//! The same requests on one plain shared table: no transactions, no replication.
+//!
+//! It follows `--table` and `--reads` as a replica does, so that a run and a baseline with the
+//! same options differ only in what transactions and replication cost.
+
+mod array;
+mod map;
+mod table;
+#[cfg(test)]
+mod tests;
 
 use std::hint::black_box;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use bench_hashtable::{Class, Counts, NodeResult, Request, Results, Table};
+use bench_hashtable::{Class, Counts, NodeResult, Results, Table, TableKind};
 
 use crate::error::{Context, Result};
 use crate::job::Job;
 use crate::machine::Resident;
 use crate::meter::{Meter, Subject};
 use crate::stop::Stop;
+use array::PlainArray;
+use map::PlainMap;
+use table::PlainTable;
 
-/// A cell is 0 when empty, or this bit and its value. It is as wide as one of the store.
-const FULL: u64 = 1 << 32;
-
-struct Plain<'a> {
+struct Baseline<'a> {
     job: &'a Job,
     stop: &'a Stop,
 }
 
-impl Subject for Plain<'_> {
+impl Subject for Baseline<'_> {
     fn counts(&self, finished: &[u64]) -> Vec<Counts> {
         let counts = |(class, &finished): (&Class, &u64)| match class.is_read_only() {
             true => Counts {
@@ -48,25 +56,33 @@ impl Subject for Plain<'_> {
 }
 
 pub fn run(job: &Job, stop: &Stop, started: impl FnOnce()) -> Result<Results> {
-    let cell = |key| AtomicU64::new(Table::first_value(key).map_or(0, |it| FULL | u64::from(it)));
-    let cells: Vec<AtomicU64> = (0..job.scenario.size).map(cell).collect();
+    let size = job.scenario.size;
+    match job.table {
+        TableKind::Array => measure(&PlainArray::new(size, job.reads), job, stop, started),
+        TableKind::Map => measure(&PlainMap::new(size), job, stop, started),
+    }
+}
+
+fn measure(
+    table: &impl PlainTable,
+    job: &Job,
+    stop: &Stop,
+    started: impl FnOnce(),
+) -> Result<Results> {
     let (meter, mut memory) = (Meter::new(job), Resident::new());
     started();
     let tally = thread::scope(|scope| {
         for client in 0..job.workers {
-            let (meter, cells) = (&meter, &cells);
+            let meter = &meter;
             let spawned =
-                thread::Builder::new().spawn_scoped(scope, move || work(job, client, meter, cells));
+                thread::Builder::new().spawn_scoped(scope, move || work(job, client, meter, table));
             spawned
                 .inspect_err(|_| meter.close())
                 .cannot("start a thread")?;
         }
-        meter.measure(job, &mut Plain { job, stop }, &mut memory)
+        meter.measure(job, &mut Baseline { job, stop }, &mut memory)
     })?;
-    let values = cells
-        .iter()
-        .map(|cell| cell.load(Relaxed))
-        .map(|it| (it != 0).then_some(it as u32));
+    let values = (0..job.scenario.size).map(|key| table.get(key));
     let node = NodeResult {
         digest: format!("{:016x}", Table::digest_of(values)),
         peak_rss_bytes: memory.peak_bytes(),
@@ -81,34 +97,13 @@ pub fn run(job: &Job, stop: &Stop, started: impl FnOnce()) -> Result<Results> {
     ))
 }
 
-fn work(job: &Job, client: usize, meter: &Meter, cells: &[AtomicU64]) {
+fn work(job: &Job, client: usize, meter: &Meter, table: &impl PlainTable) {
     let (mut rng, mut began) = (job.rng(0, client), Instant::now());
     while let Some(request) = meter.next(&mut rng) {
         let class = request.class(&job.scenario);
-        black_box(execute(&request, class, cells));
+        black_box(table.execute(&request, class));
         let ended = Instant::now();
         meter.record(&request, ended - began);
         began = ended;
     }
-}
-
-fn execute(request: &Request, class: &Class, cells: &[AtomicU64]) -> u32 {
-    let full = request.reads(class).fold(0, |full, key| {
-        full + (cells[key].load(Relaxed) / FULL) as u32
-    });
-    if !class.sleep.is_zero() {
-        thread::sleep(class.sleep);
-    }
-    for key in request.updates(class) {
-        let empty = cells[key].load(Relaxed) == 0;
-        cells[key].store(
-            if empty {
-                FULL | u64::from(full ^ key as u32)
-            } else {
-                0
-            },
-            Relaxed,
-        );
-    }
-    full
 }
