@@ -28,10 +28,10 @@
 
 mod adaptive;
 mod cap;
-mod chance;
 mod fixed;
 mod hybml;
 mod policy;
+mod probability;
 
 pub use adaptive::Adaptive;
 pub use cap::AbortCap;

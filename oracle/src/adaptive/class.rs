@@ -3,8 +3,8 @@
 use htr::Mode;
 
 use super::contention::Contention;
-use super::price::{Estimate, Market, Trip};
-use super::ruling::Regime;
+use super::cost_model::{CostModel, RoundTrip, UsageEstimate};
+use super::decision::Strategy;
 use super::tally::Tally;
 
 /// A rare class keeps this many runs, however old.
@@ -16,7 +16,7 @@ const EXPLORATION_BUDGET: f64 = 0.005;
 const EXPLORATION_MIN: f64 = 1e-4;
 const EXPLORATION_MAX: f64 = 0.05;
 /// The most aborts after which a request goes to SM mode.
-pub(super) const PATIENCE_MAX: u32 = 128;
+pub(super) const ABORTS_MAX: u32 = 128;
 /// A time counts for at most this many times what is usual in its class.
 const CLIP_FACTOR: f64 = 16.0;
 
@@ -26,29 +26,29 @@ pub(super) struct Plan {
     /// The share of requests that start in SM mode.
     pub(super) sm_share: f64,
     /// Aborts after which a request goes to SM mode.
-    pub(super) patience: u32,
+    pub(super) aborts_max: u32,
     pub(super) clip_ns: f64,
 }
 
 impl Plan {
     pub(super) const FIRST: Plan = Plan {
         sm_share: 0.001,
-        patience: 32,
+        aborts_max: 32,
         clip_ns: f64::INFINITY,
     };
 }
 
 /// What a request uses, and what that costs at the prices of the class's last runs.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Quote {
-    pub(super) estimate: Estimate,
+pub(super) struct Costs {
+    pub(super) estimate: UsageEstimate,
     pub(super) sm: f64,
     pub(super) du_run: f64,
     /// The applier's load from this class if it ran in SM mode alone.
     sm_load: f64,
 }
 
-impl Quote {
+impl Costs {
     pub(super) fn du(&self) -> f64 {
         self.du_run * self.estimate.du_runs
     }
@@ -70,30 +70,30 @@ impl Quote {
 pub(super) struct ClassState {
     contention: Contention,
     /// Whether the last tick showed that its contention has ended.
-    pub(super) calmed: bool,
+    pub(super) contention_ended: bool,
     tally: Tally,
     /// The same runs, faded by time alone, so that it gives rates.
     pub(super) recent: Tally,
     /// The share of SM mode that the prices ask for.
     pub(super) sm_share: f64,
-    pub(super) quote: Option<Quote>,
+    pub(super) costs: Option<Costs>,
 }
 
 impl ClassState {
     pub(super) fn new() -> Self {
         ClassState {
             contention: Contention::default(),
-            calmed: false,
+            contention_ended: false,
             tally: Tally::default(),
             recent: Tally::default(),
             sm_share: Plan::FIRST.sm_share,
-            quote: None,
+            costs: None,
         }
     }
 
     /// Takes in the runs since the last tick, and keeps the share `kept` of older ones.
-    pub(super) fn learn(&mut self, fresh: &Tally, kept: f64, market: &Market) {
-        self.calmed = self.contention.learn(fresh);
+    pub(super) fn learn(&mut self, fresh: &Tally, kept: f64, model: &CostModel) {
+        self.contention_ended = self.contention.learn(fresh);
         self.recent.scale(kept);
         self.recent.add(fresh);
         if fresh.runs() == 0.0 {
@@ -104,55 +104,55 @@ impl ClassState {
         self.tally.add(fresh);
 
         let own_ns = self.recent.sm.execution + self.recent.sm.commit;
-        let trip = Trip::new(&market.traffic, own_ns / market.span_ns);
-        let estimate = Estimate::new(&self.tally, trip);
-        self.quote = Some(Quote {
+        let trip = RoundTrip::new(&model.traffic, own_ns / model.span_ns);
+        let estimate = UsageEstimate::new(&self.tally, trip);
+        self.costs = Some(Costs {
             estimate,
-            sm: market.prices.cost(&estimate.sm),
-            du_run: market.prices.cost(&estimate.du_run),
-            sm_load: self.requests(market) * estimate.sm.applier_ns / market.span_ns,
+            sm: model.prices.cost(&estimate.sm),
+            du_run: model.prices.cost(&estimate.du_run),
+            sm_load: self.requests(model) * estimate.sm.applier_ns / model.span_ns,
         });
     }
 
     /// The recent requests of all replicas. Their SM runs are fed here, and their DU runs are
     /// taken to be like this replica's.
-    pub(super) fn requests(&self, market: &Market) -> f64 {
-        self.recent.sm.runs + market.replicas * self.recent.du_finished.runs
+    pub(super) fn requests(&self, model: &CostModel) -> f64 {
+        self.recent.sm.runs + model.replicas * self.recent.du_finished.runs
     }
 
     /// Moves the share towards the cheaper mode. Loading a resource raises its price, so the share
     /// can also come to rest where both modes cost the same.
-    pub(super) fn follow_prices(&mut self, market: &Market) {
-        let Some(quote) = &self.quote else { return };
+    pub(super) fn follow_prices(&mut self, model: &CostModel) {
+        let Some(costs) = &self.costs else { return };
         // The applier's load if the class's DU runs became SM runs, at the present rate.
         let moved_ns =
-            self.recent.du_finished.runs * quote.estimate.sm.applier_ns - self.recent.du().commit;
-        let demand = f64::from(market.load.applier) + market.replicas * moved_ns / market.span_ns;
-        let du = quote.du_run * du_charge(quote.estimate.du_runs, demand);
+            self.recent.du_finished.runs * costs.estimate.sm.applier_ns - self.recent.du().commit;
+        let demand = f64::from(model.load.applier) + model.replicas * moved_ns / model.span_ns;
+        let du = costs.du_run * du_charge(costs.estimate.du_runs, demand);
 
-        let step = STEP * (du / quote.sm).ln().clamp(-1.0, 1.0);
+        let step = STEP * (du / costs.sm).ln().clamp(-1.0, 1.0);
         let odds = self.sm_share / (1.0 - self.sm_share) * step.exp();
         self.sm_share =
-            (odds / (1.0 + odds)).clamp(quote.share_for(Mode::Du), quote.share_for(Mode::Sm));
+            (odds / (1.0 + odds)).clamp(costs.share_for(Mode::Du), costs.share_for(Mode::Sm));
     }
 
-    pub(super) fn plan(&self, regime: Regime) -> Plan {
-        let Some(quote) = &self.quote else {
+    pub(super) fn plan(&self, strategy: Strategy) -> Plan {
+        let Some(costs) = &self.costs else {
             return Plan::FIRST;
         };
         // A request gives up when it has been unusually unlucky and its aborts have cost twice an
         // SM run. Any sooner, and such runs would hold up the applier and cause yet more aborts.
-        let unlucky = (2.0 * quote.sm / quote.du_run).max(8.0 * quote.estimate.du_runs);
-        let (sm_share, patience) = match regime {
-            Regime::Prices if self.sm_share > 0.5 => (self.sm_share, 1),
-            Regime::Prices => (self.sm_share, (unlucky as u32).min(PATIENCE_MAX)),
-            Regime::Only(Mode::Du) => (quote.share_for(Mode::Du), PATIENCE_MAX),
-            Regime::Only(Mode::Sm) => (quote.share_for(Mode::Sm), 1),
+        let unlucky = (2.0 * costs.sm / costs.du_run).max(8.0 * costs.estimate.du_runs);
+        let (sm_share, aborts_max) = match strategy {
+            Strategy::Prices if self.sm_share > 0.5 => (self.sm_share, 1),
+            Strategy::Prices => (self.sm_share, (unlucky as u32).min(ABORTS_MAX)),
+            Strategy::Only(Mode::Du) => (costs.share_for(Mode::Du), ABORTS_MAX),
+            Strategy::Only(Mode::Sm) => (costs.share_for(Mode::Sm), 1),
         };
         Plan {
             sm_share,
-            patience,
-            clip_ns: CLIP_FACTOR * quote.estimate.work_ns.max(100.0),
+            aborts_max,
+            clip_ns: CLIP_FACTOR * costs.estimate.work_ns.max(100.0),
         }
     }
 }

@@ -26,7 +26,8 @@ impl Aborts {
 }
 
 /// A short run conflicts only after its broadcast. A long one may go on to conflict there because
-/// of SM mode's queue, and its class's calm shows only before the broadcast. So both are watched.
+/// of SM mode's queue, and the end of its class's contention shows only before the broadcast. So
+/// both are watched.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Contention {
     all: Aborts,

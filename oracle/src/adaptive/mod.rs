@@ -3,19 +3,20 @@
 //! A feed adds to sums that belong to its thread. Each tick gathers the sums and has the
 //! planner make a plan for each class. A query only reads that plan.
 //!
-//! The plan follows from prices (`price`, `class`), unless one mode for all classes is on trial or
-//! has won one (`outlook`, `referee`). One replica judges the trials for all (`chair`).
+//! The plan follows from prices (`cost_model`, `class`), unless one mode for all classes is on
+//! trial or has won one (`estimates`, `evaluator`). One replica runs the trials for all
+//! (`coordinator`).
 
-mod chair;
 mod class;
 mod contention;
-mod outlook;
+mod coordinator;
+mod cost_model;
+mod decision;
+mod estimates;
+mod evaluator;
 mod planner;
-mod price;
-mod pulse;
-mod referee;
-mod ruling;
 mod tally;
+mod throughput;
 
 use std::mem::take;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -24,9 +25,9 @@ use crossbeam_utils::CachePadded;
 use htr::{Class, Mode, Note, Oracle, Preference, Question, RunStats, Setup, Tick};
 use parking_lot::Mutex;
 
-use crate::chance::Chance;
-use chair::Heard;
+use crate::probability::Probability;
 use class::Plan;
+use coordinator::Delivered;
 use planner::Planner;
 use tally::{Tally, Traffic};
 
@@ -45,23 +46,24 @@ use tally::{Tally, Traffic};
 pub struct Adaptive {
     plans: Vec<SharedPlan>,
     shards: Vec<CachePadded<Mutex<Shard>>>,
-    /// A ruling that came while the planner was in use.
-    heard: Mutex<Option<Heard>>,
+    /// A decision that came while the planner was in use.
+    delivered: Mutex<Option<Delivered>>,
     planner: Mutex<Planner>,
 }
 
-/// A [`Plan`] for many readers. Any mix of old and new fields is a fair plan, hence `Relaxed`.
+/// A [`Plan`] for many readers. Any mix of old and new fields is a valid plan, hence `Relaxed`.
 #[derive(Debug, Default)]
 struct SharedPlan {
-    sm_chance: AtomicU32,
-    patience: AtomicU32,
+    sm_probability: AtomicU32,
+    aborts_max: AtomicU32,
     clip_ns_bits: AtomicU64,
 }
 
 impl SharedPlan {
     fn set(&self, plan: Plan) {
-        self.sm_chance.store(Chance::new(plan.sm_share).0, Relaxed);
-        self.patience.store(plan.patience, Relaxed);
+        self.sm_probability
+            .store(Probability::new(plan.sm_share).0, Relaxed);
+        self.aborts_max.store(plan.aborts_max, Relaxed);
         self.clip_ns_bits.store(plan.clip_ns.to_bits(), Relaxed);
     }
 }
@@ -97,7 +99,7 @@ fn thread_number() -> usize {
 
 impl Adaptive {
     /// After this many aborts at the latest, a request runs in SM mode, where it cannot abort.
-    pub const ABORTS_MAX: u32 = class::PATIENCE_MAX;
+    pub const ABORTS_MAX: u32 = class::ABORTS_MAX;
 
     /// An oracle that starts out in DU mode.
     pub fn new() -> Self {
@@ -114,14 +116,14 @@ impl Adaptive {
             shards: (0..shards)
                 .map(|_| Mutex::new(Shard::new(classes)).into())
                 .collect(),
-            heard: Mutex::new(None),
+            delivered: Mutex::new(None),
             planner: Mutex::new(Planner::new(classes, workers)),
         }
     }
 
     fn publish(&self, planner: &mut Planner) {
-        if let Some(heard) = self.heard.lock().take() {
-            planner.hear(heard);
+        if let Some(delivered) = self.delivered.lock().take() {
+            planner.hear(delivered);
         }
         for (shared, plan) in self.plans.iter().zip(planner.plans()) {
             shared.set(plan);
@@ -145,8 +147,8 @@ impl Oracle for Adaptive {
             return Mode::Du;
         };
         let sm = match question.aborts {
-            0 => Chance(plan.sm_chance.load(Relaxed)).hits(question.random),
-            aborts => aborts >= plan.patience.load(Relaxed),
+            0 => Probability(plan.sm_probability.load(Relaxed)).hits(question.random),
+            aborts => aborts >= plan.aborts_max.load(Relaxed),
         };
         if sm { Mode::Sm } else { Mode::Du }
     }
@@ -178,8 +180,8 @@ impl Oracle for Adaptive {
     }
 
     fn hear(&self, note: Note, own: bool) {
-        if let Some(heard) = Heard::new(note, own) {
-            *self.heard.lock() = Some(heard);
+        if let Some(delivered) = Delivered::new(note, own) {
+            *self.delivered.lock() = Some(delivered);
             if let Some(mut planner) = self.planner.try_lock() {
                 self.publish(&mut planner);
             }

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use htr::{Mode, Note, Preference, Tick};
 
-use super::chair::{Chair, Heard};
-use super::class::{ClassState, Plan, Quote};
-use super::outlook::Outlook;
-use super::price::Market;
-use super::ruling::{Regime, Ruling};
+use super::class::{ClassState, Costs, Plan};
+use super::coordinator::{Delivered, TrialCoordinator};
+use super::cost_model::CostModel;
+use super::decision::{Decision, Strategy};
+use super::estimates::TrialEstimates;
 use super::tally::{Tally, Traffic, nanos};
 
 /// Evidence loses half its weight in this time.
@@ -17,9 +17,9 @@ const HALF_LIFE_NS: f64 = 80e6;
 #[derive(Debug)]
 pub(super) struct Planner {
     classes: Vec<ClassState>,
-    market: Market,
-    chair: Chair,
-    outlook: Outlook,
+    model: CostModel,
+    coordinator: TrialCoordinator,
+    estimates: TrialEstimates,
     ticked: Option<Duration>,
 }
 
@@ -27,14 +27,14 @@ impl Planner {
     pub(super) fn new(classes: usize, workers: usize) -> Self {
         Planner {
             classes: vec![ClassState::new(); classes],
-            market: Market::new(workers),
-            chair: Chair::default(),
-            outlook: Outlook::default(),
+            model: CostModel::new(workers),
+            coordinator: TrialCoordinator::default(),
+            estimates: TrialEstimates::default(),
             ticked: None,
         }
     }
 
-    /// Takes in what happened since the last tick. A note that comes back must be sent.
+    /// Takes in what happened since the last tick. The caller must send the note.
     pub(super) fn advance(
         &mut self,
         tick: &Tick,
@@ -45,51 +45,54 @@ impl Planner {
         let elapsed = last.map_or(Tick::INTERVAL, |last| tick.now.saturating_sub(last));
         let elapsed_ns = nanos(elapsed).max(1.0);
         let kept = 0.5f64.powf(elapsed_ns / HALF_LIFE_NS);
-        self.market.advance(tick, traffic, elapsed_ns, kept);
+        self.model.advance(tick, traffic, elapsed_ns, kept);
 
-        // A lost trial must leave the shares and promises as it found them.
-        let Ruling { regime, incumbent } = self.chair.ruling();
-        let prices_on_hold = incumbent == Regime::Prices && regime != incumbent;
+        // A lost trial must leave the shares and speedups as it found them.
+        let Decision {
+            strategy,
+            incumbent,
+        } = self.coordinator.decision();
+        let prices_on_hold = incumbent == Strategy::Prices && strategy != incumbent;
         for (class, fresh) in self.classes.iter_mut().zip(classes) {
-            class.learn(fresh, kept, &self.market);
+            class.learn(fresh, kept, &self.model);
             if !prices_on_hold && fresh.runs() > 0.0 {
-                class.follow_prices(&self.market);
+                class.follow_prices(&self.model);
             }
         }
-        self.outlook.observe(&self.classes, &self.market);
-        if regime == incumbent {
-            self.outlook
-                .revise_promises(&self.classes, &self.market, kept);
+        self.estimates.observe(&self.classes, &self.model);
+        if strategy == incumbent {
+            self.estimates
+                .revise_speedups(&self.classes, &self.model, kept);
         }
 
-        self.chair.pass_time(tick.now);
+        self.coordinator.expire(tick.now);
         // A replica without updates of its own knows too little, and must leave an idle log alone.
-        if self.market.traffic.broadcasts < 0.1 {
+        if self.model.traffic.broadcasts < 0.1 {
             return None;
         }
-        self.chair.preside(tick, &self.outlook)
+        self.coordinator.coordinate(tick, &self.estimates)
     }
 
-    pub(super) fn hear(&mut self, heard: Heard) {
-        self.chair.hear(heard);
+    pub(super) fn hear(&mut self, delivered: Delivered) {
+        self.coordinator.hear(delivered);
     }
 
     pub(super) fn plans(&self) -> impl Iterator<Item = Plan> {
-        (self.classes.iter()).map(|class| class.plan(self.chair.ruling().regime))
+        (self.classes.iter()).map(|class| class.plan(self.coordinator.decision().strategy))
     }
 
     pub(super) fn preference(&self, index: usize) -> Option<Preference> {
         let class = self.classes.get(index)?;
-        let quote = class.quote.as_ref()?;
-        let (mode, cause) = match self.chair.ruling().incumbent {
-            Regime::Prices => self.cheaper(class, quote)?,
-            Regime::Only(mode) => (mode, "this mode for all classes won a trial".into()),
+        let costs = class.costs.as_ref()?;
+        let (mode, cause) = match self.coordinator.decision().incumbent {
+            Strategy::Prices => self.cheaper(class, costs)?,
+            Strategy::Only(mode) => (mode, "this mode for all classes won a trial".into()),
         };
-        let load = self.market.load;
+        let load = self.model.load;
         let reason = format!(
             "{cause}; DU takes {:.1} runs a request; load: applier {:.0}%, workers {:.0}%, \
              network {:.0}%, cores {:.0}%",
-            quote.estimate.du_runs,
+            costs.estimate.du_runs,
             100.0 * load.applier,
             100.0 * load.workers,
             100.0 * load.network,
@@ -99,19 +102,19 @@ impl Planner {
     }
 
     /// The mode that the prices favour, and why.
-    fn cheaper(&self, class: &ClassState, quote: &Quote) -> Option<(Mode, String)> {
+    fn cheaper(&self, class: &ClassState, costs: &Costs) -> Option<(Mode, String)> {
         let (mode, other, usage, ratio) = if class.sm_share > 0.5 {
             (
                 Mode::Sm,
                 "DU",
-                &quote.estimate.du_run,
-                quote.du() / quote.sm,
+                &costs.estimate.du_run,
+                costs.du() / costs.sm,
             )
         } else {
-            (Mode::Du, "SM", &quote.estimate.sm, quote.sm / quote.du())
+            (Mode::Du, "SM", &costs.estimate.sm, costs.sm / costs.du())
         };
         let names = ["applier time", "worker time", "bytes sent", "round trips"];
-        let parts = self.market.prices.parts(usage).into_iter().zip(names);
+        let parts = self.model.prices.parts(usage).into_iter().zip(names);
         let (_, dearest) = parts.max_by(|a, b| a.0.total_cmp(&b.0))?;
         let cause = format!("{other} costs {ratio:.1} times as much, mostly in {dearest}");
         Some((mode, cause))

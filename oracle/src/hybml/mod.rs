@@ -9,13 +9,13 @@ use crossbeam_utils::CachePadded;
 use htr::{Class, Load, Mode, Oracle, Preference, Question, RunStats, Setup};
 use parking_lot::Mutex;
 
-use crate::chance::Chance;
+use crate::probability::Probability;
 use bandit::{Bandit, Objective};
 
-/// The chance of trying SM mode while DU mode is preferred.
-const EPSILON_DU: Chance = Chance::new(0.01);
-/// The chance of trying DU mode while SM mode is preferred.
-const EPSILON_SM: Chance = Chance::new(0.1);
+/// The probability of trying SM mode while DU mode is preferred.
+const EPSILON_DU: Probability = Probability::new(0.01);
+/// The probability of trying DU mode while SM mode is preferred.
+const EPSILON_SM: Probability = Probability::new(0.1);
 /// The network load from which the network counts as saturated.
 const SATURATED: f32 = 0.1;
 /// Medians are the dear part of a feed, so they are taken once in this many runs.

@@ -93,7 +93,7 @@ impl Queue {
     pub fn is_worth_a_wake(&self) -> bool {
         let state = self.state.lock();
         let gathered_bytes = state.open.len_bytes();
-        !state.full.is_empty() || (self.batching).may_be_ripe(gathered_bytes, state.sealed_bytes)
+        !state.full.is_empty() || (self.batching).may_be_ready(gathered_bytes, state.sealed_bytes)
     }
 
     pub fn ask_barrier(&self, id: BarrierId) {

@@ -19,15 +19,15 @@ impl Batching {
     }
 
     /// A batch goes at once if nothing is in flight, or if waiting could gain little more.
-    pub fn is_ripe(self, gathered_bytes: usize, in_flight_bytes: usize) -> bool {
+    pub fn is_ready(self, gathered_bytes: usize, in_flight_bytes: usize) -> bool {
         gathered_bytes > 0
             && (gathered_bytes >= self.bytes_max / 16
                 || gathered_bytes.saturating_mul(self.overlap) >= in_flight_bytes)
     }
 
-    /// For one who sees only part of what has gathered: it takes a quarter of the size, and half
-    /// of the share of what is in flight, as enough.
-    pub fn may_be_ripe(self, seen_bytes: usize, in_flight_bytes: usize) -> bool {
-        self.is_ripe(4 * seen_bytes, 2 * in_flight_bytes)
+    /// The same test for a sending thread, which cannot see the messages that the protocol already
+    /// holds. So it accepts a quarter of the size, or half of the share of what is in flight.
+    pub fn may_be_ready(self, seen_bytes: usize, in_flight_bytes: usize) -> bool {
+        self.is_ready(4 * seen_bytes, 2 * in_flight_bytes)
     }
 }

@@ -6,8 +6,8 @@
 
 mod batching;
 mod header;
-mod intake;
 mod pending;
+mod proposals;
 #[cfg(test)]
 mod released;
 mod replica;

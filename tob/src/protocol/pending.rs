@@ -66,7 +66,7 @@ impl Pending {
     }
 
     pub fn has_unsent(&self) -> bool {
-        self.sent < self.sealed.len() || self.is_ripe()
+        self.sent < self.sealed.len() || self.is_ready()
     }
 
     /// Makes room for so many bytes in the open batch, and returns the next message's number.
@@ -91,9 +91,9 @@ impl Pending {
         seq
     }
 
-    fn is_ripe(&self) -> bool {
+    fn is_ready(&self) -> bool {
         self.batching
-            .is_ripe(self.open.len_bytes(), self.sealed_bytes)
+            .is_ready(self.open.len_bytes(), self.sealed_bytes)
     }
 
     fn seal(&mut self) {
@@ -117,7 +117,7 @@ impl Pending {
 
     /// The next batch to send along the present route.
     pub fn next_unsent(&mut self) -> Option<&Sealed> {
-        if self.is_ripe() {
+        if self.is_ready() {
             self.seal();
         }
         let batch = self.sealed.get(self.sent)?;

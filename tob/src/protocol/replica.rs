@@ -14,8 +14,8 @@ use htr_paxos::{
 
 use super::batching::Batching;
 use super::header::{Header, Sender};
-use super::intake::Intake;
 use super::pending::Pending;
+use super::proposals::ProposalQueue;
 use super::table::Table;
 use crate::error::SendError;
 use crate::event::{Batch, Event, Seq};
@@ -40,8 +40,8 @@ pub struct Tob {
     route: Option<Route>,
     /// The tick of the last progress, and how long to wait from there.
     resend: (u64, u64),
-    intake: Intake,
-    /// The leadership that the intake belongs to.
+    proposals: ProposalQueue,
+    /// The leadership that the queued proposals belong to.
     leading: Option<Ballot>,
     table: Table,
     /// The time of the last flush.
@@ -79,7 +79,7 @@ impl Tob {
             pending: Pending::new(sender, Batching::new(&settings, boot.durability())),
             route: None,
             resend: (0, RESEND_TICKS_MIN),
-            intake: Intake::new(settings.send_bytes_max.saturating_mul(2)),
+            proposals: ProposalQueue::new(settings.send_bytes_max.saturating_mul(2)),
             leading: None,
             table: Table::default(),
             now,
@@ -149,12 +149,12 @@ impl Tob {
     fn follow_leadership(&mut self) {
         if self.leading != self.paxos.leading() {
             self.leading = self.paxos.leading();
-            self.intake.clear();
+            self.proposals.clear();
         }
     }
 
     /// The note on a forwarded batch is its sender's first unsettled message.
-    fn take_in(&mut self, forwarded: Forwarded) -> Result<(), BadMessage> {
+    fn handle_forwarded(&mut self, forwarded: Forwarded) -> Result<(), BadMessage> {
         let Forwarded {
             origin,
             via,
@@ -167,7 +167,7 @@ impl Tob {
                 "a forwarded batch has no valid header",
             ))?;
         self.follow_leadership();
-        self.intake.offer(&header, Seq(note), via, payload);
+        self.proposals.offer(&header, Seq(note), via, payload);
         Ok(())
     }
 
@@ -197,7 +197,7 @@ impl Tob {
             let entry = batch.entry.clone();
             match self.leading {
                 Some(_) => {
-                    self.intake
+                    self.proposals
                         .offer(&batch.header, settled, batch.header.sender.replica, entry)
                 }
                 None => self.paxos.forward(route, settled.0, entry),
@@ -205,9 +205,9 @@ impl Tob {
         }
     }
 
-    fn propose_intake(&mut self) {
+    fn propose_queued(&mut self) {
         while self.paxos.has_room()
-            && let Some((waiter, entry)) = self.intake.pop()
+            && let Some((waiter, entry)) = self.proposals.pop()
         {
             let proposed = self.paxos.propose_for(waiter, entry);
             debug_assert!(proposed.is_ok(), "there was room");
@@ -215,7 +215,7 @@ impl Tob {
     }
 
     /// Acts on this replica's row of the table, and returns the first own message not in it.
-    fn review_own_row(&mut self) -> Seq {
+    fn apply_own_row(&mut self) -> Seq {
         let me = self.pending.sender;
         match self.table.row(me.replica) {
             Some(row) if row.process == me.process => {
@@ -243,7 +243,7 @@ impl Tob {
         let (sender, me) = (header.sender, self.pending.sender);
         let is_own = (sender.replica, sender.process) == (me.replica, me.process);
         if sender.replica == me.replica {
-            self.review_own_row();
+            self.apply_own_row();
         }
         // Whatever follows a message of this process was decided after the process had started.
         let replayed = replayed && self.pending.settled() == Seq(0);
@@ -271,7 +271,7 @@ impl Tob {
                 };
                 self.table = table;
                 let before = self.pending.settled();
-                let own_next = self.review_own_row();
+                let own_next = self.apply_own_row();
                 self.counts.overtaken += u64::from(own_next > before);
                 Event::Restore { reader, own_next }
             }
@@ -291,7 +291,7 @@ impl Tob {
         let route = self.paxos.route();
         route != self.route
             || route.is_some() && self.pending.has_unsent()
-            || self.intake.is_ready() && self.paxos.has_room()
+            || self.proposals.is_ready() && self.paxos.has_room()
     }
 }
 
@@ -307,7 +307,7 @@ impl Protocol for Tob {
         self.paxos.handle_message(now, from, frame)?;
         self.paxos
             .take_forwarded()
-            .map_or(Ok(()), |forwarded| self.take_in(forwarded))
+            .map_or(Ok(()), |forwarded| self.handle_forwarded(forwarded))
     }
 
     fn handle_connected(&mut self, now: Time, peer: ReplicaId) {
@@ -342,7 +342,7 @@ impl Protocol for Tob {
         self.now = now;
         self.follow_leadership();
         self.send_pending();
-        self.propose_intake();
+        self.propose_queued();
         self.paxos.flush(now);
     }
 

@@ -1,7 +1,7 @@
 //! What a request costs in each mode.
 //!
 //! A price is the share of a replica's throughput that one more nanosecond or byte takes away. It
-//! is a resource's weight, which grows with its load, over its market. What no busy resource
+//! is a resource's weight, which grows with its load, over its capacity. What no busy resource
 //! explains is put down to waiting: with few requests in flight, each extra round trip delays the
 //! next request.
 
@@ -17,7 +17,7 @@ const HANDLING_NS_PER_BYTE: f64 = 0.25;
 
 /// The replica's resources, their recent use, and their prices.
 #[derive(Debug)]
-pub(super) struct Market {
+pub(super) struct CostModel {
     pub(super) replicas: f64,
     pub(super) workers: f64,
     pub(super) load: Load,
@@ -30,9 +30,9 @@ pub(super) struct Market {
     pub(super) prices: Prices,
 }
 
-impl Market {
+impl CostModel {
     pub(super) fn new(workers: usize) -> Self {
-        Market {
+        CostModel {
             replicas: 1.0,
             workers: workers.max(1) as f64,
             load: Load::default(),
@@ -81,14 +81,14 @@ pub(super) struct Prices {
 }
 
 impl Prices {
-    fn new(market: &Market) -> Self {
-        let (load, traffic, span_ns) = (market.load, market.traffic, market.span_ns);
+    fn new(model: &CostModel) -> Self {
+        let (load, traffic, span_ns) = (model.load, model.traffic, model.span_ns);
         let [applier, workers, network] = [load.applier, load.workers, load.network].map(f64::from);
-        let busiest = market.busiest();
+        let busiest = model.busiest();
         // Threads that wait for cores take them from each other, whichever of them looks busy.
         let core_ns = busiest * (2.0 * f64::from(load.cores)).min(1.0);
-        let worker_ns = core_ns.max(workers / market.workers);
-        let applier_ns = core_ns.max(applier) * market.replicas;
+        let worker_ns = core_ns.max(workers / model.workers);
+        let applier_ns = core_ns.max(applier) * model.replicas;
         let in_flight = traffic.latency / span_ns; // Little's law
         Prices {
             applier_ns: applier_ns.max(APPLIER_OVER_WORKER_MIN * worker_ns),
@@ -117,17 +117,17 @@ impl Prices {
 
 /// The time from a broadcast to its delivery.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Trip {
+pub(super) struct RoundTrip {
     pub(super) usual_ns: f64,
     fastest_ns: f64,
     /// The share of the applier's time that the class's own SM runs take.
     own_share: f64,
 }
 
-impl Trip {
+impl RoundTrip {
     pub(super) fn new(traffic: &Traffic, own_share: f64) -> Self {
         let usual_ns = traffic.trips / traffic.broadcasts.max(1e-9);
-        Trip {
+        RoundTrip {
             usual_ns,
             fastest_ns: usual_ns.min(1.0 / traffic.top_speed),
             own_share: own_share.min(1.0),
@@ -137,7 +137,7 @@ impl Trip {
 
 /// What one request of a class is expected to use.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Estimate {
+pub(super) struct UsageEstimate {
     pub(super) sm: Usage,
     pub(super) du_run: Usage,
     /// DU runs per request.
@@ -148,11 +148,11 @@ pub(super) struct Estimate {
     pub(super) commit_ns: f64,
 }
 
-impl Estimate {
+impl UsageEstimate {
     /// Both modes run the same code, so each mode is credited with one imagined run as long as the
     /// average of both. That prices a mode which is too dear to try, and as evidence against DU
-    /// mode fades, the imagined run, which commits, invites another look.
-    pub(super) fn new(tally: &Tally, trip: Trip) -> Self {
+    /// mode fades, the imagined run, which commits, makes DU mode worth trying again.
+    pub(super) fn new(tally: &Tally, trip: RoundTrip) -> Self {
         let (sm, du, finished) = (tally.sm, tally.du(), tally.du_finished);
         let (execution, commit, apply) = match sm.runs + finished.runs {
             runs if runs >= 1.0 => (
@@ -168,7 +168,7 @@ impl Estimate {
         let applier_ns = (du.commit + commit) / (du.runs + 1.0);
         let broadcast_share = 1.0 - tally.du_aborted_before.runs / (du.runs + 1.0);
 
-        Estimate {
+        UsageEstimate {
             sm: Usage {
                 applier_ns: sm_ns,
                 worker_ns: 0.0,
@@ -192,8 +192,8 @@ impl Estimate {
 ///
 /// A DU run that queues behind its class's SM runs conflicts with them, so what is measured in SM
 /// mode would keep a slow class there for good. Aborts before the broadcast have no such bias. They
-/// give the rate of conflicts, and with it the chance to survive a trip without that queue.
-fn du_runs(tally: &Tally, execution_ns: f64, trip: Trip) -> f64 {
+/// give the rate of conflicts, and with it the probability of surviving a trip without that queue.
+fn du_runs(tally: &Tally, execution_ns: f64, trip: RoundTrip) -> f64 {
     let runs = tally.du().runs + 1.0;
     let measured = (runs / (tally.du_finished.runs + 1.0)).ln();
 

@@ -2,11 +2,11 @@
 
 /// A probability, in units of 2⁻³².
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Chance(pub(crate) u32);
+pub(crate) struct Probability(pub(crate) u32);
 
-impl Chance {
+impl Probability {
     pub(crate) const fn new(probability: f64) -> Self {
-        Chance((probability * u32::MAX as f64) as u32)
+        Probability((probability * u32::MAX as f64) as u32)
     }
 
     /// Whether the event happens for these uniformly random bits.
