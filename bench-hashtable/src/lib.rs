@@ -31,7 +31,7 @@ mod scenario;
 mod table;
 mod tally;
 
-pub use report::{Report, ReportError, si};
+pub use report::{Report, ReportError, microseconds, si};
 pub use request::{Keys, Mix, Request};
 pub use results::{
     Aborts, ClassResult, MemoryPoint, NodeResult, Percentiles, PhaseResult, Results, ResultsError,

@@ -87,7 +87,7 @@ impl Boot {
 
     /// Why the folder's files were set aside, if they were. The replica then has no state.
     pub fn set_aside(&self) -> Option<&str> {
-        self.recovered.set_aside.as_deref()
+        self.recovered.quarantined.as_deref()
     }
 }
 
@@ -118,7 +118,7 @@ impl Disk {
             durability,
             snapshots: snapshots.clone(),
             recovered,
-            was_damaged: folder.holds_files_set_aside()?,
+            was_damaged: folder.holds_quarantined_files()?,
             snapshot,
         };
         Ok((

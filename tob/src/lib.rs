@@ -57,7 +57,7 @@ pub use {
     broadcast::Sealed,
     htr_paxos::{
         Time,
-        driver::{Reminder, panic_message},
+        driver::{RetryTimer, panic_message},
         protocol::SeedError,
         rpc, storage,
     },

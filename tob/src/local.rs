@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use htr_paxos::driver::Outlet;
+use htr_paxos::driver::EventSender;
 use htr_paxos::storage::SnapshotInfo;
 use htr_paxos::{BarrierId, Events, ReplicaId, Settings, Slot, Status};
 use parking_lot::{Condvar, Mutex};
@@ -34,14 +34,14 @@ pub fn local() -> (LocalSender, Events<Event>) {
     let settings = Settings::default();
     let shared = Arc::new(Shared::default());
     let weak = Arc::downgrade(&shared);
-    let (outlet, events) = Outlet::new(settings.send_bytes_max, move || {
+    let (sender, events) = EventSender::new(settings.send_bytes_max, move || {
         if let Some(shared) = weak.upgrade() {
             // Under the lock, so that it cannot fall between a waiter's check and its sleep.
             let _state = shared.state.lock();
             shared.room.notify_all();
         }
     });
-    shared.state.lock().outlet = Some(outlet);
+    shared.state.lock().sender = Some(sender);
     (LocalSender { shared, settings }, events)
 }
 
@@ -60,7 +60,7 @@ struct Shared {
 #[derive(Default)]
 struct State {
     /// `None` after a shutdown.
-    outlet: Option<Outlet<Event>>,
+    sender: Option<EventSender<Event>>,
     open: Packer,
     next: Seq,
     delivered: Slot,
@@ -68,7 +68,7 @@ struct State {
 
 impl State {
     fn check_room(&self) -> Result<(), SendError> {
-        match self.outlet.as_ref().and_then(Outlet::room_bytes) {
+        match self.sender.as_ref().and_then(|it| it.room_bytes()) {
             Some(0) => Err(SendError::Full),
             Some(_) => Ok(()),
             None => Err(SendError::Stopped),
@@ -76,13 +76,13 @@ impl State {
     }
 
     fn deliver(&mut self) {
-        let Some(outlet) = self.outlet.as_ref().filter(|_| !self.open.is_empty()) else {
+        let Some(sender) = self.sender.as_ref().filter(|_| !self.open.is_empty()) else {
             return;
         };
         let first = Seq(self.next.0 - self.open.len() as u64);
         let batch = Batch::new(ID, Some(first), false, self.open.take().freeze());
         let len_bytes = size_of::<Event>() + batch.len_bytes();
-        outlet.push([Event::Deliver(batch)], len_bytes);
+        sender.push([Event::Deliver(batch)], len_bytes);
         self.delivered = self.delivered.next();
     }
 }
@@ -123,9 +123,9 @@ impl Broadcast for LocalSender {
     fn barrier(&self, id: BarrierId) {
         let mut state = self.shared.state.lock();
         state.deliver();
-        let Some(outlet) = &state.outlet else { return };
+        let Some(sender) = &state.sender else { return };
         // Barriers are never refused, so a run of them must take the room of one.
-        let merged = outlet.amend_last(|event| {
+        let merged = sender.amend_last(|event| {
             let Event::Barrier(last) = event else {
                 return false;
             };
@@ -133,7 +133,7 @@ impl Broadcast for LocalSender {
             true
         });
         if !merged {
-            outlet.push([Event::Barrier(id)], size_of::<Event>());
+            sender.push([Event::Barrier(id)], size_of::<Event>());
         }
     }
 
@@ -154,7 +154,7 @@ impl Broadcast for LocalSender {
     fn shutdown(&self) {
         let mut state = self.shared.state.lock();
         state.deliver();
-        state.outlet = None;
+        state.sender = None;
         self.shared.room.notify_all();
     }
 }

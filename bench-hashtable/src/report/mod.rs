@@ -6,8 +6,8 @@ mod text;
 
 use crate::results::Results;
 use group::Group;
-pub use text::si;
-use text::{escape, microseconds};
+use text::escape;
+pub use text::{microseconds, si};
 
 const HEAD: &str = r#"<!DOCTYPE html>
 <html lang="en">

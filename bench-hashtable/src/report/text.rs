@@ -20,7 +20,7 @@ pub fn si(figure: f64) -> String {
 }
 
 /// A time to three digits, in the unit that suits it.
-pub(super) fn microseconds(us: f64) -> String {
+pub fn microseconds(us: f64) -> String {
     match us {
         999.5e3.. => format!("{} s", si(us / 1e6)),
         999.5.. => format!("{} ms", si(us / 1e3)),

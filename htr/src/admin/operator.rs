@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use htr_stm_core::Clock;
-use htr_tob::{Cluster, Member, Reminder, ReplicaId, Role};
+use htr_tob::{Cluster, Member, ReplicaId, RetryTimer, Role};
 
 use super::error::AdminError;
 use super::line::{ANOTHER_VERSION, Line};
@@ -216,16 +216,16 @@ impl Admin {
             }
             thread::sleep(POLL_GAP);
         }
-        let mut reminder = Reminder::new(Instant::now());
+        let mut retry = RetryTimer::new(Instant::now());
         while !self.survey().is_ok_and(|survey| is_done(&survey)) {
             if began.elapsed() >= self.timeout {
                 return Err(AdminError::Unconfirmed);
             }
             // A refusal now may only mean that the change has just taken effect.
-            if reminder.left(Instant::now()).is_zero()
+            if retry.remaining(Instant::now()).is_zero()
                 && let Ok(None) | Err(AdminError::Refused(_)) = self.ask_leader(call, &is_done)
             {
-                reminder.asked(Instant::now());
+                retry.back_off(Instant::now());
             }
             thread::sleep(POLL_GAP);
         }

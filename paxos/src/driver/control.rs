@@ -13,16 +13,16 @@ use parking_lot::{Condvar, Mutex};
 
 use super::disk_thread::DiskStatus;
 use super::error::ChangeError;
-use super::reminder::Reminder;
+use super::retry_timer::RetryTimer;
 use crate::net::{NetworkStatus, Waker};
 use crate::protocol::Change;
 use crate::storage::SnapshotInfo;
 use crate::types::{Member, ReplicaId, Status};
 
-type Verdict = Box<dyn FnOnce(Result<(), ChangeError>) + Send>;
+type OnResult = Box<dyn FnOnce(Result<(), ChangeError>) + Send>;
 
 pub(super) enum Command {
-    Administer(Change, Verdict),
+    Administer(Change, OnResult),
     SnapshotWritten(io::Result<SnapshotInfo>),
     Shutdown,
     Halt,
@@ -30,8 +30,8 @@ pub(super) enum Command {
 
 impl Command {
     fn refuse(self) {
-        if let Command::Administer(_, verdict) = self {
-            verdict(Err(ChangeError::Stopped));
+        if let Command::Administer(_, on_result) = self {
+            on_result(Err(ChangeError::Stopped));
         }
     }
 }
@@ -55,11 +55,11 @@ struct Shared {
 }
 
 thread_local! {
-    /// The replica whose network work this thread is doing, if any.
+    /// The replica whose I/O loop this thread is running, if any.
     static SERVED: Cell<*const Shared> = const { Cell::new(std::ptr::null()) };
 }
 
-/// Marks its thread as doing a replica's network work, and so unable to wait for it.
+/// Marks its thread as running a replica's I/O loop, and so unable to wait for that loop.
 pub(super) struct Serving(*const Shared);
 
 impl Drop for Serving {
@@ -70,6 +70,7 @@ impl Drop for Serving {
 
 /// Watches, administers and stops a running replica. Cheap to clone; it keeps nothing alive.
 #[derive(Clone)]
+#[doc(alias = "Handle")]
 pub struct Control(Arc<Shared>);
 
 impl Control {
@@ -114,15 +115,16 @@ impl Control {
         condition(&published.status)
     }
 
-    /// Asks the leader for a change without waiting. `verdict` learns whether it was begun, and
+    /// Asks the leader for a change without waiting. `on_result` learns whether it was begun, and
     /// must not block: it may run within a wait for [`Events`](crate::Events). The status shows
     /// when it has happened.
+    #[doc(alias = "reconfigure")]
     pub fn administer(
         &self,
         change: Change,
-        verdict: impl FnOnce(Result<(), ChangeError>) + Send + 'static,
+        on_result: impl FnOnce(Result<(), ChangeError>) + Send + 'static,
     ) {
-        self.post(Command::Administer(change, Box::new(verdict)));
+        self.post(Command::Administer(change, Box::new(on_result)));
     }
 
     /// On the leader: adds a member, and waits until it is listed. It starts as a learner; a
@@ -153,21 +155,21 @@ impl Control {
         mut is_done: impl FnMut(&Status) -> bool,
     ) -> Result<(), ChangeError> {
         let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.administer(change.clone(), move |verdict| _ = sender.send(verdict));
+        self.administer(change.clone(), move |result| _ = sender.send(result));
         receiver
             .recv_timeout(timeout)
             .unwrap_or(Err(ChangeError::Unconfirmed))?;
-        let (began, mut reminder) = (Instant::now(), Reminder::new(Instant::now()));
+        let (began, mut retry) = (Instant::now(), RetryTimer::new(Instant::now()));
         loop {
             let left = timeout.saturating_sub(began.elapsed());
-            if self.wait_until(left.min(reminder.left(Instant::now())), &mut is_done) {
+            if self.wait_until(left.min(retry.remaining(Instant::now())), &mut is_done) {
                 return Ok(());
             }
             if began.elapsed() >= timeout || self.0.published.lock().stopped {
                 return Err(ChangeError::Unconfirmed);
             }
             self.administer(change.clone(), drop);
-            reminder.asked(Instant::now());
+            retry.back_off(Instant::now());
         }
     }
 
@@ -178,7 +180,7 @@ impl Control {
         self.stop(Command::Shutdown);
     }
 
-    /// Stops the replica with no hand-over, so that its peers see what they would in a crash.
+    /// Stops the replica with no transfer of leadership, so that its peers see a crash.
     #[doc(hidden)]
     pub fn halt(&self) {
         self.stop(Command::Halt);

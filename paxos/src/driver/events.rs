@@ -2,19 +2,30 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::loan::{Loan, Sighting, WATCH_INTERVAL, Watch, Work};
+use super::io_handover::{IoHandover, WATCHDOG_INTERVAL, Watchdog};
 
-struct Shared<E> {
+/// A replica's I/O loop, which any one thread can run.
+pub(super) trait IoLoop<E>: Send {
+    /// Runs until it has queued events, or until `due`. False once the replica has ended.
+    fn run(&mut self, events: &EventQueue<E>, due: Option<Instant>) -> bool;
+
+    /// Closes a replica that has ended.
+    fn finish(self: Box<Self>, events: &EventQueue<E>);
+}
+
+/// The queue between an [`EventSender`] and its [`Events`].
+pub struct EventQueue<E> {
     state: Mutex<State<E>>,
-    /// The receiver waits here for events, or for the network work.
+    /// The receiver waits here for events, or for the I/O loop.
     filled: Condvar,
-    /// The network thread waits here while its work is on loan.
-    returned: Condvar,
+    /// The network thread waits here after it has handed the I/O loop over.
+    released: Condvar,
     /// Called, with no lock held, when a full queue is taken or the receiver is dropped.
     on_room: Box<dyn Fn() + Send + Sync>,
     bytes_max: usize,
@@ -24,7 +35,7 @@ struct State<E> {
     queue: VecDeque<E>,
     len_bytes: usize,
     closed: bool,
-    loan: Loan,
+    handover: IoHandover<Box<dyn IoLoop<E>>>,
 }
 
 impl<E> State<E> {
@@ -33,17 +44,53 @@ impl<E> State<E> {
     }
 }
 
-impl<E> Shared<E> {
-    /// Waits for events, and does the network work meanwhile if that is on offer.
+impl<E> EventQueue<E> {
+    /// How many more bytes the queue should take, or `None` if the receiver is gone.
+    pub fn room_bytes(&self) -> Option<usize> {
+        let state = self.state.lock();
+        (!state.closed).then(|| self.bytes_max.saturating_sub(state.len_bytes))
+    }
+
+    /// Appends events that together weigh `len_bytes`, whether there is room or not.
+    pub fn push(&self, events: impl IntoIterator<Item = E>, len_bytes: usize) {
+        let mut state = self.state.lock();
+        state.queue.extend(events);
+        state.len_bytes += len_bytes;
+        drop(state);
+        self.filled.notify_one();
+    }
+
+    /// Offers the newest event in the queue to `amend`, and returns its answer.
+    pub fn amend_last(&self, amend: impl FnOnce(&mut E) -> bool) -> bool {
+        self.state.lock().queue.back_mut().is_some_and(amend)
+    }
+
+    /// Offers the I/O loop to the receiver, and blocks until the network thread must run it again.
+    pub(super) fn hand_over(&self, io: Box<dyn IoLoop<E>>) -> Box<dyn IoLoop<E>> {
+        let mut state = self.state.lock();
+        if let Some(io) = state.handover.offer(io) {
+            return io;
+        }
+        self.filled.notify_one();
+        loop {
+            match state.handover.check() {
+                Watchdog::Resume(io) => return io,
+                Watchdog::Sleep => _ = self.released.wait_for(&mut state, WATCHDOG_INTERVAL),
+                Watchdog::Park => self.released.wait(&mut state),
+            }
+        }
+    }
+
+    /// Waits for events, and runs the I/O loop meanwhile if that is on offer.
     fn wait(&self, state: &mut MutexGuard<'_, State<E>>, timeout: Duration) {
         let mut now = Instant::now();
         let due = now.checked_add(timeout);
-        state.loan.arrive(now, timeout);
+        state.handover.begin_wait(now, timeout);
         while state.is_idle() && due.is_none_or(|due| now < due) {
-            if let Some(mut work) = state.loan.borrow() {
-                let goes_on = MutexGuard::unlocked(state, || work.run(due));
-                if state.loan.lay_down(work, !goes_on) {
-                    self.returned.notify_one();
+            if let Some(mut io) = state.handover.acquire() {
+                let goes_on = MutexGuard::unlocked(state, || io.run(self, due));
+                if state.handover.release(io, !goes_on) {
+                    self.released.notify_one();
                 }
             } else if let Some(due) = due {
                 self.filled.wait_until(state, due);
@@ -52,7 +99,7 @@ impl<E> Shared<E> {
             }
             now = Instant::now();
         }
-        state.loan.leave(now);
+        state.handover.end_wait(now);
     }
 }
 
@@ -60,10 +107,11 @@ impl<E> Shared<E> {
 ///
 /// An application that falls behind slows the cluster's senders. Dropping this stops the replica.
 ///
-/// A thread that waits here may do the replica's network work meanwhile. A timeout of more than a
+/// A thread that waits here may serve the replica's sockets meanwhile. A timeout of more than a
 /// millisecond is then rounded up to whole ones.
+#[doc(alias = "Receiver")]
 pub struct Events<E> {
-    shared: Arc<Shared<E>>,
+    shared: Arc<EventQueue<E>>,
     /// Taken from the queue in one go.
     taken: VecDeque<E>,
 }
@@ -131,83 +179,45 @@ impl<E> fmt::Debug for Events<E> {
 }
 
 /// The producer's end of [`Events`]. Dropping it ends them.
-pub struct Outlet<E>(Arc<Shared<E>>);
+pub struct EventSender<E>(Arc<EventQueue<E>>);
 
-impl<E> Outlet<E> {
+impl<E> EventSender<E> {
     /// A queue that counts as full at `bytes_max`, and calls `on_room` when it no longer is.
     pub fn new(
         bytes_max: usize,
         on_room: impl Fn() + Send + Sync + 'static,
-    ) -> (Outlet<E>, Events<E>) {
-        let shared = Arc::new(Shared {
+    ) -> (EventSender<E>, Events<E>) {
+        let shared = Arc::new(EventQueue {
             state: Mutex::new(State {
                 queue: VecDeque::new(),
                 len_bytes: 0,
                 closed: false,
-                loan: Loan::new(),
+                handover: IoHandover::new(),
             }),
             filled: Condvar::new(),
-            returned: Condvar::new(),
+            released: Condvar::new(),
             on_room: Box::new(on_room),
             bytes_max,
         });
         (
-            Outlet(Arc::clone(&shared)),
+            EventSender(Arc::clone(&shared)),
             Events {
                 shared,
                 taken: VecDeque::new(),
             },
         )
     }
+}
 
-    /// How many more bytes the queue should take, or `None` if the receiver is gone.
-    pub fn room_bytes(&self) -> Option<usize> {
-        let state = self.0.state.lock();
-        (!state.closed).then(|| self.0.bytes_max.saturating_sub(state.len_bytes))
-    }
+impl<E> Deref for EventSender<E> {
+    type Target = EventQueue<E>;
 
-    /// Appends events that together weigh `len_bytes`, whether there is room or not.
-    pub fn push(&self, events: impl IntoIterator<Item = E>, len_bytes: usize) {
-        let mut state = self.0.state.lock();
-        state.queue.extend(events);
-        state.len_bytes += len_bytes;
-        drop(state);
-        self.0.filled.notify_one();
-    }
-
-    /// Offers the newest event in the queue to `amend`, and returns its verdict.
-    pub fn amend_last(&self, amend: impl FnOnce(&mut E) -> bool) -> bool {
-        self.0.state.lock().queue.back_mut().is_some_and(amend)
+    fn deref(&self) -> &EventQueue<E> {
+        &self.0
     }
 }
 
-/// The network thread's means to lend its work to the receiver.
-pub(super) struct Lender<E>(Arc<Shared<E>>);
-
-impl<E> Lender<E> {
-    pub fn new(outlet: &Outlet<E>) -> Lender<E> {
-        Lender(Arc::clone(&outlet.0))
-    }
-
-    /// Returns the work at once if the receiver should not have it, and else when it is due back.
-    pub fn lend(&self, work: Box<dyn Work>) -> Box<dyn Work> {
-        let mut state = self.0.state.lock();
-        if let Some(work) = state.loan.offer(work) {
-            return work;
-        }
-        self.0.filled.notify_one();
-        let mut last = Sighting::default();
-        loop {
-            match state.loan.watch(&mut last) {
-                Watch::Resume(work) => return work,
-                Watch::Again => _ = self.0.returned.wait_for(&mut state, WATCH_INTERVAL),
-                Watch::Park => self.0.returned.wait(&mut state),
-            }
-        }
-    }
-}
-
-impl<E> Drop for Outlet<E> {
+impl<E> Drop for EventSender<E> {
     fn drop(&mut self) {
         self.0.state.lock().closed = true;
         self.0.filled.notify_one();

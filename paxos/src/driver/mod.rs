@@ -1,26 +1,26 @@
-//! The shell around a pure core: sockets, a disk thread, a clock, and hand-offs between threads.
+//! The I/O around a pure protocol: sockets, a disk thread, a clock, and queues between threads.
 //!
-//! A [`Driver`] runs any [`Core`] on its owner's thread, and [`spawn`] gives it a thread of its
-//! own. This module is for the layer above; applications use [`start`](crate::start).
+//! An [`IoDriver`] runs any [`DrivenProtocol`] on its owner's thread, and [`spawn`] gives it a
+//! thread of its own. This module is for the layer above; applications use [`start`](crate::start).
 
 mod control;
 mod disk_thread;
 mod error;
 mod events;
-mod loan;
+mod io_driver;
+mod io_handover;
+mod network_thread;
 mod node;
 mod open;
 mod panic;
-mod reminder;
-mod thread;
-mod turn;
+mod retry_timer;
 
 pub use control::Control;
 pub use disk_thread::DiskStatus;
 pub use error::{ChangeError, StartError};
-pub use events::{Events, Outlet};
+pub use events::{EventSender, Events};
+pub use io_driver::{DrivenProtocol, IoDriver};
+pub use network_thread::{InputSource, IoThreads, spawn};
 pub use node::{Node, start};
 pub use panic::panic_message;
-pub use reminder::Reminder;
-pub use thread::{Feed, spawn};
-pub use turn::{Core, Driver};
+pub use retry_timer::RetryTimer;

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use super::control::Control;
 use super::error::StartError;
 use super::events::Events;
-use super::thread::{Feed, spawn};
-use super::turn::{Core, Driver};
+use super::io_driver::{DrivenProtocol, IoDriver};
+use super::network_thread::{InputSource, IoThreads, spawn};
 use crate::config::Config;
 use crate::disk::Boot;
 use crate::error::{Fatal, ProposeError};
@@ -25,12 +25,14 @@ use crate::types::{BarrierId, Member, ReplicaId, Slot, Status, Time};
 /// It returns once the data folder is recovered and the port is bound, without waiting for peers.
 pub fn start(config: Config) -> Result<(Node, Events<Event>), StartError> {
     let requests = Arc::new(Mutex::new(Some(Requests::default())));
-    let (control, events) = spawn(Driver::open(config)?, Intake(Arc::clone(&requests)))?;
+    let input = RequestReceiver(Arc::clone(&requests));
+    let (control, events) = spawn(IoDriver::open(config)?, input, IoThreads::NetworkOnly)?;
     Ok((Node { control, requests }, events))
 }
 
 /// A running replica of a replicated log. Dropping it shuts it down.
 #[derive(Debug)]
+#[doc(alias = "Replica")]
 pub struct Node {
     control: Control,
     /// `None` once the replica has stopped.
@@ -60,6 +62,7 @@ impl Node {
 
     /// Asks for an [`Event::Barrier`] behind every value that was decided anywhere before this
     /// call. Ids must rise; an event covers all lower ones.
+    #[doc(alias = "read_index")]
     pub fn barrier(&self, id: BarrierId) {
         self.request(|requests| requests.barrier = requests.barrier.max(Some(id)));
     }
@@ -91,32 +94,32 @@ impl Drop for Node {
     }
 }
 
-struct Intake(Arc<Mutex<Option<Requests>>>);
+struct RequestReceiver(Arc<Mutex<Option<Requests>>>);
 
-impl Feed<Paxos> for Intake {
-    fn feed(&mut self, core: &mut Paxos) {
+impl InputSource<Paxos> for RequestReceiver {
+    fn drain_into(&mut self, protocol: &mut Paxos) {
         let requests = self
             .0
             .lock()
             .as_mut()
             .map(std::mem::take)
             .unwrap_or_default();
-        for (value, verdict) in requests.proposals {
-            let _ = verdict.send(core.propose(value));
+        for (value, reply) in requests.proposals {
+            let _ = reply.send(protocol.propose(value));
         }
         if let Some(id) = requests.barrier {
-            core.barrier(id);
+            protocol.barrier(id);
         }
     }
 }
 
-impl Drop for Intake {
+impl Drop for RequestReceiver {
     fn drop(&mut self) {
         *self.0.lock() = None;
     }
 }
 
-impl Core for Paxos {
+impl DrivenProtocol for Paxos {
     fn start(
         id: ReplicaId,
         members: Vec<Member>,

@@ -140,7 +140,7 @@ impl Connection {
     }
 
     /// Queues the preamble and this side's first frame.
-    pub fn introduce(&mut self, kind: Kind, message: &impl Serialize) {
+    pub fn send_handshake(&mut self, kind: Kind, message: &impl Serialize) {
         let payload = postcard::to_stdvec(message).expect("plain data encodes into a vector");
         self.outbox.push_preamble();
         self.outbox.push_copy(kind, &payload, &[]);

@@ -4,6 +4,7 @@
 //! and notices silence; the `transport` keeps a replica's connections; `rpc` is the callers' view.
 //! The bytes are described in `docs/wire-format.md`.
 
+mod busy_poll;
 mod closed;
 mod connection;
 mod frame;
@@ -20,7 +21,6 @@ mod status;
 mod stream;
 pub(crate) mod tls;
 mod transport;
-mod vigil;
 mod waker;
 
 pub(crate) use frame::FRAME_BYTES_MAX;

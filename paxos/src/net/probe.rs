@@ -27,13 +27,13 @@ pub fn probe(stream: &[u8], read_bytes: usize) -> (Vec<Probed>, Result<(), Frame
     let end = pieces.try_for_each(|piece| decoder.feed(piece, &mut frames));
     let probed = frames.into_iter().map(|frame| Probed {
         kind: frame.kind as u8,
-        handshake: understand(&frame),
+        handshake: reencode_handshake(&frame),
         payload: frame.payload,
     });
     (probed.collect(), end)
 }
 
-fn understand(frame: &Frame) -> Option<Vec<u8>> {
+fn reencode_handshake(frame: &Frame) -> Option<Vec<u8>> {
     match frame.kind {
         Kind::Hello => {
             let hello: Hello = decode(frame, Kind::Hello).ok()?;

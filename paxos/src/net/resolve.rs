@@ -58,7 +58,7 @@ impl Directory {
         Ok(found)
     }
 
-    /// Starts a look-up, which rings the bell when it is done.
+    /// Starts a look-up, which wakes the network thread when it is done.
     pub(super) fn look_up(&self, address: &str, waker: &Waker) -> Lookup {
         let (sender, receiver) = crossbeam_channel::bounded(1);
         let is_literal = address.parse::<SocketAddr>().is_ok();

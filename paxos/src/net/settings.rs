@@ -27,8 +27,9 @@ pub struct NetworkSettings {
     pub client_bytes_max: usize,
     /// Frames for a peer are dropped while this many bytes wait for its socket.
     pub peer_queue_bytes_max: usize,
-    /// How long a replica polls its sockets before it sleeps, while input keeps coming that soon.
+    /// How long a replica busy-polls its sockets before it sleeps, while that keeps finding input.
     /// It trades processor time under load for latency. Zero turns it off.
+    #[doc(alias = "busy_poll")]
     pub poll_time: Duration,
 }
 

@@ -11,7 +11,7 @@ pub(super) const WAKER_TOKEN: Token = Token(usize::MAX);
 
 const AWAKE: u8 = 0;
 const ASLEEP: u8 = 1;
-const RUNG: u8 = 2;
+const NOTIFIED: u8 = 2;
 
 /// Ends the present or the next wait of a network thread. Any thread may use it.
 #[derive(Clone, Debug)]
@@ -19,7 +19,7 @@ pub struct Waker(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    /// Changed by acquire-release swaps alone, so the sleeper sees what preceded every ring.
+    /// Changed by acquire-release swaps alone, so the sleeper sees what preceded every wake.
     state: AtomicU8,
     waker: mio::Waker,
 }
@@ -35,14 +35,14 @@ impl Waker {
 
     /// Makes the thread look at its queues again. Fill the queue first.
     pub fn wake(&self) {
-        if self.0.state.swap(RUNG, Ordering::AcqRel) == ASLEEP
+        if self.0.state.swap(NOTIFIED, Ordering::AcqRel) == ASLEEP
             && let Err(error) = self.0.waker.wake()
         {
             tracing::error!(%error, "cannot wake the network thread");
         }
     }
 
-    /// Waits for sockets, a ring or the timeout, and says whether it was rung.
+    /// Waits for sockets, a wake or the timeout, and says whether `wake` was called.
     /// The caller must look at its queues before it waits again.
     pub(super) fn wait(
         &self,
@@ -52,10 +52,14 @@ impl Waker {
     ) -> io::Result<bool> {
         let state = &self.0.state;
         let next = if timeout.is_zero() { AWAKE } else { ASLEEP };
-        let rung_before = state.swap(next, Ordering::AcqRel) == RUNG;
+        let notified_before = state.swap(next, Ordering::AcqRel) == NOTIFIED;
         let mut result = poll.poll(
             events,
-            Some(if rung_before { Duration::ZERO } else { timeout }),
+            Some(if notified_before {
+                Duration::ZERO
+            } else {
+                timeout
+            }),
         );
         // A process that is continued after a pause must see its sockets before its timers.
         while result
@@ -64,7 +68,7 @@ impl Waker {
         {
             result = poll.poll(events, Some(Duration::ZERO));
         }
-        let rung_since = state.swap(AWAKE, Ordering::AcqRel) == RUNG;
-        result.map(|()| rung_before || rung_since)
+        let notified_since = state.swap(AWAKE, Ordering::AcqRel) == NOTIFIED;
+        result.map(|()| notified_before || notified_since)
     }
 }

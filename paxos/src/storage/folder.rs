@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
-use super::aside;
 use super::error::{Context, StorageError};
 use super::fs::{Fs, Layout, LockKind};
 use super::group::Group;
 use super::identity::Identity;
 use super::manifest::{self, Catalog, Sealed, Shared};
 use super::name::{Name, SegmentNumber};
+use super::quarantine;
 use super::scan::{self, Found, ScanError};
 use super::segment::Segment;
 use super::snapshot::{SnapshotInfo, Snapshots};
@@ -30,8 +30,8 @@ pub struct Recovered {
     pub records: Vec<(Slot, Bytes)>,
     /// The newest snapshot, verified in full.
     pub snapshot: Option<SnapshotInfo>,
-    /// Why the files were set aside, if they were. The other fields are then empty.
-    pub set_aside: Option<String>,
+    /// Why the files were quarantined, if they were. The other fields are then empty.
+    pub quarantined: Option<String>,
 }
 
 /// A locked data folder, and the writing end of its log.
@@ -53,7 +53,7 @@ pub struct Folder {
 impl Folder {
     /// Locks the folder, creating it if need be, and recovers what it holds.
     ///
-    /// A torn tail is erased. If synced bytes are damaged or missing, all files are set aside
+    /// A torn tail is erased. If synced bytes are damaged or missing, all files are quarantined
     /// and the folder starts empty.
     ///
     /// # Errors
@@ -62,7 +62,7 @@ impl Folder {
     pub fn open(fs: Arc<dyn Fs>, identity: Identity) -> Result<(Self, Recovered), StorageError> {
         let lock = manifest::lock(&*fs, LockKind::Write)?;
         let shared = Arc::new(Shared::new(fs, identity, lock));
-        let (found, set_aside) = recover(&shared)?;
+        let (found, quarantined) = recover(&shared)?;
         *shared.catalog.lock() = Catalog {
             snapshots: found.manifest.snapshot.into_iter().collect(),
             manifest: found.manifest,
@@ -89,14 +89,14 @@ impl Folder {
             state: found.contents.state,
             records: found.contents.records,
             snapshot: found.snapshot,
-            set_aside,
+            quarantined,
         };
         Ok((folder, recovered))
     }
 
-    /// Whether the folder holds files that were set aside, at this start or an earlier one.
-    pub fn holds_files_set_aside(&self) -> Result<bool, StorageError> {
-        scan::holds_files_set_aside(&*self.shared.fs)
+    /// Whether the folder holds files that were quarantined, at this start or an earlier one.
+    pub fn holds_quarantined_files(&self) -> Result<bool, StorageError> {
+        scan::holds_quarantined_files(&*self.shared.fs)
     }
 
     /// A handle to the folder's snapshots, for any thread.
@@ -149,13 +149,13 @@ impl Folder {
         self.guarded(|folder| folder.drop_segments(slot))
     }
 
-    /// Sets all files aside and starts an empty log, for damage that the caller has found.
-    pub fn set_aside(&mut self, reason: &str) -> Result<(), StorageError> {
+    /// Quarantines all files and starts an empty log, for damage that the caller has found.
+    pub fn quarantine(&mut self, reason: &str) -> Result<(), StorageError> {
         self.guarded(|folder| {
             let shared = &*folder.shared;
             let mut catalog = shared.catalog.lock();
             shared.generation.fetch_add(1, Ordering::SeqCst);
-            set_aside(&*shared.fs, reason)?;
+            quarantine(&*shared.fs, reason)?;
             *catalog = Catalog::default();
             folder.active = start_log(shared, &mut catalog)?;
             folder.group.clear();
@@ -240,7 +240,7 @@ impl Folder {
     }
 }
 
-/// Leaves only a manifest and the files that it names, or nothing. Says why if it set files aside.
+/// Leaves only a manifest and the files that it names, or nothing. Says why if it quarantined any.
 fn recover(shared: &Shared) -> Result<(Found, Option<String>), StorageError> {
     let fs = &*shared.fs;
     let names = scan::list(fs)?;
@@ -251,7 +251,7 @@ fn recover(shared: &Shared) -> Result<(Found, Option<String>), StorageError> {
         Ok(found) => (found, None),
         Err(ScanError::Failed(error)) => return Err(error),
         Err(ScanError::Damaged(reason)) => {
-            set_aside(fs, &reason)?;
+            quarantine(fs, &reason)?;
             (Found::default(), Some(reason))
         }
     };
@@ -271,9 +271,9 @@ fn remove(fs: &dyn Fs, name: Name) -> Result<(), StorageError> {
     fs.remove(&name.to_string()).context(fs, "remove", name)
 }
 
-fn set_aside(fs: &dyn Fs, reason: &str) -> Result<(), StorageError> {
+fn quarantine(fs: &dyn Fs, reason: &str) -> Result<(), StorageError> {
     tracing::error!(folder = fs.location(), reason, "setting the data aside");
-    aside::set_aside(fs).context(fs, "set aside", "the damaged files")
+    quarantine::quarantine(fs).context(fs, "set aside", "the damaged files")
 }
 
 fn start_log(shared: &Shared, catalog: &mut Catalog) -> Result<Segment, StorageError> {

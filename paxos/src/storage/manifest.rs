@@ -57,7 +57,7 @@ impl Manifest {
                 self.active == Some(number) || self.sealed.iter().any(|s| s.number == number)
             }
             Name::Snapshot(slot) => self.snapshot == Some(slot),
-            Name::Partial(_) | Name::SettingAside => false,
+            Name::Partial(_) | Name::QuarantineFlag => false,
         }
     }
 }
@@ -75,7 +75,7 @@ pub(super) struct Shared {
     pub fs: Arc<dyn Fs>,
     pub identity: Identity,
     pub catalog: Mutex<Catalog>,
-    /// Rises when the files are set aside, which voids the snapshots then being written.
+    /// Rises when the files are quarantined, which voids the snapshots then being written.
     pub generation: AtomicU64,
     partials: AtomicU64,
     _lock: Lock,

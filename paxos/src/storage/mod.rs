@@ -20,7 +20,6 @@
 //! # Ok::<(), htr_paxos::storage::StorageError>(())
 //! ```
 
-mod aside;
 mod blocks;
 mod error;
 #[doc(hidden)]
@@ -35,6 +34,7 @@ mod mark;
 mod mem_fs;
 mod name;
 mod os_fs;
+mod quarantine;
 mod scan;
 mod segment;
 mod snapshot;

@@ -14,8 +14,8 @@ pub(super) enum Name {
     Snapshot(Slot),
     /// A manifest or snapshot that is still being written.
     Partial(u64),
-    /// Exists while files are being set aside.
-    SettingAside,
+    /// Exists while files are being quarantined.
+    QuarantineFlag,
 }
 
 impl Name {
@@ -26,17 +26,17 @@ impl Name {
             Some(("log", number)) => Self::Segment(number.parse().ok()?),
             Some(("snapshot", slot)) => Self::Snapshot(Slot(slot.parse().ok()?)),
             Some(("partial", number)) => Self::Partial(number.parse().ok()?),
-            Some(_) => Self::SettingAside,
+            Some(_) => Self::QuarantineFlag,
         };
         (name.to_string() == text).then_some(name)
     }
 
-    /// The name that the file gets when it is set aside.
-    pub fn aside(self) -> String {
+    /// The name that the file gets when it is quarantined.
+    pub fn quarantined(self) -> String {
         format!("{self}.aside")
     }
 
-    pub fn is_aside(text: &str) -> bool {
+    pub fn is_quarantined(text: &str) -> bool {
         text.strip_suffix(".aside").and_then(Self::parse).is_some()
     }
 
@@ -53,7 +53,7 @@ impl fmt::Display for Name {
             Self::Segment(number) => write!(f, "log-{number:012}.htr"),
             Self::Snapshot(slot) => write!(f, "snapshot-{:012}.htr", slot.0),
             Self::Partial(number) => write!(f, "partial-{number}.htr"),
-            Self::SettingAside => write!(f, "setting-aside.htr"),
+            Self::QuarantineFlag => write!(f, "setting-aside.htr"),
         }
     }
 }

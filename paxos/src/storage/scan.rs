@@ -21,9 +21,10 @@ use crate::types::Slot;
 pub struct Inspection {
     /// Whose folder it is, if any file says so.
     pub identity: Option<Identity>,
-    /// Whether files that were set aside earlier are still there.
+    /// Whether files that were quarantined earlier are still there.
+    #[doc(alias = "quarantine")]
     pub holds_files_set_aside: bool,
-    /// Why a replica would set the files aside. If so, the fields below are empty.
+    /// Why a replica would quarantine the files. If so, the fields below are empty.
     pub damage: Option<String>,
     /// The hard state.
     pub state: Option<Bytes>,
@@ -47,7 +48,7 @@ pub fn inspect(fs: &dyn Fs) -> Result<Inspection, StorageError> {
     let names = list(fs)?;
     let mut inspection = Inspection {
         identity: check_owner(fs, &names, None)?,
-        holds_files_set_aside: holds_files_set_aside(fs)?,
+        holds_files_set_aside: holds_quarantined_files(fs)?,
         ..Inspection::default()
     };
     match scan(fs, &names) {
@@ -87,9 +88,9 @@ pub(super) fn list(fs: &dyn Fs) -> Result<Vec<Name>, StorageError> {
     Ok(names)
 }
 
-pub(super) fn holds_files_set_aside(fs: &dyn Fs) -> Result<bool, StorageError> {
+pub(super) fn holds_quarantined_files(fs: &dyn Fs) -> Result<bool, StorageError> {
     let all = fs.list().context(fs, "list", "the files")?;
-    Ok(all.iter().any(|name| Name::is_aside(name)))
+    Ok(all.iter().any(|name| Name::is_quarantined(name)))
 }
 
 /// Refuses the folder if any intact header has another format or owner. Returns the owner.
@@ -127,7 +128,7 @@ pub(super) fn check_owner(
 }
 
 pub(super) fn scan(fs: &dyn Fs, names: &[Name]) -> Result<Found, ScanError> {
-    if names.contains(&Name::SettingAside) {
+    if names.contains(&Name::QuarantineFlag) {
         let reason = "a crash interrupted setting the files aside";
         return Err(ScanError::Damaged(reason.to_owned()));
     }

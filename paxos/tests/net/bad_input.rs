@@ -1,4 +1,4 @@
-//! Garbage, cut frames, huge lengths, strangers, and connections that never say who they are.
+//! Garbage, cut frames, huge lengths, unknown peers, and connections that never say who they are.
 
 use std::io::{Read, Write};
 use std::net::Shutdown;
@@ -175,7 +175,7 @@ fn a_peer_that_redials_replaces_its_connection_but_a_second_process_does_not() {
             .any(|p| (p.id, p.connects) == (ReplicaId(9), 2) && p.connected)
     });
     drop(second);
-    wait_for("the stranger to be forgotten", || {
+    wait_for("the unknown peer to be forgotten", || {
         server.network().peers.is_empty()
     });
 }

@@ -7,7 +7,7 @@ use std::process::Command;
 use std::{env, fs};
 
 use htr_paxos::Durability;
-use htr_paxos::driver::Driver;
+use htr_paxos::driver::IoDriver;
 use htr_paxos::protocol::{Event, Paxos};
 
 use crate::harness::{CHILDREN, DEADLINE, alone, wait_for};
@@ -60,8 +60,8 @@ fn a_second_process_on_the_same_folder_exits_before_touching_a_file() {
         Some(Event::Decided { .. })
     ));
     drop((node, events));
-    // A replica that is never turned holds the lock and writes nothing itself.
-    let _first = Driver::<Paxos>::open(config(dir.path())).unwrap();
+    // A replica whose I/O loop never runs holds the lock and writes nothing itself.
+    let _first = IoDriver::<Paxos>::open(config(dir.path())).unwrap();
     let before = contents(dir.path());
     let test = "processes::a_second_process_on_the_same_folder_exits_before_touching_a_file";
     run_child(test, dir.path());

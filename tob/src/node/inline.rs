@@ -5,7 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use htr_paxos::driver::{Core, Driver};
+use htr_paxos::driver::{DrivenProtocol, IoDriver};
 use htr_paxos::protocol::{Change, Protocol};
 use htr_paxos::rpc::Waker;
 use htr_paxos::storage::SnapshotInfo;
@@ -15,15 +15,15 @@ use crate::error::SendError;
 use crate::event::{Event, Seq};
 use crate::protocol::Tob;
 
-/// A replica that runs on its caller's thread, which spares each message two hand-offs.
+/// A replica that runs on its caller's thread, which spares each message two thread wake-ups.
 /// Only the disk has a thread of its own.
 ///
-/// Send, [`turn`](Self::turn), take the events, and repeat. Nothing moves between turns, so a
-/// replica that is not turned for an election timeout looks dead to its peers. Dropping it
+/// Send, call [`turn`](Self::turn), take the events, and repeat. All I/O happens in `turn`, so a
+/// replica that goes an election timeout without that call looks dead to its peers. Dropping it
 /// frees the port and the folder at once; [`shutdown`](Self::shutdown) hands over first.
 pub struct Inline {
-    driver: Driver<Tob>,
-    /// Taken from the core to learn that the turn must not sleep.
+    driver: IoDriver<Tob>,
+    /// Taken from the protocol to learn that `turn` must not sleep.
     next: Option<Event>,
     stopped: bool,
 }
@@ -32,23 +32,24 @@ impl Inline {
     /// Recovers the data folder and binds the port.
     pub fn start(config: Config) -> Result<Inline, StartError> {
         Ok(Inline {
-            driver: Driver::open(config)?,
+            driver: IoDriver::open(config)?,
             next: None,
             stopped: false,
         })
     }
 
-    /// Queues a message for the next turn.
+    /// Queues a message for the next [`turn`](Self::turn).
     #[inline]
     pub fn try_send(&mut self, message: &[u8]) -> Result<Seq, SendError> {
         if self.stopped {
             return Err(SendError::Stopped);
         }
-        self.driver.core.try_send(message)
+        self.driver.protocol.try_send(message)
     }
 
     /// Sends what is queued, then waits up to `timeout` for input and handles it.
     /// It does not wait while events are ready, and may return with none.
+    #[doc(alias = "poll")]
     pub fn turn(&mut self, timeout: Duration) {
         if self.stopped {
             return;
@@ -56,10 +57,10 @@ impl Inline {
         self.driver.read_clock();
         self.driver.flush();
         if self.next.is_none() {
-            self.next = self.driver.core.poll_event();
+            self.next = self.driver.protocol.poll_event();
         }
         self.driver.send();
-        // What this input causes leaves in the next turn, in one write with the caller's messages.
+        // What this input causes leaves in the next call, in one write with the caller's messages.
         match self.driver.receive(if self.next.is_some() {
             Duration::ZERO
         } else {
@@ -74,7 +75,7 @@ impl Inline {
     #[inline]
     pub fn try_recv(&mut self) -> Option<Event> {
         let event = match self.next.take() {
-            None if !self.stopped => self.driver.core.poll_event(),
+            None if !self.stopped => self.driver.protocol.poll_event(),
             held => held,
         };
         self.stopped |= matches!(event, Some(Event::Stopped(_)));
@@ -82,14 +83,15 @@ impl Inline {
     }
 
     /// See [`Broadcast::barrier`](crate::Broadcast::barrier).
+    #[doc(alias = "read_index")]
     pub fn barrier(&mut self, id: BarrierId) {
-        self.driver.core.barrier(id);
+        self.driver.protocol.barrier(id);
     }
 
     /// Answers an [`Event::TakeSnapshot`].
     pub fn snapshot_written(&mut self, result: io::Result<SnapshotInfo>) {
         let now = self.driver.now();
-        self.driver.core.handle_snapshot_written(now, result);
+        self.driver.protocol.handle_snapshot_written(now, result);
     }
 
     /// On the leader: begins a change. The status shows when it has happened.
@@ -100,14 +102,14 @@ impl Inline {
         self.driver.administer(change)
     }
 
-    /// Lets other threads end the present or the next turn.
+    /// Lets other threads end the present or the next [`turn`](Self::turn).
     pub fn waker(&self) -> Waker {
         self.driver.waker().clone()
     }
 
     /// This replica's view of itself and its cluster. It allocates.
     pub fn status(&self) -> Status {
-        self.driver.core.status()
+        self.driver.protocol.status()
     }
 
     /// The state of its connections.
@@ -123,8 +125,11 @@ impl Inline {
     /// Stops the replica. A leader hands over first, for an election timeout at most.
     pub fn shutdown(mut self) {
         self.driver.read_clock();
-        if let Ok(due) = self.driver.begin_hand_over() {
-            while !self.stopped && self.driver.now() < due && !self.driver.has_handed_over() {
+        if let Ok(due) = self.driver.begin_leader_transfer() {
+            while !self.stopped
+                && self.driver.now() < due
+                && !self.driver.has_transferred_leadership()
+            {
                 while self.try_recv().is_some() {}
                 self.turn(due - self.driver.now());
             }

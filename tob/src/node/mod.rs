@@ -5,7 +5,7 @@ mod queue;
 mod sender;
 
 use htr_paxos::disk::Boot;
-use htr_paxos::driver::Core;
+use htr_paxos::driver::DrivenProtocol;
 use htr_paxos::{Fatal, Member, ReplicaId, Settings, Time};
 
 pub use self::inline::Inline;
@@ -13,7 +13,7 @@ pub use self::sender::{Sender, start};
 use crate::event::Event;
 use crate::protocol::Tob;
 
-impl Core for Tob {
+impl DrivenProtocol for Tob {
     fn start(
         id: ReplicaId,
         members: Vec<Member>,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use htr_paxos::driver::Feed;
+use htr_paxos::driver::InputSource;
 use htr_paxos::{BarrierId, Settings};
 use parking_lot::{Condvar, Mutex};
 
@@ -29,7 +29,7 @@ struct State {
     full: Vec<Packer>,
     open: Packer,
     next: Seq,
-    /// In `full`, or in the core and not yet delivered.
+    /// In `full`, or in the protocol and not yet delivered.
     sealed_bytes: usize,
     barrier: Option<BarrierId>,
     stopped: bool,
@@ -88,9 +88,9 @@ impl Queue {
         Ok(seq)
     }
 
-    /// Whether messages wait that the core would send now. It holds a few back while earlier ones
-    /// are in flight, and the network thread comes for them when it has delivered those.
-    pub fn is_worth_a_wake(&self) -> bool {
+    /// Whether messages wait that the protocol would send now. It holds a few back while earlier
+    /// ones are in flight, and the network thread comes for them when it has delivered those.
+    pub fn has_ready_batch(&self) -> bool {
         let state = self.state.lock();
         let gathered_bytes = state.open.len_bytes();
         !state.full.is_empty() || (self.batching).may_be_ready(gathered_bytes, state.sealed_bytes)
@@ -109,45 +109,45 @@ impl Queue {
 }
 
 /// The network thread's end of the queue.
-pub(super) struct Intake {
+pub(super) struct QueueReceiver {
     queue: Arc<Queue>,
     taken: Vec<Packer>,
-    /// The core's part of `sealed_bytes`.
-    core_bytes: usize,
+    /// The protocol's part of `sealed_bytes`.
+    protocol_bytes: usize,
 }
 
-impl Intake {
-    pub fn new(queue: Arc<Queue>) -> Intake {
-        Intake {
+impl QueueReceiver {
+    pub fn new(queue: Arc<Queue>) -> QueueReceiver {
+        QueueReceiver {
             queue,
             taken: Vec::new(),
-            core_bytes: 0,
+            protocol_bytes: 0,
         }
     }
 }
 
-impl Feed<Tob> for Intake {
-    const MAY_LEND: bool = true;
-
-    fn feed(&mut self, core: &mut Tob) {
+impl InputSource<Tob> for QueueReceiver {
+    fn drain_into(&mut self, protocol: &mut Tob) {
         let mut state = self.queue.state.lock();
         state.seal();
         std::mem::swap(&mut state.full, &mut self.taken);
         let barrier = state.barrier.take();
         drop(state);
         for packer in self.taken.drain(..) {
-            self.core_bytes += packer.len_bytes();
-            core.send_packed(packer);
+            self.protocol_bytes += packer.len_bytes();
+            protocol.send_packed(packer);
         }
         if let Some(id) = barrier {
-            core.barrier(id);
+            protocol.barrier(id);
         }
     }
 
-    fn settle(&mut self, core: &Tob) -> bool {
-        let freed_bytes = self.core_bytes.saturating_sub(core.unsettled_bytes());
+    fn after_events(&mut self, protocol: &Tob) -> bool {
+        let freed_bytes = self
+            .protocol_bytes
+            .saturating_sub(protocol.unsettled_bytes());
         if freed_bytes > 0 {
-            self.core_bytes -= freed_bytes;
+            self.protocol_bytes -= freed_bytes;
             self.queue.state.lock().sealed_bytes -= freed_bytes;
             self.queue.room.notify_all();
         }
@@ -155,7 +155,7 @@ impl Feed<Tob> for Intake {
     }
 }
 
-impl Drop for Intake {
+impl Drop for QueueReceiver {
     fn drop(&mut self) {
         self.queue.state.lock().stopped = true;
         self.queue.room.notify_all();

@@ -4,11 +4,11 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use htr_paxos::driver::{Driver, spawn};
+use htr_paxos::driver::{IoDriver, IoThreads, spawn};
 use htr_paxos::storage::SnapshotInfo;
 use htr_paxos::{BarrierId, Config, Control, Events, StartError, Status};
 
-use super::queue::{Intake, Queue};
+use super::queue::{Queue, QueueReceiver};
 use crate::broadcast::{Broadcast, Sealed};
 use crate::error::SendError;
 use crate::event::{Event, Seq};
@@ -20,9 +20,10 @@ use crate::protocol::Tob;
 /// once; they wait until the cluster has a leader.
 pub fn start(config: Config) -> Result<(Sender, Events<Event>), StartError> {
     let settings = config.current_settings().clone();
-    let driver = Driver::<Tob>::open(config)?;
-    let queue = Queue::new(settings, driver.core.batching());
-    let (control, events) = spawn(driver, Intake::new(Arc::clone(&queue)))?;
+    let driver = IoDriver::<Tob>::open(config)?;
+    let queue = Queue::new(settings, driver.protocol.batching());
+    let input = QueueReceiver::new(Arc::clone(&queue));
+    let (control, events) = spawn(driver, input, IoThreads::NetworkOrReceiver)?;
     Ok((Sender { queue, control }, events))
 }
 
@@ -62,7 +63,7 @@ impl Broadcast for Sender {
     }
 
     fn flush(&self) {
-        if self.queue.is_worth_a_wake() {
+        if self.queue.has_ready_batch() {
             self.control.wake();
         }
     }

@@ -1,4 +1,4 @@
-//! Replicas that are turned by their caller.
+//! Replicas that run on their caller's thread.
 
 use std::time::{Duration, Instant};
 

@@ -3,7 +3,7 @@
 mod admin;
 mod harness;
 mod inline;
-mod lending;
+mod io_handover;
 mod links;
 mod local;
 mod order;

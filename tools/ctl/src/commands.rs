@@ -110,7 +110,7 @@ fn inspect(dir: &Path) -> Result<String, Problem> {
         .snapshot
         .map(|it| format!("slot {}, {} bytes", it.slot, it.len_bytes));
     let records = folder.records;
-    let aside = match folder.holds_files_set_aside {
+    let quarantined = match folder.holds_files_set_aside {
         true => "aside     files from earlier damage, not checked\n",
         false => "",
     };
@@ -118,7 +118,7 @@ fn inspect(dir: &Path) -> Result<String, Problem> {
         .slots
         .map(|it| format!("slots {} to {}, {records} records", it.start(), it.end()));
     Ok(format!(
-        "owner     {}\nsnapshot  {}\nlog       {}\n{aside}every checksum is sound",
+        "owner     {}\nsnapshot  {}\nlog       {}\n{quarantined}every checksum is sound",
         owner.unwrap_or_else(none),
         snapshot.unwrap_or_else(none),
         log.unwrap_or_else(none),

@@ -47,7 +47,7 @@ impl Backend {
     }
 
     /// The work that no client asks for. It ends when the replica stops.
-    pub async fn keep_house(&self) {
+    pub async fn run_maintenance(&self) {
         self.catch_up().await;
         let replica = self.replica.with(self.options.suspend_for(Duration::MAX));
         loop {

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use crate::backend::Backend;
 use crate::cli::Arguments;
-use crate::connection::{Connection, Context, Lines, Pool};
+use crate::connection::{Connection, Context, Pool, WaitQueues};
 use crate::limits::{MIB, TRANSACTION_BYTES_MAX};
 use crate::listener::{Listener, room_for_clients};
 use crate::metrics;
@@ -21,7 +21,7 @@ const TOO_MANY_CLIENTS: &[u8] = b"-ERR max number of clients reached\r\n";
 const METRICS_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How long clients get to take their last replies.
-const FAREWELL_MAX: Duration = Duration::from_millis(500);
+const DRAIN_TIME_MAX: Duration = Duration::from_millis(500);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
@@ -61,11 +61,11 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), ServerError>
     let context = Arc::new(Context {
         backend: Backend::new(replica.clone(), arguments.reads),
         pool: Pool::new((arguments.client_memory as usize).saturating_mul(MIB)),
-        lines: Lines::default(),
+        wait_queues: WaitQueues::default(),
         stopping,
     });
-    let housekeeper = Arc::clone(&context);
-    tokio::spawn(async move { housekeeper.backend.keep_house().await });
+    let maintenance = Arc::clone(&context);
+    tokio::spawn(async move { maintenance.backend.run_maintenance().await });
     let mut last_id = 0;
     let connect = |stream| {
         last_id += 1;
@@ -81,7 +81,7 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), ServerError>
     stop.send_replace(true);
     let shutdown = tokio::task::spawn_blocking(move || replica.shutdown());
     shutdown.await.map_err(io::Error::other)?;
-    listener.close(FAREWELL_MAX).await;
+    listener.close(DRAIN_TIME_MAX).await;
     outcome
 }
 

@@ -29,15 +29,15 @@ pub struct Cli {
 pub enum Command {
     /// Runs one scenario on replica processes that it starts on this machine.
     #[command(after_help = "Example:\n  bench-hashtable run --scenario complex --json out.json")]
-    Run(Run),
+    Run(RunArgs),
     /// Runs one replica of a cluster. The lowest id writes the result of all.
     #[command(after_help = "Example:\n  bench-hashtable node --cluster cluster.toml --id 1")]
-    Node(Node),
+    Node(NodeArgs),
     /// Runs every oracle on every cluster size, and writes result files and a report.
     #[command(
         after_help = "Example:\n  bench-hashtable compare --oracles du,sm --replicas 3,5 --out out"
     )]
-    Compare(Compare),
+    Compare(CompareArgs),
     /// Does the same work on one plain table, with no transactions and no replication.
     ///
     /// Give it the --table and --reads of the run that you compare it with.
@@ -45,7 +45,7 @@ pub enum Command {
     Baseline(Options),
     /// Turns result files into one HTML page.
     #[command(after_help = "Example:\n  bench-hashtable report du.json sm.json --out report.html")]
-    Report(Report),
+    Report(ReportArgs),
     /// Checks a scenario and prints its classes.
     #[command(after_help = "Example:\n  bench-hashtable show complex-live")]
     Show {
@@ -55,7 +55,7 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct Run {
+pub struct RunArgs {
     /// Replica processes to start.
     #[arg(long, value_name = "N", default_value = "3", value_parser = replicas())]
     pub replicas: usize,
@@ -64,7 +64,7 @@ pub struct Run {
 }
 
 #[derive(Args)]
-pub struct Node {
+pub struct NodeArgs {
     /// The cluster file.
     #[arg(long, value_name = "FILE", required_unless_present = "supervised")]
     pub cluster: Option<PathBuf>,
@@ -79,7 +79,7 @@ pub struct Node {
 }
 
 #[derive(Args)]
-pub struct Compare {
+pub struct CompareArgs {
     /// The oracles to compare.
     #[arg(
         long,
@@ -104,7 +104,7 @@ pub struct Compare {
 }
 
 #[derive(Args)]
-pub struct Report {
+pub struct ReportArgs {
     /// Result files.
     #[arg(value_name = "RESULT.json", required = true)]
     pub results: Vec<PathBuf>,

@@ -8,7 +8,7 @@ use htr::{Cluster, ReplicaId};
 use crate::cli::{self, Options};
 use crate::error::{Error, Result};
 use crate::job::Job;
-use crate::node::Place;
+use crate::node::Endpoint;
 use crate::output::{self, Progress};
 use crate::stop::Stop;
 
@@ -57,7 +57,7 @@ fn confirm_agreement(results: &Results) -> Result<()> {
     })
 }
 
-pub fn run(run: &cli::Run) -> Result<()> {
+pub fn run(run: &cli::RunArgs) -> Result<()> {
     let job = Job::new(&run.options, run.replicas)?;
     if job.oracles.len() > run.replicas {
         return Err(Error::Usage(
@@ -73,7 +73,7 @@ pub fn run(run: &cli::Run) -> Result<()> {
     confirm_agreement(&results)
 }
 
-pub fn node(node: &cli::Node) -> Result<()> {
+pub fn node(node: &cli::NodeArgs) -> Result<()> {
     let path = node.cluster.as_deref().expect("clap requires it");
     let cluster = Cluster::load(path)?;
     let id = own_id(&cluster, path, node.id)?;
@@ -85,12 +85,12 @@ pub fn node(node: &cli::Node) -> Result<()> {
     let stop = Stop::on_signals()?;
     output::start_logging(job.verbose);
     let progress = progress(&job, &format!("replica {id}"));
-    let place = Place {
+    let endpoint = Endpoint {
         cluster,
         id,
         listener: None,
     };
-    let results = crate::node::run(&job, place, &stop, || progress.started())?;
+    let results = crate::node::run(&job, endpoint, &stop, || progress.started())?;
     drop(progress);
     if !writes {
         return output::check_agreement(&results);
@@ -140,7 +140,7 @@ pub fn baseline(options: &Options) -> Result<()> {
     publish(&results, options)
 }
 
-pub fn report(report: &cli::Report) -> Result<()> {
+pub fn report(report: &cli::ReportArgs) -> Result<()> {
     output::check_destination(&report.out)?;
     let results: Vec<_> = report
         .results

@@ -7,32 +7,32 @@ use bench_hashtable::Results;
 use clap::Parser;
 use htr_oracle::Policy;
 
-use crate::cli::{Compare, Options};
+use crate::cli::{CompareArgs, Options};
 use crate::error::{Error, Result};
 use crate::job::Job;
 use crate::output::{self, Progress};
 use crate::stop::Stop;
 
-const TOUR_SCENARIOS: [&str; 3] = ["simple", "complex", "mixed"];
-const TOUR_ORACLES: [Policy; 4] = [Policy::Du, Policy::Sm, Policy::HybMl, Policy::Adaptive];
+const DEFAULT_SCENARIOS: [&str; 3] = ["simple", "complex", "mixed"];
+const DEFAULT_ORACLES: [Policy; 4] = [Policy::Du, Policy::Sm, Policy::HybMl, Policy::Adaptive];
 /// Under this share of the better fixed mode, an oracle counts as behind.
 const BEHIND: f64 = 0.9;
-const TOUR_REPORT: &str = "bench-hashtable-report.html";
+const DEFAULT_REPORT: &str = "bench-hashtable-report.html";
 
 /// The run that needs no arguments.
-pub fn tour() -> Result<()> {
+pub fn default_run() -> Result<()> {
     let options = Options::parse_from(["", "--warmup", "1s", "--duration", "2s"]);
     let runs = plan(
         &options,
-        &TOUR_SCENARIOS.map(PathBuf::from),
+        &DEFAULT_SCENARIOS.map(PathBuf::from),
         &[3],
-        &TOUR_ORACLES,
+        &DEFAULT_ORACLES,
     )?;
     let results = run_all(&runs, |_, _| Ok(()))?;
     summarise(&results)?;
     // The table is the result, so a folder that takes no files is no failure.
-    match output::save_report(&results, Path::new(TOUR_REPORT)) {
-        Ok(_) => output::print(format_args!("Report: {TOUR_REPORT}")),
+    match output::save_report(&results, Path::new(DEFAULT_REPORT)) {
+        Ok(_) => output::print(format_args!("Report: {DEFAULT_REPORT}")),
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "warning: {error}");
             Ok(())
@@ -40,8 +40,8 @@ pub fn tour() -> Result<()> {
     }
 }
 
-pub fn compare(compare: &Compare) -> Result<()> {
-    let Compare { options, out, .. } = compare;
+pub fn compare(compare: &CompareArgs) -> Result<()> {
+    let CompareArgs { options, out, .. } = compare;
     if options.json.is_some() {
         return Err(Error::Usage(
             "compare writes its result files to --out, not to --json".into(),
@@ -136,14 +136,14 @@ fn summarise(results: &[Results]) -> Result<()> {
     for oracle in results.iter().map(|run| run.oracle.as_str()) {
         if !seen.contains(&oracle) {
             seen.push(oracle);
-            verdict(oracle, results).map_or(Ok(()), output::print)?;
+            against_fixed_modes(oracle, results).map_or(Ok(()), output::print)?;
         }
     }
     Ok(())
 }
 
 /// How an oracle did beside the better fixed mode, if both of those ran.
-fn verdict(oracle: &str, results: &[Results]) -> Option<String> {
+fn against_fixed_modes(oracle: &str, results: &[Results]) -> Option<String> {
     let ratios = results
         .iter()
         .filter(|run| run.oracle == oracle)

@@ -89,8 +89,8 @@ impl Job {
     }
 
     /// The oracle of the replica at this position in the cluster.
-    pub fn oracle(&self, seat: usize) -> &str {
-        &self.oracles[seat % self.oracles.len()]
+    pub fn oracle(&self, rank: usize) -> &str {
+        &self.oracles[rank % self.oracles.len()]
     }
 
     /// The time under load.
@@ -99,8 +99,8 @@ impl Job {
     }
 
     /// The random source of one client. No two of a run start alike.
-    pub fn rng(&self, seat: usize, client: usize) -> fastrand::Rng {
-        fastrand::Rng::with_seed(hash((self.seed, seat, client)))
+    pub fn rng(&self, rank: usize, client: usize) -> fastrand::Rng {
+        fastrand::Rng::with_seed(hash((self.seed, rank, client)))
     }
 
     pub fn setting(&self) -> Setting {

@@ -24,7 +24,7 @@ use cli::{Cli, Command};
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
-        None => compare::tour(),
+        None => compare::default_run(),
         Some(Command::Run(run)) => commands::run(&run),
         Some(Command::Node(node)) if node.supervised => return launch::serve_parent(),
         Some(Command::Node(node)) => commands::node(&node),

@@ -24,7 +24,7 @@ pub struct Meter {
 }
 
 /// What is under load.
-pub trait Subject {
+pub trait LoadTarget {
     /// Rising counts for each class, given how many of its requests have `finished`.
     fn counts(&self, finished: &[u64]) -> Vec<Counts>;
 
@@ -61,10 +61,10 @@ impl Meter {
     pub fn measure(
         &self,
         job: &Job,
-        subject: &mut impl Subject,
+        target: &mut impl LoadTarget,
         memory: &mut Resident,
     ) -> Result<Tally> {
-        let tally = self.window(job, subject, memory);
+        let tally = self.window(job, target, memory);
         self.close();
         tally
     }
@@ -72,19 +72,19 @@ impl Meter {
     fn window(
         &self,
         job: &Job,
-        subject: &mut impl Subject,
+        target: &mut impl LoadTarget,
         memory: &mut Resident,
     ) -> Result<Tally> {
         let opens = Instant::now() + job.warmup;
-        self.wait(opens, opens, job, subject)?;
+        self.wait(opens, opens, job, target)?;
         self.take();
-        let first = subject.counts(&self.finished());
+        let first = target.counts(&self.finished());
         let mut last = (Instant::now(), first.clone());
         let steps = Tally::ticks_in(job.duration);
         let mut tally = Tally::default();
         for step in 1..=steps {
-            self.wait(opens + job.duration * step / steps, opens, job, subject)?;
-            let now = (Instant::now(), subject.counts(&self.finished()));
+            self.wait(opens + job.duration * step / steps, opens, job, target)?;
+            let now = (Instant::now(), target.counts(&self.finished()));
             if step == steps {
                 tally.latencies = self.take();
             }
@@ -105,7 +105,7 @@ impl Meter {
         until: Instant,
         opens: Instant,
         job: &Job,
-        subject: &mut impl Subject,
+        target: &mut impl LoadTarget,
     ) -> Result<()> {
         while let Some(left) = until.checked_duration_since(Instant::now()) {
             let measured = opens.elapsed();
@@ -114,7 +114,7 @@ impl Meter {
                     .phase_at(measured.div_duration_f64(job.duration)),
                 Relaxed,
             );
-            subject.check(measured)?;
+            target.check(measured)?;
             std::thread::sleep(left.min(POLL));
         }
         Ok(())

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bench_hashtable::{Report, Results, si};
+use bench_hashtable::{Report, Results, microseconds, si};
 use indicatif::{ProgressBar, ProgressState, ProgressStyle};
 use parking_lot::Mutex;
 
@@ -121,9 +121,7 @@ fn percent(share: f64) -> String {
 fn latency(micros: u64) -> String {
     match micros {
         0 => "-".into(),
-        1..1000 => format!("{micros} µs"),
-        1000..999_500 => format!("{} ms", si(micros as f64 / 1e3)),
-        _ => format!("{} s", si(micros as f64 / 1e6)),
+        _ => microseconds(micros as f64),
     }
 }
 
@@ -193,11 +191,11 @@ pub fn details(run: &Results) -> String {
 /// A bar over the time under load of one or more runs. Off a terminal it shows nothing.
 pub struct Progress {
     bar: ProgressBar,
-    stretch: Arc<Mutex<Stretch>>,
+    current: Arc<Mutex<CurrentRun>>,
 }
 
 #[derive(Default)]
-struct Stretch {
+struct CurrentRun {
     before: Duration,
     length: Duration,
     started: Option<Instant>,
@@ -207,11 +205,11 @@ impl Progress {
     const WIDTH: usize = 30;
 
     pub fn new(total: Duration) -> Progress {
-        let stretch = Arc::new(Mutex::new(Stretch::default()));
-        let shown = Arc::clone(&stretch);
+        let current = Arc::new(Mutex::new(CurrentRun::default()));
+        let shown = Arc::clone(&current);
         // Drawn from the time at each redraw, so that nobody has to move it.
         let draw = move |_: &ProgressState, out: &mut dyn std::fmt::Write| {
-            let Stretch {
+            let CurrentRun {
                 before,
                 length,
                 started,
@@ -227,22 +225,22 @@ impl Progress {
         if !bar.is_hidden() {
             bar.enable_steady_tick(Duration::from_millis(200));
         }
-        Progress { bar, stretch }
+        Progress { bar, current }
     }
 
     /// Moves on to a run that will be under load for `length`.
     pub fn next(&self, label: String, length: Duration) {
         self.bar.set_message(label);
-        let mut stretch = self.stretch.lock();
-        *stretch = Stretch {
-            before: stretch.before + stretch.length,
+        let mut current = self.current.lock();
+        *current = CurrentRun {
+            before: current.before + current.length,
             length,
             started: None,
         };
     }
 
     pub fn started(&self) {
-        self.stretch.lock().started = Some(Instant::now());
+        self.current.lock().started = Some(Instant::now());
     }
 }
 

@@ -37,10 +37,10 @@ pub fn check(files: &Files) -> bool {
         return false;
     };
     let inspection = inspection.unwrap();
-    assert_eq!(inspection.damage, found.set_aside);
+    assert_eq!(inspection.damage, found.quarantined);
     assert_eq!(inspection.records, found.records.len());
     assert_eq!(inspection.snapshot, found.snapshot);
-    let sound = found.set_aside.take().is_none();
+    let sound = found.quarantined.take().is_none();
     if let Some(info) = &found.snapshot {
         let mut reader = folder.snapshots().open(info.slot).unwrap();
         let len_bytes = reader.read_to_end(&mut Vec::new()).unwrap();

@@ -172,6 +172,7 @@ impl Dialer {
 
     /// Sends what is queued, waits up to `timeout`, and appends what happened to `events`.
     /// It may return early with nothing. Call it regularly, for it also sends the pings.
+    #[doc(alias = "poll")]
     pub fn turn(&mut self, timeout: Duration, events: &mut Vec<DialEvent>) {
         if let Err(reason) = self.try_turn(timeout) {
             self.fail(reason);
@@ -320,7 +321,7 @@ impl Dialer {
             process: ProcessId::default(),
             ping: PingInterval::for_timeout(self.timeout),
         };
-        connection.introduce(Kind::Hello, &hello);
+        connection.send_handshake(Kind::Hello, &hello);
         Ok(connection)
     }
 }

@@ -8,8 +8,8 @@ pub(super) mod handler;
 pub use dialer::{DialEvent, Dialer};
 pub use handler::{CallId, Caller, ConnectionId, Handler, Responder};
 
+pub use super::busy_poll::BusyPoll;
 pub use super::closed::CloseReason;
 pub use super::frame::FrameError;
 pub use super::handshake::{CallerKind, Party, Refusal};
-pub use super::vigil::Vigil;
 pub use super::waker::Waker;

@@ -19,7 +19,7 @@ use crate::types::ReplicaId;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stage {
     /// Accepted, and its hello is awaited.
-    Arriving,
+    Accepted,
     /// Dialled, and the welcome is awaited.
     Dialling(ReplicaId),
     Peer(ReplicaId),
@@ -50,7 +50,7 @@ impl Link {
         };
         let connection = &self.connection;
         match self.stage {
-            Stage::Arriving | Stage::Dialling(_) => {
+            Stage::Accepted | Stage::Dialling(_) => {
                 within(self.opened_at, settings.handshake_timeout)
             }
             Stage::Peer(_) => connection.check_alive(now, settings.peer_timeout),

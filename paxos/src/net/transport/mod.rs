@@ -1,10 +1,10 @@
 //! All connections of one replica, served by one thread.
 //!
-//! A turn is `flush`, `wait`, `receive`. It reads each connection at most once, so that none
-//! starves the others, and writes what has gathered for each in one go.
+//! Each iteration is `flush`, `wait`, `receive`. It reads each connection at most once, so that
+//! none starves the others, and writes what has gathered for each in one go.
 
-mod arrivals;
 mod callers;
+mod inbound;
 mod links;
 mod load;
 mod peers;
@@ -21,7 +21,8 @@ use mio::{Events, Interest, Poll, Token};
 
 use self::links::{Links, Stage};
 use self::load::LoadMeter;
-use self::state::{Arrivals, Callers, Peer};
+use self::state::{Callers, Inbound, Peer};
+use super::busy_poll::BusyPoll;
 use super::closed::CloseReason;
 use super::frame::{Frame, Kind};
 use super::handshake::Identity;
@@ -31,7 +32,6 @@ use super::rpc::{ConnectionId, Handler};
 use super::settings::NetworkSettings;
 use super::status::NetworkStatus;
 use super::tls::Credentials;
-use super::vigil::Vigil;
 use super::waker::Waker;
 use crate::types::{ClusterId, ReplicaId};
 
@@ -66,17 +66,17 @@ pub(crate) struct Transport {
     poll: Poll,
     events: Events,
     waker: Waker,
-    vigil: Vigil,
+    busy_poll: BusyPoll,
     /// Every socket is read into this, while it is warm in the cache.
     scratch: Vec<u8>,
     links: Links,
-    arrivals: Arrivals,
+    inbound: Inbound,
     peers: BTreeMap<ReplicaId, Peer>,
     callers: Callers,
     inputs: VecDeque<Input>,
     load: LoadMeter,
     now: Instant,
-    rung: bool,
+    notified: bool,
     tick_at: Instant,
     dial_at: Option<Instant>,
 }
@@ -94,18 +94,18 @@ impl Transport {
         Ok(Transport {
             links: Links::new(poll.registry().try_clone()?, setup.frame_bytes_max),
             callers: Callers::new(waker.clone()),
-            vigil: Vigil::new(setup.settings.poll_time),
+            busy_poll: BusyPoll::new(setup.settings.poll_time),
             setup,
             poll,
             events: Events::with_capacity(1024),
             waker,
             scratch: vec![0; PEER_READ_BYTES_MAX],
-            arrivals: Arrivals::default(),
+            inbound: Inbound::default(),
             peers: BTreeMap::new(),
             inputs: VecDeque::new(),
             load: LoadMeter::new(now),
             now,
-            rung: false,
+            notified: false,
             tick_at: now,
             dial_at: None,
         })
@@ -140,7 +140,7 @@ impl Transport {
 
     /// Sleeps until there is work, for `timeout` at most.
     pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
-        let is_busy = !self.inputs.is_empty() || self.links.has_work() || self.arrivals.has_work();
+        let is_busy = !self.inputs.is_empty() || self.links.has_work() || self.inbound.has_work();
         let due = self
             .dial_at
             .map_or(self.tick_at, |dial_at| dial_at.min(self.tick_at));
@@ -149,9 +149,9 @@ impl Transport {
         } else {
             timeout.min(due - self.now)
         };
-        self.vigil.wait(timeout, |timeout| {
-            self.rung = self.waker.wait(&mut self.poll, &mut self.events, timeout)?;
-            Ok(self.rung || !self.events.is_empty())
+        self.busy_poll.wait(timeout, |timeout| {
+            self.notified = self.waker.wait(&mut self.poll, &mut self.events, timeout)?;
+            Ok(self.notified || !self.events.is_empty())
         })
     }
 
@@ -166,11 +166,11 @@ impl Transport {
     pub fn receive(&mut self) {
         for event in &self.events {
             match event.token() {
-                LISTENER_TOKEN => self.arrivals.handle_event(),
+                LISTENER_TOKEN => self.inbound.handle_event(),
                 _ => self.links.handle_event(event),
             }
         }
-        if self.rung {
+        if self.notified {
             self.collect_replies();
             self.collect_lookups();
         }
@@ -239,7 +239,7 @@ impl Transport {
                 Ok(())
             }
             (Stage::Caller(role), Kind::Call) => self.handle_call(id, role, frame.payload),
-            (Stage::Arriving, _) => self.handle_hello(id, &frame),
+            (Stage::Accepted, _) => self.handle_hello(id, &frame),
             (Stage::Dialling(peer), _) => self.handle_answer(id, peer, &frame),
             _ => Err(CloseReason::Violation(
                 "a frame that its role does not send",
@@ -267,7 +267,7 @@ impl Transport {
         for (id, reason) in self.links.sweep(self.now, settings) {
             self.close(id, reason);
         }
-        self.arrivals.resume();
+        self.inbound.resume();
         self.collect_lookups();
     }
 
@@ -276,7 +276,7 @@ impl Transport {
             return;
         };
         match link.stage {
-            Stage::Arriving => self.turn_away(id, &mut link.connection, &reason),
+            Stage::Accepted => self.refuse(id, &mut link.connection, &reason),
             Stage::Dialling(peer) => {
                 // This carries a TLS alert, from which the other side learns the reason.
                 let _ = link.connection.flush(self.now);
@@ -296,8 +296,8 @@ impl Transport {
                 .collect(),
             callers: self.callers.len(),
             callers_paused: self.links.iter().filter(|(_, link)| link.paused).count(),
-            handshakes: self.arrivals.len(),
-            accept_errors: self.arrivals.errors,
+            handshakes: self.inbound.len(),
+            accept_errors: self.inbound.errors,
             buffered_bytes: self
                 .links
                 .iter()
@@ -307,7 +307,7 @@ impl Transport {
     }
 
     /// Sends what replies the sockets take at once, and tells the handler that its callers are gone.
-    pub fn dismiss_callers(&mut self) {
+    pub fn close_callers(&mut self) {
         self.collect_replies();
         self.flush();
         let callers = self

@@ -24,7 +24,7 @@ use crate::types::{Member, ReplicaId};
 
 const BACKOFF_MIN: Duration = Duration::from_millis(10);
 /// Connected replicas that are not in our member list.
-const STRANGERS_MAX: usize = 64;
+const UNKNOWN_PEERS_MAX: usize = 64;
 
 impl Transport {
     /// Replaces the list of replicas to dial. Connections to those that left stay open.
@@ -140,7 +140,7 @@ impl Transport {
         }
         while let Some(address) = rest.next() {
             match self.dial(id, address) {
-                Ok(link) => return self.set_dial(id, Dial::Greeting(link, rest)),
+                Ok(link) => return self.set_dial(id, Dial::Handshaking(link, rest)),
                 Err(reason) => last_failure = reason,
             }
         }
@@ -167,7 +167,7 @@ impl Transport {
             .identity
             .hello(id, self.setup.settings.peer_timeout);
         let (link_id, link) = self.links.open(self.now, stream, Stage::Dialling(id))?;
-        link.connection.introduce(Kind::Hello, &hello);
+        link.connection.send_handshake(Kind::Hello, &hello);
         Ok(link_id)
     }
 
@@ -194,7 +194,7 @@ impl Transport {
     fn finish_attempt(&mut self, id: ReplicaId, link: ConnectionId) -> Option<Candidates> {
         let dial = &mut self.peers.get_mut(&id)?.dial;
         match std::mem::take(dial) {
-            Dial::Greeting(current, rest) if current == link => return Some(rest),
+            Dial::Handshaking(current, rest) if current == link => return Some(rest),
             other => *dial = other,
         }
         None
@@ -267,7 +267,7 @@ impl Transport {
             we_dialled: false,
             has_dropped_frames: false,
         };
-        let strangers = self
+        let unknown_peers = self
             .peers
             .values()
             .filter(|peer| peer.address.is_none())
@@ -276,8 +276,8 @@ impl Transport {
             // If the old process is in fact dead, its connection times out and a retry succeeds.
             Some(old) if old.process != process => Err(Refusal::IdInUse(id)),
             Some(old) if self.keeps(id, old, route) => Err(Refusal::AlreadyConnected),
-            None if strangers >= STRANGERS_MAX && !self.peers.contains_key(&id) => {
-                Err(Refusal::TooManyConnections(STRANGERS_MAX))
+            None if unknown_peers >= UNKNOWN_PEERS_MAX && !self.peers.contains_key(&id) => {
+                Err(Refusal::TooManyConnections(UNKNOWN_PEERS_MAX))
             }
             _ => {
                 self.establish(id, route);

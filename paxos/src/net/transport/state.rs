@@ -1,4 +1,4 @@
-//! What a transport remembers of its peers, its callers and its arrivals.
+//! What a transport remembers of its peers, its callers and its inbound handshakes.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -19,17 +19,17 @@ use crate::types::ReplicaId;
 pub(super) const GRACE: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub(super) struct Arrivals {
+pub(super) struct Inbound {
     /// Unfinished handshakes, oldest first.
     pub origins: BTreeMap<ConnectionId, SocketAddr>,
     pub pending: bool,
     /// Until the next tick, or until a handshake ends.
     pub suspended: bool,
     pub errors: u64,
-    pub last_complaint: String,
+    pub last_warning: String,
 }
 
-impl Arrivals {
+impl Inbound {
     pub fn len(&self) -> usize {
         self.origins.len()
     }
@@ -52,9 +52,9 @@ impl Arrivals {
     }
 
     /// A caller that retries would otherwise fill the log with one line.
-    pub fn is_new_complaint(&mut self, complaint: &impl ToString) -> bool {
-        let complaint = complaint.to_string();
-        std::mem::replace(&mut self.last_complaint, complaint) != self.last_complaint
+    pub fn is_new_warning(&mut self, warning: &impl ToString) -> bool {
+        let warning = warning.to_string();
+        std::mem::replace(&mut self.last_warning, warning) != self.last_warning
     }
 }
 
@@ -89,7 +89,7 @@ impl Callers {
 
 #[derive(Default)]
 pub(super) struct Peer {
-    /// `None` for a stranger, which is answered but never dialled.
+    /// `None` for a peer outside the known membership, which is answered but never dialled.
     pub address: Option<String>,
     pub route: Option<Route>,
     pub dial: Dial,
@@ -113,7 +113,7 @@ pub(super) enum Dial {
     Idle,
     Due(Instant),
     Resolving(Lookup),
-    Greeting(ConnectionId, Candidates),
+    Handshaking(ConnectionId, Candidates),
 }
 
 impl Peer {

@@ -75,7 +75,7 @@ fn unsynced_groups_may_tear_at_any_byte_from_either_end() {
             torn.overwrite(name, Some([&front[..cut], &back[cut..]].concat()));
             let (mut folder, recovered) = open(&torn);
             let kept = recovered.records.len() as u64;
-            assert!(kept >= 1 && recovered.set_aside.is_none());
+            assert!(kept >= 1 && recovered.quarantined.is_none());
             // Writing the torn group again must not revive the one that followed it.
             folder.append(Slot(kept + 1), &[&record(kept + 1)]);
             folder.sync().unwrap();

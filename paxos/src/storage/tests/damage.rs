@@ -4,12 +4,12 @@ use super::super::faulty::Failure;
 use super::*;
 
 /// Opens a copy of the disk with one file changed. Returns whether that counted as damage.
-fn is_set_aside(disk: &FaultyDisk, sound: &Recovered, name: &str, to: Option<Vec<u8>>) -> bool {
+fn is_quarantined(disk: &FaultyDisk, sound: &Recovered, name: &str, to: Option<Vec<u8>>) -> bool {
     let disk = copy(disk);
     disk.overwrite(name, to);
     let inspection = inspect(&*disk.mount()).unwrap();
     let mut recovered = open(&disk).1;
-    let reason = recovered.set_aside.take();
+    let reason = recovered.quarantined.take();
     assert_eq!(inspection.damage, reason);
     match &reason {
         Some(reason) => assert!(reason.contains(name) && recovered == Recovered::default()),
@@ -26,7 +26,7 @@ fn a_flip_of_any_synced_byte_is_noticed_or_loses_nothing() {
         for index in 0..bytes.len() {
             let mut flipped = bytes.clone();
             flipped[index] ^= 1 << (index % 8);
-            harmless += usize::from(!is_set_aside(&disk, &sound, &name, Some(flipped)));
+            harmless += usize::from(!is_quarantined(&disk, &sound, &name, Some(flipped)));
         }
         // Only a segment has bytes to spare: its marks, and the zeros after its groups.
         let zeros = bytes.iter().rev().take_while(|byte| **byte == 0).count();
@@ -43,9 +43,9 @@ fn a_flip_of_any_synced_byte_is_noticed_or_loses_nothing() {
 fn a_file_that_is_cut_anywhere_or_missing_is_noticed() {
     let (disk, sound) = used_disk(0);
     for (name, bytes) in disk.files() {
-        assert!(is_set_aside(&disk, &sound, &name, None));
+        assert!(is_quarantined(&disk, &sound, &name, None));
         for len in 0..bytes.len() {
-            let noticed = is_set_aside(&disk, &sound, &name, Some(bytes[..len].to_vec()));
+            let noticed = is_quarantined(&disk, &sound, &name, Some(bytes[..len].to_vec()));
             assert!(noticed || bytes[len..].iter().all(|byte| *byte == 0));
         }
     }
@@ -62,7 +62,7 @@ fn damage_to_the_very_last_synced_group_is_not_taken_for_a_torn_tail() {
     let start = bytes.windows(4).position(|w| w == b"last").unwrap();
     bytes[start..].fill(0);
     disk.overwrite(name, Some(bytes));
-    assert!(open(&disk).1.set_aside.is_some());
+    assert!(open(&disk).1.quarantined.is_some());
 }
 
 /// Logs whose groups were all acknowledged before the power failed, and what they hold.
@@ -94,7 +94,7 @@ fn a_cut_log_is_noticed_although_its_last_mark_was_lost_with_the_power() {
         let (name, bytes) = active_segment(&disk);
         for len in 0..bytes.len() {
             let cut = Some(bytes[..len].to_vec());
-            assert!(is_set_aside(&disk, &sound, &name, cut), "{name} at {len}");
+            assert!(is_quarantined(&disk, &sound, &name, cut), "{name} at {len}");
         }
     }
 }
@@ -109,7 +109,7 @@ fn a_flip_after_a_loss_of_power_is_noticed_or_costs_only_the_last_group() {
             flipped[index] ^= 1 << (index % 8);
             disk.overwrite(&name, Some(flipped));
             let found = open(&disk).1;
-            if found.set_aside.is_none() {
+            if found.quarantined.is_none() {
                 assert_eq!(found.records, sound.records);
                 let state = found.state.unwrap();
                 assert!(state[..] == [last_state] || state[..] == [last_state - 1]);
@@ -134,7 +134,7 @@ fn an_impossible_list_of_segments_under_a_right_checksum_is_damage() {
         change(&mut manifest);
         let bytes = header::encode(&me(), &manifest).unwrap();
         disk.overwrite("manifest.htr", Some(bytes));
-        assert!(open(&disk).1.set_aside.unwrap().contains("manifest"));
+        assert!(open(&disk).1.quarantined.unwrap().contains("manifest"));
     }
 }
 
@@ -157,7 +157,7 @@ fn an_older_manifest_is_damage_and_costs_no_segment_silently() {
     let (disk, manifests) = long_log(1);
     let sound = open(&disk).1;
     for manifest in &manifests {
-        let noticed = is_set_aside(&disk, &sound, "manifest.htr", Some(manifest.clone()));
+        let noticed = is_quarantined(&disk, &sound, "manifest.htr", Some(manifest.clone()));
         assert_eq!(noticed, Some(manifest) != manifests.last());
     }
 }
@@ -170,7 +170,7 @@ fn a_segment_from_another_life_of_the_replica_is_damage() {
     for (name, bytes) in segments {
         let disk = copy(&ours);
         disk.overwrite(&name, Some(bytes));
-        assert!(open(&disk).1.set_aside.is_some(), "{name}");
+        assert!(open(&disk).1.quarantined.is_some(), "{name}");
     }
 }
 
@@ -178,23 +178,23 @@ fn a_segment_from_another_life_of_the_replica_is_damage() {
 fn a_trimmed_log_without_its_snapshot_is_damage() {
     let (disk, _) = used_disk(0);
     open(&disk).0.snapshots().remove(Slot(6)).unwrap();
-    assert!(open(&disk).1.set_aside.unwrap().contains("no snapshot"));
+    assert!(open(&disk).1.quarantined.unwrap().contains("no snapshot"));
 }
 
 #[test]
-fn a_crash_while_setting_aside_leaves_all_or_nothing_and_keeps_the_files() {
+fn a_crash_during_a_quarantine_leaves_all_or_nothing_and_keeps_the_files() {
     for (step, seed) in (0..24).flat_map(|step| (0..10).map(move |seed| (step, seed))) {
         let (disk, sound) = used_disk(seed);
         let files = disk.files();
         let (mut folder, _) = open(&disk);
         disk.fail_after(step, Failure::Crash);
-        let finished = folder.set_aside("a test").is_ok();
+        let finished = folder.quarantine("a test").is_ok();
         disk.lose_power();
         let mut recovered = open(&disk).1;
         if !finished && recovered == sound {
             continue;
         }
-        recovered.set_aside = None;
+        recovered.quarantined = None;
         assert_eq!(recovered, Recovered::default());
         let now = disk.files();
         assert!(
@@ -206,13 +206,13 @@ fn a_crash_while_setting_aside_leaves_all_or_nothing_and_keeps_the_files() {
 }
 
 #[test]
-fn only_the_latest_files_are_kept_aside() {
+fn only_the_latest_files_stay_in_quarantine() {
     let (disk, _) = used_disk(0);
     let (mut folder, _) = open(&disk);
     let writer = folder.snapshots().create(Slot(20), "");
-    folder.set_aside("once").unwrap();
+    folder.quarantine("once").unwrap();
     assert!(writer.finish().is_err());
-    folder.set_aside("twice").unwrap();
+    folder.quarantine("twice").unwrap();
     assert_eq!(disk.files().len(), 4);
 }
 
@@ -257,7 +257,7 @@ proptest! {
         let (name, mut bytes) = file.get(&Vec::from_iter(disk.files())).clone();
         let start = start.index(bytes.len());
         bytes.splice(start..bytes.len().min(start + garbage.len()), garbage);
-        is_set_aside(&disk, &sound, &name, Some(bytes));
+        is_quarantined(&disk, &sound, &name, Some(bytes));
     }
 
     #[test]
@@ -268,6 +268,6 @@ proptest! {
         let (disk, _) = used_disk(0);
         let name = disk.files().into_keys().filter(|n| n != "manifest.htr").nth(file - 1).unwrap();
         disk.overwrite(&name, Some(header::encode(&me(), &fields).unwrap()));
-        prop_assert!(open(&disk).1.set_aside.is_some());
+        prop_assert!(open(&disk).1.quarantined.is_some());
     }
 }

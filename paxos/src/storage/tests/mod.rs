@@ -92,7 +92,7 @@ fn live_on(fs: Arc<dyn Fs>, end: u64, acknowledged: &mut Acknowledged) -> io::Re
 
 /// Checks that nothing acknowledged by [`live`] is lost, and nothing is made up.
 fn check(recovered: &Recovered, acknowledged: Acknowledged) -> Acknowledged {
-    assert_eq!(recovered.set_aside, None);
+    assert_eq!(recovered.quarantined, None);
     let state = recovered.state.as_deref();
     let slot = state.map_or(0, |state| u64::from_le_bytes(state.try_into().unwrap()));
     let snapshot = recovered.snapshot.as_ref().map_or(0, |info| info.slot.0);

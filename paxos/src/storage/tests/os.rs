@@ -55,7 +55,7 @@ fn unrelated_files_are_no_damage_and_are_left_alone() {
     let before = contents(root.path());
     let (mut folder, recovered) = open_path(root.path()).unwrap();
     assert_eq!(recovered, Recovered::default());
-    folder.set_aside("a test").unwrap();
+    folder.quarantine("a test").unwrap();
     let after = contents(root.path());
     assert!(before.iter().all(|(path, bytes)| after[path] == *bytes));
 }

@@ -73,7 +73,7 @@ impl Backlog {
         let (mut steps, mut end) = (Vec::new(), 0);
         for entry in self.entries.iter().take_while(|it| it.position <= through) {
             match &entry.job {
-                Job::Say(_) => {}
+                Job::Reply(_) => {}
                 Job::Run(step) => {
                     steps.push(step.clone());
                     end = entry.position;
@@ -89,7 +89,7 @@ impl Backlog {
         let mut replies = replies.iter();
         loop {
             match self.front() {
-                Some(Job::Say(reply)) => say(reply),
+                Some(Job::Reply(reply)) => say(reply),
                 Some(Job::Run(_)) if let Some(reply) = replies.next() => say(reply),
                 _ => return,
             }
@@ -103,7 +103,7 @@ impl Backlog {
         let entries = self.entries.iter_mut();
         for Entry { job, .. } in entries.take_while(|it| it.position <= through) {
             if job.may_write() || (reads_too && matches!(job, Job::Run(_))) {
-                *job = Job::Say(error.clone());
+                *job = Job::Reply(error.clone());
             }
         }
     }

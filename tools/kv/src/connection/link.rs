@@ -7,7 +7,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::memory::Lease;
+use super::memory::Reservation;
 use crate::limits::{CONNECTION_BYTES_FREE, REQUEST_BYTES_MAX, UNSENT_BYTES_MAX};
 
 /// The least room that a read is given.
@@ -36,7 +36,7 @@ struct Buffer {
 
 impl Buffer {
     /// Gives back a large allocation that is no longer needed, and tells what is held.
-    fn settle(&mut self) -> usize {
+    fn shrink(&mut self) -> usize {
         if self.peak_bytes > CONNECTION_BYTES_FREE / 4 && self.bytes.len() < READ_BYTES {
             (self.bytes, self.peak_bytes) = (BytesMut::from(&self.bytes[..]), 0);
         }
@@ -51,20 +51,20 @@ pub struct Link {
     output: Buffer,
     received_bytes: u64,
     input_ended: bool,
-    lease: Lease,
+    reservation: Reservation,
     /// What the connection holds outside the buffers.
     parsed_bytes: usize,
 }
 
 impl Link {
-    pub fn new(stream: TcpStream, lease: Lease) -> Link {
+    pub fn new(stream: TcpStream, reservation: Reservation) -> Link {
         Link {
             stream,
             input: Buffer::default(),
             output: Buffer::default(),
             received_bytes: 0,
             input_ended: false,
-            lease,
+            reservation,
             parsed_bytes: 0,
         }
     }
@@ -78,7 +78,7 @@ impl Link {
     }
 
     /// Whether the client is known to be there still, as one that waits for an element must be.
-    pub fn check_presence(&self) -> Result<(), Hangup> {
+    pub fn check_connected(&self) -> Result<(), Hangup> {
         if self.input_ended {
             // A client that has only closed its sending half gets what fits of its replies.
             let _ = self.stream.try_write(&self.output.bytes);
@@ -99,7 +99,7 @@ impl Link {
         self.received_bytes - self.input.bytes.len() as u64
     }
 
-    pub fn say(&mut self, reply: &[u8]) {
+    pub fn queue_reply(&mut self, reply: &[u8]) {
         self.output.bytes.extend_from_slice(reply);
     }
 
@@ -116,30 +116,30 @@ impl Link {
     }
 
     fn allowance(&self, usual_bytes: usize) -> usize {
-        if self.lease.is_tight() {
+        if self.reservation.is_tight() {
             CONNECTION_BYTES_FREE / 4
         } else {
             usual_bytes
         }
     }
 
-    pub fn lease(&self) -> &Lease {
-        &self.lease
+    pub fn reservation(&self) -> &Reservation {
+        &self.reservation
     }
 
     /// Charges the buffers, and `parsed_bytes` beside them, to the pool.
     pub fn account(&mut self, parsed_bytes: usize) -> Result<(), Hangup> {
         self.parsed_bytes = parsed_bytes;
-        let held_bytes = self.input.settle() + self.output.settle() + parsed_bytes;
-        (self.lease.resize(held_bytes).then_some(())).ok_or(Hangup::Memory)
+        let held_bytes = self.input.shrink() + self.output.shrink() + parsed_bytes;
+        (self.reservation.resize(held_bytes).then_some(())).ok_or(Hangup::Memory)
     }
 
     /// Once much has gathered, sends what the socket takes and lets other connections run.
-    pub async fn relieve(&mut self) -> Result<(), Hangup> {
+    pub async fn flush_and_yield(&mut self) -> Result<(), Hangup> {
         if self.output.bytes.len() < CONNECTION_BYTES_FREE {
             return Ok(());
         }
-        self.output.settle();
+        self.output.shrink();
         match self.stream.try_write(&self.output.bytes) {
             Ok(len_bytes) => self.output.bytes.advance(len_bytes),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
@@ -173,7 +173,7 @@ impl Link {
     /// Ends the stream after `farewell`. Buffered bytes are dropped.
     pub async fn close(self, farewell: &[u8]) {
         let mut stream = self.stream;
-        drop((self.input, self.output, self.lease));
+        drop((self.input, self.output, self.reservation));
         let linger = async {
             stream.write_all(farewell).await?;
             stream.shutdown().await?;

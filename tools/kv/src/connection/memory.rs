@@ -20,15 +20,15 @@ impl Pool {
 }
 
 /// One connection's part of the [`Pool`].
-pub struct Lease {
+pub struct Reservation {
     pool: Arc<Pool>,
     held_bytes: usize,
 }
 
-impl Lease {
-    pub fn new(pool: Arc<Pool>) -> Lease {
+impl Reservation {
+    pub fn new(pool: Arc<Pool>) -> Reservation {
         let held_bytes = 0;
-        Lease { pool, held_bytes }
+        Reservation { pool, held_bytes }
     }
 
     /// Records what the connection holds now. False if it has grown past what the pool has left.
@@ -55,7 +55,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for Reservation {
     fn drop(&mut self) {
         (self.pool.used_bytes).fetch_sub(self.held_bytes, Ordering::Relaxed);
     }

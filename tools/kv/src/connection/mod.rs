@@ -4,9 +4,9 @@
 //! holds a *burst*: all the commands that have arrived, up to a bound.
 
 mod backlog;
-mod lines;
 mod link;
 mod memory;
+mod wait_queues;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -20,13 +20,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::backend::{Backend, failure_reply};
 use crate::resp::{Framer, reply};
-use crate::session::{Cost, Job, Session, Vitals};
+use crate::session::{Cost, Job, ServerInfo, Session};
 use crate::store::{Command, Replies, Step};
 use backlog::Backlog;
-pub use lines::Lines;
 use link::{Hangup, Link};
-use memory::Lease;
 pub use memory::Pool;
+use memory::Reservation;
+pub use wait_queues::WaitQueues;
 
 /// Once a transaction has taken this long, the input is read on, to learn what waits behind it.
 const READ_AHEAD_DELAY: Duration = Duration::from_secs(1);
@@ -38,16 +38,16 @@ const STALL_MAX: Duration = Duration::from_secs(10);
 pub struct Context {
     pub backend: Backend,
     pub pool: Arc<Pool>,
-    pub lines: Lines,
+    pub wait_queues: WaitQueues,
     /// Turns true when the server stops.
     pub stopping: watch::Receiver<bool>,
 }
 
 impl Context {
-    fn vitals(&self) -> Vitals {
-        Vitals {
+    fn server_info(&self) -> ServerInfo {
+        ServerInfo {
             status: self.backend.status(),
-            blocked_clients: self.lines.clients(),
+            blocked_clients: self.wait_queues.clients(),
         }
     }
 }
@@ -67,7 +67,7 @@ pub struct Connection {
 impl Connection {
     pub fn new(context: Arc<Context>, stream: TcpStream, id: u64) -> Connection {
         Connection {
-            link: Link::new(stream, Lease::new(Arc::clone(&context.pool))),
+            link: Link::new(stream, Reservation::new(Arc::clone(&context.pool))),
             context,
             framer: Some(Framer::default()),
             session: Session::new(id),
@@ -77,7 +77,7 @@ impl Connection {
     }
 
     pub async fn serve(mut self) {
-        let farewell = match self.converse().await {
+        let last_reply = match self.handle_requests().await {
             Ok(()) => Bytes::new(),
             Err(Hangup::Socket(error)) => return tracing::debug!(%error, "a client is gone"),
             Err(cause) => {
@@ -90,10 +90,10 @@ impl Connection {
             }
         };
         drop((self.session, self.backlog));
-        self.link.close(&farewell).await;
+        self.link.close(&last_reply).await;
     }
 
-    async fn converse(&mut self) -> Result<(), Hangup> {
+    async fn handle_requests(&mut self) -> Result<(), Hangup> {
         let mut stopping = self.context.stopping.clone();
         let mut stopped = pin!(stopping.wait_for(|&it| it));
         let mut is_stopped = false;
@@ -103,20 +103,20 @@ impl Connection {
             let idle = self.backlog.is_empty();
             if !idle && self.link.has_room_for_replies() {
                 self.serve_front().await?;
-                self.link.relieve().await?;
+                self.link.flush_and_yield().await?;
                 continue;
             }
             let read = self.framer.is_some() && !self.link.input_ended() && !is_stopped;
             if idle && !read && self.link.is_flushed() {
                 return Ok(());
             }
-            let holds_memory = !self.link.lease().is_empty();
+            let holds_memory = !self.link.reservation().is_empty();
             tokio::select! {
                 biased;
                 pumped = self.link.pump(idle && read) => pumped?,
                 _ = &mut stopped, if !is_stopped => is_stopped = true,
                 () = async { sleep(STALL_MAX).await }, if holds_memory => {
-                    if self.link.lease().is_tight() {
+                    if self.link.reservation().is_tight() {
                         return Err(Hangup::Memory);
                     }
                 }
@@ -131,7 +131,9 @@ impl Connection {
         {
             let (job, cost) = match framer.next(self.link.input()) {
                 Ok(None) => return,
-                Ok(Some(request)) => (self.session).interpret(request, &|| self.context.vitals()),
+                Ok(Some(request)) => {
+                    (self.session).interpret(request, &|| self.context.server_info())
+                }
                 Err(error) => {
                     let error = reply::error(format!("ERR Protocol error: {error}"));
                     (Job::Close(error), Cost::default())
@@ -152,15 +154,15 @@ impl Connection {
             self.backlog.fail(self.overdue_bytes, reads_too, &error);
         }
         match self.backlog.front() {
-            None | Some(Job::Say(_)) => self.answer(&Replies::default()),
+            None | Some(Job::Reply(_)) => self.answer(&Replies::default()),
             Some(Job::Run(_)) => self.run_burst().await?,
             Some(Job::Pop(keys, wait)) => {
                 let reply = self.pop(keys.clone(), *wait).await?;
-                self.link.say(&reply);
+                self.link.queue_reply(&reply);
                 self.backlog.pop();
             }
             Some(Job::Close(reply)) => {
-                self.link.say(reply);
+                self.link.queue_reply(reply);
                 self.backlog.pop();
             }
         }
@@ -168,7 +170,8 @@ impl Connection {
     }
 
     fn answer(&mut self, replies: &Replies) {
-        self.backlog.answer(replies, |reply| self.link.say(reply));
+        self.backlog
+            .answer(replies, |reply| self.link.queue_reply(reply));
     }
 
     async fn run_burst(&mut self) -> Result<(), Hangup> {
@@ -235,12 +238,15 @@ impl Connection {
         left: impl Fn() -> Duration,
     ) -> Result<Bytes, Hangup> {
         let context = Arc::clone(&self.context);
-        let place = context.lines.join(keys);
-        let Ok(_front) = self.attend(timeout(left(), place.reach_front())).await? else {
+        let waiter = context.wait_queues.join(keys);
+        let Ok(_front) = self
+            .while_connected(timeout(left(), waiter.reach_front()))
+            .await?
+        else {
             return Ok(reply::NIL_ARRAY);
         };
         let mut pending = (context.backend).await_pop(keys.to_vec(), left());
-        let outcome = self.attend(&mut pending).await;
+        let outcome = self.while_connected(&mut pending).await;
         Ok(match outcome.inspect_err(|_| pending.cancel())? {
             Ok((key, element)) => reply::build(|out| {
                 reply::put_array(out, 2);
@@ -253,10 +259,10 @@ impl Connection {
     }
 
     /// Waits for `event` only as long as the client is there.
-    async fn attend<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Hangup> {
+    async fn while_connected<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Hangup> {
         let mut event = pin!(event);
         loop {
-            self.link.check_presence()?;
+            self.link.check_connected()?;
             // The end of the stream shows only after all that precedes it, so reading never pauses.
             tokio::select! {
                 biased;

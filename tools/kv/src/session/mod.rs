@@ -1,7 +1,7 @@
 //! What a connection's requests mean: the command table, and `MULTI`. No I/O happens here.
 
+mod introspection;
 mod parse;
-mod preamble;
 
 use std::ops::AddAssign;
 use std::time::Duration;
@@ -11,25 +11,25 @@ use bytes::Bytes;
 use crate::limits::REQUEST_BYTES_MAX;
 use crate::resp::{Request, reply};
 use crate::store::{Command, Lookup, Step};
+use introspection::Identity;
+pub use introspection::ServerInfo;
 use parse::{Parsed, Spec};
-use preamble::Identity;
-pub use preamble::Vitals;
 
 /// What one request asks of its connection.
 #[derive(Debug)]
 pub enum Job {
-    Say(Bytes),
+    Reply(Bytes),
     Run(Step),
     /// A `BLPOP`, with how long it may wait.
     Pop(Vec<Bytes>, Duration),
-    /// Say this, and close.
+    /// Send this reply, and close.
     Close(Bytes),
 }
 
 impl Job {
     pub fn may_write(&self) -> bool {
         match self {
-            Job::Say(_) | Job::Close(_) => false,
+            Job::Reply(_) | Job::Close(_) => false,
             Job::Run(step) => step.may_write(),
             Job::Pop(..) => true,
         }
@@ -70,7 +70,7 @@ enum Multi {
     None,
     Open(Vec<Command>, Cost),
     /// A command was refused, so `EXEC` will run nothing.
-    Spoiled,
+    Aborted,
 }
 
 impl Session {
@@ -85,11 +85,15 @@ impl Session {
     pub fn held_bytes(&self) -> usize {
         match &self.multi {
             Multi::Open(_, cost) => self.identity.held_bytes() + cost.held_bytes,
-            Multi::None | Multi::Spoiled => self.identity.held_bytes(),
+            Multi::None | Multi::Aborted => self.identity.held_bytes(),
         }
     }
 
-    pub fn interpret(&mut self, request: Request, vitals: &dyn Fn() -> Vitals) -> (Job, Cost) {
+    pub fn interpret(
+        &mut self,
+        request: Request,
+        server_info: &dyn Fn() -> ServerInfo,
+    ) -> (Job, Cost) {
         let (job, mut cost) = match request {
             Request::TooLarge => (self.refuse(too_large("command")), Cost::default()),
             Request::Command {
@@ -98,10 +102,10 @@ impl Session {
                 len_bytes,
             } => {
                 let mut cost = Cost::new(len_bytes, arguments.len());
-                (self.command(&name, arguments, &mut cost, vitals), cost)
+                (self.command(&name, arguments, &mut cost, server_info), cost)
             }
         };
-        if let Job::Say(reply) = &job {
+        if let Job::Reply(reply) = &job {
             cost = Cost::new(reply.len(), 0);
         }
         (job, cost)
@@ -112,7 +116,7 @@ impl Session {
         name: &[u8],
         arguments: Vec<Bytes>,
         cost: &mut Cost,
-        vitals: &dyn Fn() -> Vitals,
+        server_info: &dyn Fn() -> ServerInfo,
     ) -> Job {
         let Some(spec) = Spec::find(name) else {
             return self.unknown(name, &arguments);
@@ -121,8 +125,8 @@ impl Session {
             return self.wrong_arity(spec.name);
         }
         let in_multi = !matches!(self.multi, Multi::None);
-        let say = |reply| Command::Read(Lookup::Say(reply));
-        let command = match spec.parse(&arguments).unwrap_or_else(Parsed::Say) {
+        let answer = |reply| Command::Read(Lookup::Reply(reply));
+        let command = match spec.parse(&arguments).unwrap_or_else(Parsed::Reply) {
             Parsed::Multi => return self.begin(),
             Parsed::Exec => return self.exec(cost),
             Parsed::Discard => return self.discard(),
@@ -133,21 +137,21 @@ impl Session {
             Parsed::Hello | Parsed::Client if in_multi => {
                 return self.refuse(reply::error("ERR Command not allowed inside a transaction"));
             }
-            Parsed::Hello => say(self.identity.hello(&arguments)),
-            Parsed::Client => say(self.identity.client(&arguments)),
-            Parsed::Info => say(preamble::info(&vitals())),
-            Parsed::Say(reply) => say(reply),
+            Parsed::Hello => answer(self.identity.hello(&arguments)),
+            Parsed::Client => answer(self.identity.client(&arguments)),
+            Parsed::Info => answer(introspection::info(&server_info())),
+            Parsed::Reply(reply) => answer(reply),
             Parsed::Command(command) => command,
         };
         match command {
             command if in_multi => self.queue(command, *cost),
-            Command::Read(Lookup::Say(reply)) => Job::Say(reply),
+            Command::Read(Lookup::Reply(reply)) => Job::Reply(reply),
             command => Job::Run(Step::One(command)),
         }
     }
 
     fn queue(&mut self, command: Command, mut cost: Cost) -> Job {
-        if let Command::Read(Lookup::Say(reply)) = &command {
+        if let Command::Read(Lookup::Reply(reply)) = &command {
             cost = Cost::new(reply.len() + size_of::<u64>(), 0);
         }
         if let Multi::Open(commands, total) = &mut self.multi {
@@ -157,24 +161,24 @@ impl Session {
             }
             commands.push(command);
         }
-        Job::Say(Bytes::from_static(b"+QUEUED\r\n"))
+        Job::Reply(Bytes::from_static(b"+QUEUED\r\n"))
     }
 
     fn begin(&mut self) -> Job {
         if !matches!(self.multi, Multi::None) {
-            return Job::Say(reply::error("ERR MULTI calls can not be nested"));
+            return Job::Reply(reply::error("ERR MULTI calls can not be nested"));
         }
         self.multi = Multi::Open(Vec::new(), Cost::default());
-        Job::Say(reply::OK)
+        Job::Reply(reply::OK)
     }
 
     fn exec(&mut self, cost: &mut Cost) -> Job {
         match std::mem::replace(&mut self.multi, Multi::None) {
-            Multi::None => Job::Say(reply::error("ERR EXEC without MULTI")),
-            Multi::Spoiled => Job::Say(reply::error(
+            Multi::None => Job::Reply(reply::error("ERR EXEC without MULTI")),
+            Multi::Aborted => Job::Reply(reply::error(
                 "EXECABORT Transaction discarded because of previous errors.",
             )),
-            Multi::Open(commands, _) if commands.is_empty() => Job::Say(reply::EMPTY_ARRAY),
+            Multi::Open(commands, _) if commands.is_empty() => Job::Reply(reply::EMPTY_ARRAY),
             Multi::Open(commands, total) => {
                 *cost += total;
                 Job::Run(Step::Exec(commands))
@@ -183,18 +187,18 @@ impl Session {
     }
 
     fn discard(&mut self) -> Job {
-        Job::Say(match std::mem::replace(&mut self.multi, Multi::None) {
+        Job::Reply(match std::mem::replace(&mut self.multi, Multi::None) {
             Multi::None => reply::error("ERR DISCARD without MULTI"),
-            Multi::Open(..) | Multi::Spoiled => reply::OK,
+            Multi::Open(..) | Multi::Aborted => reply::OK,
         })
     }
 
     /// An error that is given at once, even inside a `MULTI`, which it spoils.
     fn refuse(&mut self, error: Bytes) -> Job {
         if let Multi::Open(..) = self.multi {
-            self.multi = Multi::Spoiled;
+            self.multi = Multi::Aborted;
         }
-        Job::Say(error)
+        Job::Reply(error)
     }
 
     fn wrong_arity(&mut self, name: &str) -> Job {
@@ -202,7 +206,7 @@ impl Session {
             return self.refuse(reply::wrong_arity(name));
         }
         self.multi = Multi::None;
-        Job::Say(reply::error(
+        Job::Reply(reply::error(
             "EXECABORT Transaction discarded because of: \
              wrong number of arguments for 'exec' command",
         ))

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::preamble;
+use super::introspection;
 use crate::resp::{self, reply};
 use crate::store::{Command, Condition, Lookup};
 
 pub enum Parsed {
     Command(Command),
     Pop(Vec<Bytes>, Duration),
-    Say(Bytes),
+    Reply(Bytes),
     Multi,
     Exec,
     Discard,
@@ -64,9 +64,13 @@ static TABLE: &[Spec] = {
         spec("hello", AtLeast(0), |_| Ok(Parsed::Hello)),
         spec("client", AtLeast(1), |_| Ok(Parsed::Client)),
         spec("info", AtLeast(0), |_| Ok(Parsed::Info)),
-        spec("select", Exactly(1), |it| say(preamble::select(&it[0]))),
-        spec("config", AtLeast(1), |it| say(preamble::config(it))),
-        spec("command", AtLeast(0), |it| say(preamble::command(it))),
+        spec("select", Exactly(1), |it| {
+            answer(introspection::select(&it[0]))
+        }),
+        spec("config", AtLeast(1), |it| answer(introspection::config(it))),
+        spec("command", AtLeast(0), |it| {
+            answer(introspection::command(it))
+        }),
     ]
 };
 
@@ -96,8 +100,8 @@ fn write(command: Command) -> Parse {
     Ok(Parsed::Command(command))
 }
 
-fn say(reply: Bytes) -> Parse {
-    Ok(Parsed::Say(reply))
+fn answer(reply: Bytes) -> Parse {
+    Ok(Parsed::Reply(reply))
 }
 
 fn integer(word: &[u8]) -> Result<i64, Bytes> {
@@ -106,8 +110,8 @@ fn integer(word: &[u8]) -> Result<i64, Bytes> {
 
 fn ping(arguments: &[Bytes]) -> Parse {
     match arguments {
-        [] => say(Bytes::from_static(b"+PONG\r\n")),
-        [message] => say(reply::bulk(message)),
+        [] => answer(Bytes::from_static(b"+PONG\r\n")),
+        [message] => answer(reply::bulk(message)),
         _ => Err(reply::wrong_arity("ping")),
     }
 }

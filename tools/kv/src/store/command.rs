@@ -34,7 +34,7 @@ pub enum Command {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Lookup {
     /// A reply that was known without the store, such as a syntax error inside a `MULTI`.
-    Say(Bytes),
+    Reply(Bytes),
     Get(Bytes),
     MGet(Vec<Bytes>),
     LLen(Bytes),

@@ -64,7 +64,7 @@ impl Keyspace {
         out: &mut Replies,
     ) -> Result<(), Fault> {
         match lookup {
-            Lookup::Say(reply) => out.raw(reply),
+            Lookup::Reply(reply) => out.raw(reply),
             Lookup::Get(key) => out.bulk(self.string(run, key)?.as_deref())?,
             Lookup::MGet(keys) => {
                 out.array(keys.len() as u64);
@@ -78,7 +78,7 @@ impl Keyspace {
                 Some((id, span)) => {
                     let span = span.range(*first, *last);
                     out.array(span.len);
-                    self.say_elements(run, (id, span), out)?;
+                    self.put_elements(run, (id, span), out)?;
                 }
             },
         }
@@ -176,7 +176,7 @@ impl Keyspace {
         Ok(get(run, &self.spans, &id)?.map(|span| (id, span)))
     }
 
-    fn say_elements(&self, run: &impl Read, list: List, out: &mut Replies) -> Result<(), Fault> {
+    fn put_elements(&self, run: &impl Read, list: List, out: &mut Replies) -> Result<(), Fault> {
         let (id, span) = list;
         (span.head..span.head + span.len).try_for_each(|position| {
             out.bulk(get(run, &self.elements, &(id, position))?.as_deref())
@@ -239,7 +239,7 @@ impl Keyspace {
         if count.is_some() {
             out.array(len);
         }
-        self.say_elements(tx, (id, Span { len, ..span }), out)?;
+        self.put_elements(tx, (id, Span { len, ..span }), out)?;
         Ok(self.drop_front(tx, key, (id, span), len)?)
     }
 

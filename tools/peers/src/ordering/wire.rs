@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::{Buf, Bytes};
-use htr_tob::rpc::Vigil;
+use htr_tob::rpc::BusyPoll;
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
@@ -25,7 +25,7 @@ const SLICES_MAX: usize = 64;
 pub struct Wire {
     pub me: usize,
     poll: Poll,
-    vigil: Vigil,
+    busy_poll: BusyPoll,
     events: Events,
     links: [Option<Link>; REPLICAS],
     tick_at: Instant,
@@ -49,7 +49,7 @@ impl Wire {
     fn new(me: usize, poll_time: Duration) -> Result<Wire> {
         Ok(Wire {
             me,
-            vigil: Vigil::new(poll_time),
+            busy_poll: BusyPoll::new(poll_time),
             poll: Poll::new()?,
             events: Events::with_capacity(REPLICAS),
             links: Default::default(),
@@ -95,7 +95,7 @@ impl Wire {
     /// Writes what is queued, waits for a tick at most, and hands over each frame that came.
     pub fn turn(&mut self, mut handle: impl FnMut(Frame<'_>) -> Result<()>) -> Result<()> {
         self.links.iter_mut().flatten().try_for_each(Link::write)?;
-        let waited = self.vigil.wait(TICK, |timeout| {
+        let waited = self.busy_poll.wait(TICK, |timeout| {
             self.poll.poll(&mut self.events, Some(timeout))?;
             Ok(!self.events.is_empty())
         });

@@ -18,7 +18,7 @@ use bench_hashtable::{Class, Counts, NodeResult, Results, Table, TableKind};
 use crate::error::{Context, Result};
 use crate::job::Job;
 use crate::machine::Resident;
-use crate::meter::{Meter, Subject};
+use crate::meter::{LoadTarget, Meter};
 use crate::stop::Stop;
 use array::PlainArray;
 use map::PlainMap;
@@ -29,7 +29,7 @@ struct Baseline<'a> {
     stop: &'a Stop,
 }
 
-impl Subject for Baseline<'_> {
+impl LoadTarget for Baseline<'_> {
     fn counts(&self, finished: &[u64]) -> Vec<Counts> {
         let counts = |(class, &finished): (&Class, &u64)| match class.is_read_only() {
             true => Counts {

@@ -7,29 +7,29 @@ use std::process::ExitCode;
 use bench_hashtable::Results;
 use htr::{Cluster, Member, ReplicaId};
 
-use super::message::{News, Order, send};
+use super::message::{Assignment, ChildMessage, send};
 use crate::error::{Context, Result};
-use crate::node::{self, Place};
+use crate::node::{self, Endpoint};
 use crate::output;
 use crate::stop::Stop;
 
 pub fn serve_parent() -> ExitCode {
-    let (news, code) = match serve() {
-        Ok(results) => (News::Finished(Box::new(results)), ExitCode::SUCCESS),
-        Err(error) => (News::Failed(error.to_string()), error.exit_code()),
+    let (message, code) = match serve() {
+        Ok(results) => (ChildMessage::Finished(Box::new(results)), ExitCode::SUCCESS),
+        Err(error) => (ChildMessage::Failed(error.to_string()), error.exit_code()),
     };
-    send(stdout(), &news).map_or(ExitCode::FAILURE, |()| code)
+    send(stdout(), &message).map_or(ExitCode::FAILURE, |()| code)
 }
 
 fn serve() -> Result<Results> {
     let stop = Stop::on_signals()?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).cannot("open a port")?;
     let address = listener.local_addr().cannot("open a port")?;
-    send(stdout(), &News::Listening(address.to_string())).cannot("reach the parent")?;
+    send(stdout(), &ChildMessage::Listening(address.to_string())).cannot("reach the parent")?;
 
     let mut line = String::new();
     stdin().read_line(&mut line).cannot("read the job")?;
-    let order: Order = serde_json::from_str(&line).cannot("read the job")?;
+    let assignment: Assignment = serde_json::from_str(&line).cannot("read the job")?;
     // The system closes the pipe however the parent ends, so no child outlives it.
     let orphaned = stop.clone();
     std::thread::spawn(move || {
@@ -37,18 +37,18 @@ fn serve() -> Result<Results> {
         orphaned.ask();
     });
 
-    output::start_logging(order.job.verbose);
+    output::start_logging(assignment.job.verbose);
     let members = (1..)
-        .zip(order.addresses)
+        .zip(assignment.addresses)
         .map(|(id, address)| Member::new(ReplicaId(id), address));
-    let cluster = Cluster::new(order.cluster, members).cannot("form the cluster")?;
-    let place = Place {
+    let cluster = Cluster::new(assignment.cluster, members).cannot("form the cluster")?;
+    let endpoint = Endpoint {
         cluster,
-        id: ReplicaId(order.id),
+        id: ReplicaId(assignment.id),
         listener: Some(listener),
     };
     // If the parent is gone, the thread above notices.
-    node::run(&order.job, place, &stop, || {
-        drop(send(stdout(), &News::Started))
+    node::run(&assignment.job, endpoint, &stop, || {
+        drop(send(stdout(), &ChildMessage::Started))
     })
 }

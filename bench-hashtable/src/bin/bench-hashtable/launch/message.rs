@@ -9,7 +9,7 @@ use crate::job::Job;
 
 /// The one line that a child reads. When its input ends, it stops.
 #[derive(Serialize, Deserialize)]
-pub struct Order {
+pub struct Assignment {
     pub job: Job,
     pub cluster: String,
     /// Of the replicas 1, 2 and so on.
@@ -17,8 +17,9 @@ pub struct Order {
     pub id: u64,
 }
 
+/// What a child tells its parent.
 #[derive(Serialize, Deserialize)]
-pub enum News {
+pub enum ChildMessage {
     /// The child holds this port, so nothing else can take it before the cluster starts.
     Listening(String),
     Started,

@@ -16,15 +16,15 @@ use crate::job::Job;
 use crate::node;
 use crate::stop::{POLL, Stop};
 pub use child::serve_parent;
-use message::{News, Order, send};
+use message::{Assignment, ChildMessage, send};
 
 /// How long children get to stop by themselves before they are killed.
 const GRACE: Duration = Duration::from_secs(2);
 /// How long the other children may take once one has finished.
 const STRAGGLE_MAX: Duration = Duration::from_secs(30);
 
-/// News from the child at a position, or `None` when its output has ended.
-type Event = (usize, Option<News>);
+/// A message from the child at a position, or `None` when its output has ended.
+type Event = (usize, Option<ChildMessage>);
 
 struct Children<'a> {
     processes: Vec<Child>,
@@ -45,12 +45,12 @@ pub fn run(job: &Job, replicas: usize, stop: &Stop, started: impl Fn()) -> Resul
         events,
         stop,
     };
-    for seat in 0..replicas {
-        children.processes.push(spawn(seat, sender.clone())?);
+    for rank in 0..replicas {
+        children.processes.push(spawn(rank, sender.clone())?);
     }
     let addresses = children.addresses(job.join_timeout)?;
     let cluster = format!("bench-hashtable-{}", std::process::id());
-    children.give(Order {
+    children.give(Assignment {
         job,
         cluster,
         addresses,
@@ -59,9 +59,9 @@ pub fn run(job: &Job, replicas: usize, stop: &Stop, started: impl Fn()) -> Resul
     children.results(started)
 }
 
-fn spawn(seat: usize, events: Sender<Event>) -> Result<Child> {
+fn spawn(rank: usize, events: Sender<Event>) -> Result<Child> {
     let mut child = Command::new(std::env::current_exe().cannot("find this program")?)
-        .args(["node", "--supervised", "--id", &(seat + 1).to_string()])
+        .args(["node", "--supervised", "--id", &(rank + 1).to_string()])
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()
@@ -75,7 +75,7 @@ fn spawn(seat: usize, events: Sender<Event>) -> Result<Child> {
         let _ = lines
             .map(Some)
             .chain([None])
-            .try_for_each(|news| events.send((seat, news)).map_err(drop));
+            .try_for_each(|message| events.send((rank, message)).map_err(drop));
     });
     Ok(child)
 }
@@ -86,18 +86,18 @@ impl Children<'_> {
         let mut addresses = vec![None; self.processes.len()];
         while let Some(awaited) = addresses.iter().position(Option::is_none) {
             match self.next(Some(deadline), awaited)? {
-                (seat, Some(News::Listening(address))) => addresses[seat] = Some(address),
-                (seat, news) => return Err(self.failure(seat, news)),
+                (rank, Some(ChildMessage::Listening(address))) => addresses[rank] = Some(address),
+                (rank, message) => return Err(self.failure(rank, message)),
             }
         }
         Ok(addresses.into_iter().flatten().collect())
     }
 
-    fn give(&mut self, mut order: Order) -> Result<()> {
+    fn give(&mut self, mut assignment: Assignment) -> Result<()> {
         for (id, child) in (1..).zip(&mut self.processes) {
-            order.id = id;
+            assignment.id = id;
             let input = child.stdin.as_mut().expect("it is piped");
-            send(input, &order).cannot(format_args!("give replica {id} its job"))?;
+            send(input, &assignment).cannot(format_args!("give replica {id} its job"))?;
         }
         Ok(())
     }
@@ -108,14 +108,14 @@ impl Children<'_> {
         let mut deadline = None;
         while let Some(awaited) = all.iter().position(Option::is_none) {
             match self.next(deadline, awaited)? {
-                (0, Some(News::Started)) => started(),
-                (_, Some(News::Started)) => {}
-                (seat, Some(News::Finished(results))) => {
-                    all[seat] = Some(results);
+                (0, Some(ChildMessage::Started)) => started(),
+                (_, Some(ChildMessage::Started)) => {}
+                (rank, Some(ChildMessage::Finished(results))) => {
+                    all[rank] = Some(results);
                     deadline = Some(Instant::now() + STRAGGLE_MAX);
                 }
-                (seat, None) if all[seat].is_some() => {}
-                (seat, news) => return Err(self.failure(seat, news)),
+                (rank, None) if all[rank].is_some() => {}
+                (rank, message) => return Err(self.failure(rank, message)),
             }
         }
         Ok(*all.swap_remove(0).expect("all have finished"))
@@ -124,7 +124,7 @@ impl Children<'_> {
     fn next(&self, deadline: Option<Instant>, awaited: usize) -> Result<Event> {
         while deadline.is_none_or(|deadline| Instant::now() < deadline) {
             let event = self.events.recv_timeout(POLL);
-            // Ctrl-C reaches the children too, and their news of it is no failure of theirs.
+            // Ctrl-C reaches the children too, and their report of it is no failure of theirs.
             self.stop.check()?;
             if let Ok(event) = event {
                 return Ok(event);
@@ -136,13 +136,13 @@ impl Children<'_> {
         )))
     }
 
-    fn failure(&mut self, seat: usize, news: Option<News>) -> Error {
-        let id = seat + 1;
-        Error::Failed(match news {
-            Some(News::Failed(cause)) => format!("replica {id} failed: {cause}"),
+    fn failure(&mut self, rank: usize, message: Option<ChildMessage>) -> Error {
+        let id = rank + 1;
+        Error::Failed(match message {
+            Some(ChildMessage::Failed(cause)) => format!("replica {id} failed: {cause}"),
             _ => format!(
                 "replica {id} died ({})",
-                end(&mut self.processes[seat], Instant::now() + GRACE)
+                end(&mut self.processes[rank], Instant::now() + GRACE)
             ),
         })
     }

@@ -32,7 +32,7 @@ struct Client {
 }
 
 impl Clients {
-    pub fn start(job: &Job, seat: usize, replica: &Replica<State>) -> io::Result<Arc<Clients>> {
+    pub fn start(job: &Job, rank: usize, replica: &Replica<State>) -> io::Result<Arc<Clients>> {
         let clients = if job.rate.is_some() { 1 } else { job.clients };
         let all = Arc::new(Clients {
             meter: Meter::new(job),
@@ -50,7 +50,7 @@ impl Clients {
                 replica: replica.clone(),
                 all: Arc::clone(&all),
             });
-            let rng = job.rng(seat, number);
+            let rng = job.rng(rank, number);
             match job.rate {
                 Some(rate) => drop(thread::Builder::new().spawn(move || client.offer(rate, rng))?),
                 None => client.request(rng, Instant::now()),

@@ -3,8 +3,8 @@
 //! The cluster's port is all that the nodes share, so they keep in step through transactions, in
 //! the rounds of [`state::Round`].
 
+mod barrier;
 mod clients;
-mod meeting;
 mod state;
 
 use std::hash::{BuildHasher, RandomState};
@@ -20,46 +20,47 @@ use crate::cli::Durability;
 use crate::error::{Context, Error, Result};
 use crate::job::Job;
 use crate::machine::Resident;
-use crate::meter::Subject;
+use crate::meter::LoadTarget;
 use crate::stop::Stop;
+use barrier::Barrier;
 use clients::Clients;
-use meeting::Meeting;
 use state::{Note, Round, State};
 
-/// Where a node stands in its cluster.
-pub struct Place {
+/// A node's cluster, its id in it, and its port.
+pub struct Endpoint {
     pub cluster: Cluster,
     pub id: ReplicaId,
     /// A port that is open already, in place of the address in the cluster.
     pub listener: Option<TcpListener>,
 }
 
-struct Node<'a> {
+struct Participant<'a> {
     job: &'a Job,
     /// By id, which no two copies of a cluster file can disagree on.
     members: &'a [Member],
-    seat: usize,
+    rank: usize,
     replica: &'a Replica<State>,
-    meeting: Meeting<'a>,
+    barrier: Barrier<'a>,
 }
 
 /// Takes part in a run, and returns the result of the whole cluster.
-pub fn run(job: &Job, place: Place, stop: &Stop, started: impl FnOnce()) -> Result<Results> {
-    let mut members = place.cluster.members().to_vec();
+pub fn run(job: &Job, endpoint: Endpoint, stop: &Stop, started: impl FnOnce()) -> Result<Results> {
+    let mut members = endpoint.cluster.members().to_vec();
     members.sort_by_key(|member| member.id);
-    let seat = members.iter().position(|member| member.id == place.id);
-    let seat = seat.ok_or_else(|| Error::Usage(format!("the cluster has no id {}", place.id)))?;
+    let rank = members.iter().position(|member| member.id == endpoint.id);
+    let rank =
+        rank.ok_or_else(|| Error::Usage(format!("the cluster has no id {}", endpoint.id)))?;
     let folder = data_folder(job)?;
-    let replica = start_replica(job, place, seat, folder.as_ref())?;
-    let meeting = Meeting::new(&replica, &members, seat, stop);
-    let outcome = Node {
+    let replica = start_replica(job, endpoint, rank, folder.as_ref())?;
+    let barrier = Barrier::new(&replica, &members, rank, stop);
+    let outcome = Participant {
         job,
         members: &members,
-        seat,
+        rank,
         replica: &replica,
-        meeting,
+        barrier,
     }
-    .take_part(started);
+    .run(started);
     replica.shutdown();
     outcome
 }
@@ -82,52 +83,52 @@ fn oracle(name: &str) -> Result<Box<dyn Oracle>> {
 
 fn start_replica(
     job: &Job,
-    place: Place,
-    seat: usize,
+    endpoint: Endpoint,
+    rank: usize,
     folder: Option<&TempDir>,
 ) -> Result<Replica<State>> {
-    let service = State::service(job, place.cluster.members().len());
-    let mut config = Config::new(place.cluster, place.id);
+    let service = State::service(job, endpoint.cluster.members().len());
+    let mut config = Config::new(endpoint.cluster, endpoint.id);
     config = match folder {
         Some(folder) => config
             .durability(htr::Durability::Disk)
             .data_dir(folder.path()),
         None => config.durability(htr::Durability::Memory),
     };
-    if let Some(listener) = place.listener {
+    if let Some(listener) = endpoint.listener {
         config = config.listener(listener);
     }
     let mut limits = Limits::default();
     limits.requests_max = limits.requests_max.max(2 * job.clients);
-    let builder = Replica::builder(service).oracle(oracle(job.oracle(seat))?);
+    let builder = Replica::builder(service).oracle(oracle(job.oracle(rank))?);
     let replica = builder.workers(job.workers).limits(limits).start(config);
-    // Under `du` a request can starve for a whole run. The meeting bounds every wait instead.
+    // Under `du` a request can starve for a whole run. The barrier bounds every wait instead.
     Ok(replica
         .cannot("start the replica")?
         .with(Options::new().timeout(Duration::MAX)))
 }
 
-impl Node<'_> {
-    fn take_part(mut self, started: impl FnOnce()) -> Result<Results> {
+impl Participant<'_> {
+    fn run(mut self, started: impl FnOnce()) -> Result<Results> {
         if let Some(difference) = self.join()? {
-            self.meeting.leave();
+            self.barrier.leave();
             return Err(Error::Usage(difference));
         }
-        let replica = self.members[self.seat].id.0;
+        let replica = self.members[self.rank].id.0;
         tracing::info!(replica, pid = std::process::id(), "the load starts");
         started();
         let mut memory = Resident::new();
         let tally = self.apply_load(&mut memory)?;
-        let tallies = self.meeting.exchange(Note::Drained(tally))?;
-        let seals = self
-            .meeting
-            .exchange(Note::Sealed(self.seal(&mut memory)))?;
-        self.meeting.leave();
-        let nodes = seals
+        let tallies = self.barrier.exchange(Note::Drained(tally))?;
+        let digests = self
+            .barrier
+            .exchange(Note::Hashed(self.hash_table(&mut memory)))?;
+        self.barrier.leave();
+        let nodes = digests
             .into_iter()
             .zip(tallies)
             .filter_map(|notes| match notes {
-                (Note::Sealed(node), Note::Drained(tally)) => Some((node, tally)),
+                (Note::Hashed(node), Note::Drained(tally)) => Some((node, tally)),
                 _ => None,
             });
         Ok(Results::merge(
@@ -145,12 +146,12 @@ impl Node<'_> {
             process: own_process,
             terms: own_terms.clone(),
         };
-        let notes = self.meeting.join(note, self.job.join_timeout)?;
-        for (seat, note) in notes.iter().enumerate() {
+        let notes = self.barrier.join(note, self.job.join_timeout)?;
+        for (rank, note) in notes.iter().enumerate() {
             let Note::Joined { process, terms } = note else {
                 continue;
             };
-            if seat == self.seat && *process != own_process {
+            if rank == self.rank && *process != own_process {
                 return Err(Error::Failed(
                     "the run is under way; a node cannot rejoin it".into(),
                 ));
@@ -160,7 +161,7 @@ impl Node<'_> {
                 .zip(terms)
                 .find(|(own, other)| own != other)
             {
-                let id = self.members[seat].id;
+                let id = self.members[rank].id;
                 return Ok(Some(format!(
                     "this replica has {own}, but replica {id} has {other}"
                 )));
@@ -171,7 +172,7 @@ impl Node<'_> {
 
     fn apply_load(&mut self, memory: &mut Resident) -> Result<Tally> {
         let (job, replica) = (self.job, self.replica);
-        let clients = Clients::start(job, self.seat, replica).cannot("start a thread")?;
+        let clients = Clients::start(job, self.rank, replica).cannot("start a thread")?;
         let mut loaded = Loaded {
             node: self,
             clients: &clients,
@@ -187,25 +188,25 @@ impl Node<'_> {
             .map(|(stats, class)| stats.preference.filter(|_| !class.is_read_only()))
             .map(|preference| preference.map(|it| format!("{}: {}", it.mode, it.reason)))
             .collect();
-        self.meeting
+        self.barrier
             .wait_until("this replica's last requests", || clients.running() == 0)?;
         check_requests(&clients)?;
         Ok(tally)
     }
 
     /// Hashes the table, which no request changes any more.
-    fn seal(&self, memory: &mut Resident) -> NodeResult {
+    fn hash_table(&self, memory: &mut Resident) -> NodeResult {
         let (clock, digest) = self.replica.read(|state, view| {
-            // Quicker nodes may have posted their seals, each of which is one commit.
-            let seals = self.members.len() - state.awaited(view, Round::Sealed).len();
-            (view.clock().0 - seals as u64, state.table.digest(view))
+            // Quicker nodes may have posted their digests, each of which is one commit.
+            let digests = self.members.len() - state.awaited(view, Round::Hashed).len();
+            (view.clock().0 - digests as u64, state.table.digest(view))
         });
-        let mut oracle = self.job.oracle(self.seat).to_owned();
+        let mut oracle = self.job.oracle(self.rank).to_owned();
         if let Some((_, later)) = &self.job.switch_oracle {
             oracle += &format!(" then {later}");
         }
         NodeResult {
-            id: self.members[self.seat].id.0,
+            id: self.members[self.rank].id.0,
             clock,
             digest: format!("{digest:016x}"),
             peak_rss_bytes: memory.peak_bytes(),
@@ -225,12 +226,12 @@ fn check_requests(clients: &Clients) -> Result<()> {
 
 /// A node while its clients run.
 struct Loaded<'a, 'n> {
-    node: &'a mut Node<'n>,
+    node: &'a mut Participant<'n>,
     clients: &'a Clients,
     switch: Option<&'a (Duration, String)>,
 }
 
-impl Subject for Loaded<'_, '_> {
+impl LoadTarget for Loaded<'_, '_> {
     fn counts(&self, finished: &[u64]) -> Vec<Counts> {
         let stats = self.node.replica.stats();
         let classes = self
@@ -255,7 +256,7 @@ impl Subject for Loaded<'_, '_> {
         if let Some((_, name)) = self.switch.take_if(|(time, _)| measured > *time) {
             self.node.replica.set_oracle(oracle(name)?);
         }
-        self.node.meeting.check()?;
+        self.node.barrier.check()?;
         check_requests(self.clients)
     }
 }

@@ -1,4 +1,4 @@
-//! The replicated state: the table, and a board on which the nodes post how far they are.
+//! The replicated state: the table, and an array in which the nodes post how far they are.
 
 use bench_hashtable::{NodeResult, Table, Tally};
 use htr::{Array, Irrevocable, IrrevocableTx, Service, View};
@@ -11,12 +11,13 @@ use crate::job::Job;
 pub enum Round {
     Joined,
     Drained,
-    Sealed,
+    Hashed,
     Leaving,
 }
 
 const ROUNDS: usize = 4;
 
+/// What a node posts when it reaches a barrier.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Note {
     /// The node is ready. `process` tells it from an earlier start of the same node.
@@ -24,7 +25,7 @@ pub enum Note {
     /// Its window is over and all its requests have finished.
     Drained(Tally),
     /// It has hashed the table.
-    Sealed(NodeResult),
+    Hashed(NodeResult),
     /// It has read all that it needs.
     Leaving,
 }
@@ -34,7 +35,7 @@ impl Note {
         match self {
             Note::Joined { .. } => Round::Joined,
             Note::Drained(_) => Round::Drained,
-            Note::Sealed(_) => Round::Sealed,
+            Note::Hashed(_) => Round::Hashed,
             Note::Leaving => Round::Leaving,
         }
     }
@@ -43,7 +44,7 @@ impl Note {
 pub struct State {
     pub table: Table,
     board: Array<Option<Note>>,
-    seats: usize,
+    nodes: usize,
 }
 
 impl AsRef<Table> for State {
@@ -53,29 +54,29 @@ impl AsRef<Table> for State {
 }
 
 impl State {
-    pub fn service(job: &Job, seats: usize) -> Service<State> {
+    pub fn service(job: &Job, nodes: usize) -> Service<State> {
         let service = Service::new(|schema| State {
             table: Table::declare(schema, &job.scenario, job.table, job.reads),
-            board: schema.array("board", ROUNDS * seats, |_| None),
-            seats,
+            board: schema.array("board", ROUNDS * nodes, |_| None),
+            nodes,
         });
         Table::register(service, &job.scenario).irrevocable::<Post>()
     }
 
-    fn place(&self, round: Round, seat: usize) -> usize {
-        round as usize * self.seats + seat
+    fn index(&self, round: Round, rank: usize) -> usize {
+        round as usize * self.nodes + rank
     }
 
-    /// The seats that have not posted in this round.
+    /// The ranks that have not posted in this round.
     pub fn awaited(&self, view: &View<'_>, round: Round) -> Vec<usize> {
-        let posted = |seat: &usize| self.board.get_ref(view, self.place(round, *seat)).is_some();
-        (0..self.seats).filter(|seat| !posted(seat)).collect()
+        let posted = |rank: &usize| self.board.get_ref(view, self.index(round, *rank)).is_some();
+        (0..self.nodes).filter(|rank| !posted(rank)).collect()
     }
 
-    /// The notes of a round, by seat.
+    /// The notes of a round, by rank.
     pub fn notes(&self, view: &View<'_>, round: Round) -> Vec<Note> {
-        (0..self.seats)
-            .filter_map(|seat| self.board.get(view, self.place(round, seat)))
+        (0..self.nodes)
+            .filter_map(|rank| self.board.get(view, self.index(round, rank)))
             .collect()
     }
 }
@@ -83,7 +84,7 @@ impl State {
 /// Posts a note. It is irrevocable only so that it stays out of the oracle's sight.
 #[derive(Serialize, Deserialize)]
 pub struct Post {
-    pub seat: usize,
+    pub rank: usize,
     pub note: Note,
 }
 
@@ -94,11 +95,11 @@ impl Irrevocable<State> for Post {
     fn run(&self, state: &State, tx: &mut IrrevocableTx<'_>) {
         let round = self.note.round();
         // A node may start anew while the others are awaited, but a finished round stands.
-        if (0..state.seats).any(|seat| state.board.get_ref(tx, state.place(round, seat)).is_none())
+        if (0..state.nodes).any(|rank| state.board.get_ref(tx, state.index(round, rank)).is_none())
         {
             state
                 .board
-                .set(tx, state.place(round, self.seat), Some(self.note.clone()));
+                .set(tx, state.index(round, self.rank), Some(self.note.clone()));
         }
     }
 }

@@ -15,16 +15,16 @@ use crate::net::handshake::{CallerKind, Hello, Party, Refusal};
 use crate::net::rpc::ConnectionId;
 use crate::net::stream::Stream;
 
-const ACCEPTS_PER_TURN_MAX: usize = 64;
+const ACCEPTS_PER_POLL_MAX: usize = 64;
 
 impl Transport {
     pub(super) fn accept(&mut self) {
-        for _ in 0..ACCEPTS_PER_TURN_MAX {
-            if !self.arrivals.has_work() {
+        for _ in 0..ACCEPTS_PER_POLL_MAX {
+            if !self.inbound.has_work() {
                 return;
             }
             let Ok(displaced) = self.find_place() else {
-                return self.arrivals.suspended = true;
+                return self.inbound.suspended = true;
             };
             match self.setup.listener.socket.accept() {
                 Ok((socket, origin)) => {
@@ -40,12 +40,12 @@ impl Transport {
         }
     }
 
-    /// Finds a free place for a handshake, or one whose holder has had its chance.
+    /// Finds a free place for a handshake, or one whose holder has used up its grace time.
     fn find_place(&self) -> Result<Option<ConnectionId>, ()> {
-        if self.arrivals.len() < self.setup.settings.handshakes_max {
+        if self.inbound.len() < self.setup.settings.handshakes_max {
             return Ok(None);
         }
-        let oldest = *self.arrivals.origins.keys().next().ok_or(())?;
+        let oldest = *self.inbound.origins.keys().next().ok_or(())?;
         let is_stale = self
             .links
             .get(oldest)
@@ -55,13 +55,13 @@ impl Transport {
 
     fn handle_accept_error(&mut self, error: &io::Error) {
         match error.kind() {
-            io::ErrorKind::WouldBlock => self.arrivals.pending = false,
+            io::ErrorKind::WouldBlock => self.inbound.pending = false,
             io::ErrorKind::Interrupted | io::ErrorKind::ConnectionAborted => {}
             // Such as a lack of descriptors. The connection waits in the system's backlog.
             _ => {
-                self.arrivals.errors += 1;
-                self.arrivals.suspended = true;
-                if self.arrivals.is_new_complaint(error) {
+                self.inbound.errors += 1;
+                self.inbound.suspended = true;
+                if self.inbound.is_new_warning(error) {
                     tracing::warn!(%error, "cannot accept connections at present");
                 }
             }
@@ -77,8 +77,8 @@ impl Transport {
             .transpose()?;
         let (id, _) = self
             .links
-            .open(self.now, Stream::new(socket, tls)?, Stage::Arriving)?;
-        self.arrivals.origins.insert(id, origin);
+            .open(self.now, Stream::new(socket, tls)?, Stage::Accepted)?;
+        self.inbound.origins.insert(id, origin);
         Ok(())
     }
 
@@ -109,30 +109,30 @@ impl Transport {
             .setup
             .identity
             .welcome(timeout, self.setup.frame_bytes_max);
-        self.arrivals.finish(id);
+        self.inbound.finish(id);
         self.links.update(id, |link| {
             link.stage = stage;
-            link.connection.introduce(Kind::Welcome, &welcome);
+            link.connection.send_handshake(Kind::Welcome, &welcome);
             link.connection.start_pinging(hello.ping);
         });
         Ok(())
     }
 
     /// Says why, as far as the other side can understand it. A new socket has room for that.
-    pub(super) fn turn_away(
+    pub(super) fn refuse(
         &mut self,
         id: ConnectionId,
         connection: &mut Connection,
         reason: &CloseReason,
     ) {
         match reason {
-            CloseReason::Refused(refusal) => connection.introduce(Kind::Refusal, refusal),
+            CloseReason::Refused(refusal) => connection.send_handshake(Kind::Refusal, refusal),
             CloseReason::Frame(_) => connection.outbox.push_preamble(),
             _ => {}
         }
         let _ = connection.flush(self.now);
-        let origin = self.arrivals.finish(id).map(tracing::field::display);
-        if reason.is_misconfiguration() && self.arrivals.is_new_complaint(reason) {
+        let origin = self.inbound.finish(id).map(tracing::field::display);
+        if reason.is_misconfiguration() && self.inbound.is_new_warning(reason) {
             tracing::warn!(origin, %reason, "turned a connection away");
         } else {
             tracing::debug!(origin, %reason, "a handshake failed");

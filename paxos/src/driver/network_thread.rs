@@ -1,4 +1,4 @@
-//! The network thread: turns a driver until it is stopped or fails.
+//! The network thread: runs a replica's I/O loop until it is stopped or fails.
 
 use std::ops::ControlFlow;
 use std::panic::{self, AssertUnwindSafe};
@@ -7,48 +7,56 @@ use std::time::{Duration, Instant};
 
 use super::control::{Command, Control};
 use super::error::StartError;
-use super::events::{Events, Lender, Outlet};
-use super::loan::Work;
+use super::events::{EventQueue, EventSender, Events, IoLoop};
+use super::io_driver::{DrivenProtocol, IoDriver};
 use super::panic::panic_message;
-use super::turn::{Core, Driver};
 use crate::error::Fatal;
 use crate::types::Time;
 
 /// Events that wait for the application. As much again may be in its hands.
 const EVENT_BYTES_MAX: usize = 1 << 20;
-/// A status allocates, so it is not made in every turn.
+/// A status allocates, so it is not made in every iteration.
 const STATUS_INTERVAL: Duration = Duration::from_millis(10);
 const NETWORK_STATUS_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Brings the application's input to the network thread. It is dropped when the replica stops.
-pub trait Feed<P>: Send + 'static {
-    /// Whether the thread that receives the events may do the network work while it waits.
-    /// That suits only an application that does not itself wait for [`feed`](Self::feed).
-    const MAY_LEND: bool = false;
+/// Brings the application's input to the protocol. It is dropped when the replica stops.
+pub trait InputSource<P>: Send + 'static {
+    /// Moves all waiting input into the protocol.
+    fn drain_into(&mut self, protocol: &mut P);
 
-    /// Moves what waits into the core.
-    fn feed(&mut self, core: &mut P);
-
-    /// Called after events were taken from the core, and before the application can see them.
-    /// Returns whether to feed the core again, because input may have waited for those events.
-    fn settle(&mut self, _core: &P) -> bool {
+    /// Called after events were taken from the protocol, and before the application can see them.
+    /// Returns whether to drain again, because input may have waited for those events.
+    fn after_events(&mut self, _protocol: &P) -> bool {
         false
     }
 }
 
+/// The threads that may run a replica's I/O loop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IoThreads {
+    /// For an application whose calls block until the loop has answered them. If its receiving
+    /// thread held the loop, each such call would have to wait for the watchdog.
+    NetworkOnly,
+    /// Also the thread that receives the events, while it waits for them.
+    NetworkOrReceiver,
+}
+
 /// Runs a replica on a thread of its own.
-pub fn spawn<P: Core, F: Feed<P>>(
-    driver: Driver<P>,
-    feed: F,
+pub fn spawn<P: DrivenProtocol>(
+    driver: IoDriver<P>,
+    input: impl InputSource<P>,
+    threads: IoThreads,
 ) -> Result<(Control, Events<P::Event>), StartError> {
     let waker = driver.waker().clone();
-    let control = Control::new(waker.clone(), driver.local_address(), driver.core.status());
-    let (outlet, events) = Outlet::new(EVENT_BYTES_MAX, move || waker.wake());
-    let lender = Lender::new(&outlet);
-    let mut work: Box<dyn Work> = Box::new(Runner {
+    let control = Control::new(
+        waker.clone(),
+        driver.local_address(),
+        driver.protocol.status(),
+    );
+    let (sender, events) = EventSender::new(EVENT_BYTES_MAX, move || waker.wake());
+    let mut io: Box<dyn IoLoop<P::Event>> = Box::new(ReplicaLoop {
         driver,
-        feed,
-        outlet,
+        input,
         control: control.clone(),
         batch: Vec::new(),
         status_due: Time::ZERO,
@@ -57,27 +65,26 @@ pub fn spawn<P: Core, F: Feed<P>>(
         ended: None,
     });
     let run = move || {
-        while work.run(None) {
-            if F::MAY_LEND {
-                work = lender.lend(work);
+        while io.run(&sender, None) {
+            if threads == IoThreads::NetworkOrReceiver {
+                io = sender.hand_over(io);
             }
         }
-        work.finish();
+        io.finish(&sender);
     };
     let thread = thread::Builder::new().name("htr-network".into()).spawn(run);
     control.attach(thread.map_err(StartError::System)?);
     Ok((control, events))
 }
 
-struct Runner<P: Core, F> {
-    driver: Driver<P>,
-    feed: F,
-    outlet: Outlet<P::Event>,
+struct ReplicaLoop<P: DrivenProtocol, I> {
+    driver: IoDriver<P>,
+    input: I,
     control: Control,
     batch: Vec<P::Event>,
     status_due: Time,
     network_status_due: Time,
-    /// Set during a hand-over.
+    /// Set while a stopping leader transfers its leadership.
     stop_by: Option<Time>,
     ended: Option<End<P::Event>>,
 }
@@ -88,13 +95,13 @@ enum End<E> {
     Failed(E),
 }
 
-impl<P: Core, F: Feed<P>> Work for Runner<P, F> {
-    fn run(&mut self, due: Option<Instant>) -> bool {
+impl<P: DrivenProtocol, I: InputSource<P>> IoLoop<P::Event> for ReplicaLoop<P, I> {
+    fn run(&mut self, events: &EventQueue<P::Event>, due: Option<Instant>) -> bool {
         if self.ended.is_none() {
             let _serving = self.control.serve();
             let ended = panic::catch_unwind(AssertUnwindSafe(|| {
-                let end = self.turn_until_events(due).break_value()?;
-                self.control.publish(self.driver.core.status(), 0.0);
+                let end = self.run_until_events(events, due).break_value()?;
+                self.control.publish(self.driver.protocol.status(), 0.0);
                 self.driver.close();
                 Some(end)
             }));
@@ -106,24 +113,27 @@ impl<P: Core, F: Feed<P>> Work for Runner<P, F> {
         self.ended.is_none()
     }
 
-    fn finish(self: Box<Self>) {
+    fn finish(self: Box<Self>, events: &EventQueue<P::Event>) {
         let _serving = self.control.serve();
-        let runner = *self;
         // Whoever sees the last event must find that sends are refused.
-        drop(runner.feed);
-        runner.control.mark_stopped();
-        if let Some(End::Failed(event)) = runner.ended {
-            runner.outlet.push([event], 0);
+        drop(self.input);
+        self.control.mark_stopped();
+        if let Some(End::Failed(event)) = self.ended {
+            events.push([event], 0);
         }
-        drop(runner.driver);
+        drop(self.driver);
     }
 }
 
-impl<P: Core, F: Feed<P>> Runner<P, F> {
+impl<P: DrivenProtocol, I: InputSource<P>> ReplicaLoop<P, I> {
     /// It looks at the sockets at least once, so that a stream of events cannot starve them.
-    fn turn_until_events(&mut self, due: Option<Instant>) -> ControlFlow<End<P::Event>> {
+    fn run_until_events(
+        &mut self,
+        events: &EventQueue<P::Event>,
+        due: Option<Instant>,
+    ) -> ControlFlow<End<P::Event>> {
         self.driver.read_clock();
-        let mut has_events = self.put_out()?;
+        let mut has_events = self.process_input(events)?;
         loop {
             let left = match due {
                 _ if has_events => Duration::ZERO,
@@ -134,7 +144,7 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
             if let Err(cause) = self.driver.receive(timeout) {
                 return ControlFlow::Break(End::Failed(P::stopped(cause)));
             }
-            has_events |= self.put_out()?;
+            has_events |= self.process_input(events)?;
             if has_events || left.is_zero() {
                 return ControlFlow::Continue(());
             }
@@ -142,35 +152,35 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
     }
 
     /// Acts on all input so far. Says whether that gave events.
-    fn put_out(&mut self) -> ControlFlow<End<P::Event>, bool> {
-        self.feed.feed(&mut self.driver.core);
+    fn process_input(&mut self, events: &EventQueue<P::Event>) -> ControlFlow<End<P::Event>, bool> {
+        self.input.drain_into(&mut self.driver.protocol);
         self.control
             .take_commands()
             .into_iter()
-            .for_each(|command| self.obey(command));
+            .for_each(|command| self.handle_command(command));
         self.driver.flush();
-        let has_events = self.deliver()?;
+        let has_events = self.deliver(events)?;
         if self
             .stop_by
-            .is_some_and(|due| self.driver.now() >= due || self.driver.has_handed_over())
+            .is_some_and(|due| self.driver.now() >= due || self.driver.has_transferred_leadership())
         {
             return ControlFlow::Break(End::Stopped);
         }
         ControlFlow::Continue(has_events)
     }
 
-    fn obey(&mut self, command: Command) {
+    fn handle_command(&mut self, command: Command) {
         match command {
-            Command::Administer(change, verdict) => {
+            Command::Administer(change, on_result) => {
                 let result = self.driver.administer(change);
                 // A waiter must not take an older status for the outcome.
                 self.control
-                    .publish(self.driver.core.status(), self.driver.network_load());
-                verdict(result);
+                    .publish(self.driver.protocol.status(), self.driver.network_load());
+                on_result(result);
             }
             Command::SnapshotWritten(result) => {
                 let now = self.driver.now();
-                self.driver.core.handle_snapshot_written(now, result);
+                self.driver.protocol.handle_snapshot_written(now, result);
             }
             Command::Shutdown => self.begin_stop(),
             Command::Halt => self.stop_by = Some(Time::ZERO),
@@ -179,21 +189,21 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
 
     fn begin_stop(&mut self) {
         if self.stop_by.is_none() {
-            self.stop_by = Some(self.driver.begin_hand_over().unwrap_or(Time::ZERO));
+            self.stop_by = Some(self.driver.begin_leader_transfer().unwrap_or(Time::ZERO));
         }
     }
 
-    /// Sends the core's output, and moves events to the application while it has room.
+    /// Sends the protocol's output, and moves events to the application while it has room.
     /// Says whether there were any.
-    fn deliver(&mut self) -> ControlFlow<End<P::Event>, bool> {
-        let Some(room_bytes) = self.outlet.room_bytes() else {
+    fn deliver(&mut self, events: &EventQueue<P::Event>) -> ControlFlow<End<P::Event>, bool> {
+        let Some(room_bytes) = events.room_bytes() else {
             self.begin_stop();
             self.driver.send();
             return ControlFlow::Continue(false);
         };
         let (mut len_bytes, mut flow) = (0, ControlFlow::Continue(()));
         while len_bytes < room_bytes
-            && let Some(event) = self.driver.core.poll_event()
+            && let Some(event) = self.driver.protocol.poll_event()
         {
             if P::is_stopped(&event) {
                 flow = ControlFlow::Break(End::Failed(event));
@@ -202,15 +212,15 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
             len_bytes += size_of::<P::Event>() + P::weight_bytes(&event);
             self.batch.push(event);
         }
-        if self.feed.settle(&self.driver.core) {
-            self.feed.feed(&mut self.driver.core);
+        if self.input.after_events(&self.driver.protocol) {
+            self.input.drain_into(&mut self.driver.protocol);
         }
         // First, since the application may take this thread's processor as soon as it is woken.
         self.driver.send();
         if !self.batch.is_empty() {
-            self.outlet.push(self.batch.drain(..), len_bytes);
+            events.push(self.batch.drain(..), len_bytes);
         }
-        // The application may have emptied the queue before it became full, and then never rings.
+        // If the application emptied the queue before it became full, it will not wake this loop.
         if room_bytes > 0 && len_bytes >= room_bytes {
             self.control.wake();
         }
@@ -225,7 +235,7 @@ impl<P: Core, F: Feed<P>> Runner<P, F> {
         }
         self.status_due = now + STATUS_INTERVAL;
         self.control
-            .publish(self.driver.core.status(), self.driver.network_load());
+            .publish(self.driver.protocol.status(), self.driver.network_load());
         if now >= self.network_status_due {
             self.network_status_due = now + NETWORK_STATUS_INTERVAL;
             self.control

@@ -114,20 +114,20 @@ pub fn command(arguments: &[Bytes]) -> Bytes {
 }
 
 /// What `INFO` tells.
-pub struct Vitals {
+pub struct ServerInfo {
     pub status: Status,
     pub blocked_clients: usize,
 }
 
-pub fn info(vitals: &Vitals) -> Bytes {
-    let status = &vitals.status;
+pub fn info(server_info: &ServerInfo) -> Bytes {
+    let status = &server_info.status;
     let leader = status.leader.map_or("none".into(), |id| id.0.to_string());
     let lines = [
         "# Server".to_owned(),
         format!("redis_version:{REDIS_VERSION}"),
         format!("htr_version:{}", env!("CARGO_PKG_VERSION")),
         "loading:0".to_owned(),
-        format!("blocked_clients:{}", vitals.blocked_clients),
+        format!("blocked_clients:{}", server_info.blocked_clients),
         format!("htr_id:{}", status.id.0),
         format!("htr_role:{:?}", status.role).to_lowercase(),
         format!("htr_leader:{leader}"),

@@ -1,4 +1,4 @@
-//! How a node waits for the others, and notices when one is gone.
+//! A barrier across the nodes: each waits for the others, and notices when one is gone.
 
 use std::collections::BTreeMap;
 use std::thread::sleep;
@@ -19,25 +19,25 @@ const STALL_MAX: Duration = Duration::from_secs(120);
 /// How long a node that has its result stays for peers that may lack theirs.
 const LINGER: Duration = Duration::from_secs(1);
 
-pub struct Meeting<'a> {
+pub struct Barrier<'a> {
     replica: &'a Replica<State>,
     members: &'a [Member],
-    seat: usize,
+    rank: usize,
     stop: &'a Stop,
     absent_since: BTreeMap<ReplicaId, Instant>,
 }
 
-impl<'a> Meeting<'a> {
+impl<'a> Barrier<'a> {
     pub fn new(
         replica: &'a Replica<State>,
         members: &'a [Member],
-        seat: usize,
+        rank: usize,
         stop: &'a Stop,
     ) -> Self {
-        Meeting {
+        Barrier {
             replica,
             members,
-            seat,
+            rank,
             stop,
             absent_since: BTreeMap::new(),
         }
@@ -46,19 +46,19 @@ impl<'a> Meeting<'a> {
     /// Waits until all nodes are ready, and returns their notes.
     pub fn join(&mut self, note: Note, timeout: Duration) -> Result<Vec<Note>> {
         let began = Instant::now();
-        let notes = self.round(note, |meeting| {
-            meeting.check_self()?;
+        let notes = self.round(note, |barrier| {
+            barrier.check_self()?;
             if began.elapsed() < timeout {
                 return Ok(());
             }
-            let mut late = meeting.replica.status().unreachable;
+            let mut late = barrier.replica.status().unreachable;
             if late.is_empty() {
-                late = meeting.awaited(Round::Joined);
+                late = barrier.awaited(Round::Joined);
             }
             Err(Error::Failed(format!(
                 "{} did not join within {}: never started, or out of reach (--verbose logs why; \
                  --join-timeout waits longer)",
-                meeting.name(&late),
+                barrier.name(&late),
                 humantime::format_duration(timeout),
             )))
         });
@@ -68,19 +68,19 @@ impl<'a> Meeting<'a> {
 
     /// Posts a note, and returns everybody's notes of that round.
     pub fn exchange(&mut self, note: Note) -> Result<Vec<Note>> {
-        let (round, mut progress) = (note.round(), Progress::new(self.replica));
-        self.round(note, |meeting| {
-            meeting.check()?;
-            progress.check(|| format!("waiting for {}", meeting.name(&meeting.awaited(round))))
+        let (round, mut stall) = (note.round(), StallTimer::new(self.replica));
+        self.round(note, |barrier| {
+            barrier.check()?;
+            stall.check(|| format!("waiting for {}", barrier.name(&barrier.awaited(round))))
         })
     }
 
     /// Waits for something that needs the cluster.
     pub fn wait_until(&mut self, what: &str, done: impl Fn() -> bool) -> Result<()> {
-        let mut progress = Progress::new(self.replica);
+        let mut stall = StallTimer::new(self.replica);
         while !done() {
             self.check()?;
-            progress.check(|| format!("waiting for {what}"))?;
+            stall.check(|| format!("waiting for {what}"))?;
             sleep(ROUND_POLL);
         }
         Ok(())
@@ -92,9 +92,9 @@ impl<'a> Meeting<'a> {
     /// may conclude the same.
     pub fn leave(mut self) {
         let began = Instant::now();
-        let _ = self.round(Note::Leaving, |meeting| {
-            meeting.check_self()?;
-            let alone = !meeting.absent_for(LINGER).is_empty();
+        let _ = self.round(Note::Leaving, |barrier| {
+            barrier.check_self()?;
+            let alone = !barrier.absent_for(LINGER).is_empty();
             if alone || began.elapsed() > STALL_MAX {
                 Err(Error::Interrupted)
             } else {
@@ -140,7 +140,7 @@ impl<'a> Meeting<'a> {
     ) -> Result<Vec<Note>> {
         let round = note.round();
         let mut posting = Some(self.replica.submit(Post {
-            seat: self.seat,
+            rank: self.rank,
             note,
         }));
         while !self.awaited(round).is_empty() {
@@ -165,7 +165,7 @@ impl<'a> Meeting<'a> {
         let seats = self.replica.read(|state, view| state.awaited(view, round));
         seats
             .into_iter()
-            .map(|seat| self.members[seat].id)
+            .map(|rank| self.members[rank].id)
             .collect()
     }
 
@@ -194,15 +194,15 @@ impl<'a> Meeting<'a> {
 }
 
 /// Bounds a wait by the time since the last commit, so that a slow scenario may take its time.
-struct Progress<'a> {
+struct StallTimer<'a> {
     replica: &'a Replica<State>,
     clock: htr::Clock,
     since: Instant,
 }
 
-impl<'a> Progress<'a> {
+impl<'a> StallTimer<'a> {
     fn new(replica: &'a Replica<State>) -> Self {
-        Progress {
+        StallTimer {
             replica,
             clock: replica.clock(),
             since: Instant::now(),
@@ -211,7 +211,7 @@ impl<'a> Progress<'a> {
 
     fn check(&mut self, activity: impl FnOnce() -> String) -> Result<()> {
         if self.replica.clock() != self.clock {
-            *self = Progress::new(self.replica);
+            *self = StallTimer::new(self.replica);
         }
         if self.since.elapsed() > STALL_MAX {
             return Err(Error::Failed(format!(

@@ -1,4 +1,4 @@
-//! Connects a pure core to the transport, the disk and the clock.
+//! Connects a pure protocol to the transport, the disk and the clock.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -15,8 +15,8 @@ use crate::settings::Settings;
 use crate::types::{Member, ReplicaId, Time};
 
 /// What a driver needs to know of a protocol beyond its inputs and outputs.
-pub trait Core: Protocol<Event: Send> + Send + 'static {
-    /// Makes the core of a replica that starts.
+pub trait DrivenProtocol: Protocol<Event: Send> + Send + 'static {
+    /// Makes the state of a replica that starts.
     fn start(
         id: ReplicaId,
         members: Vec<Member>,
@@ -35,23 +35,23 @@ pub trait Core: Protocol<Event: Send> + Send + 'static {
     fn is_stopped(event: &Self::Event) -> bool;
 }
 
-/// One replica. A turn is [`flush`](Self::flush), taking the core's events,
-/// [`send`](Self::send) and [`receive`](Self::receive).
-pub struct Driver<P> {
-    /// The logic, for the owner to feed and to take events from.
-    pub core: P,
+/// One replica with its I/O. Each iteration of its loop is [`flush`](Self::flush), taking the
+/// protocol's events, [`send`](Self::send) and [`receive`](Self::receive).
+pub struct IoDriver<P> {
+    /// The logic, which the owner gives input and takes events from.
+    pub protocol: P,
     // In this order, the port closes even if the disk hangs.
     transport: Transport,
     disk: DiskThread,
     cluster: Cluster,
-    hand_over_timeout: Duration,
+    transfer_timeout: Duration,
     origin: Instant,
     now: Time,
 }
 
-impl<P: Core> Driver<P> {
+impl<P: DrivenProtocol> IoDriver<P> {
     /// Checks the configuration, recovers the data folder and binds the port.
-    pub fn open(config: Config) -> Result<Driver<P>, StartError> {
+    pub fn open(config: Config) -> Result<IoDriver<P>, StartError> {
         let (id, cluster, settings) = (config.id, config.cluster.clone(), config.settings.clone());
         let Parts {
             members,
@@ -59,9 +59,9 @@ impl<P: Core> Driver<P> {
             boot,
             transport,
         } = open(config)?;
-        Ok(Driver {
-            hand_over_timeout: settings.election_timeout,
-            core: P::start(id, members, settings, boot, random()?),
+        Ok(IoDriver {
+            transfer_timeout: settings.election_timeout,
+            protocol: P::start(id, members, settings, boot, random()?),
             disk: DiskThread::spawn(disk, transport.waker().clone()).map_err(StartError::System)?,
             transport,
             cluster,
@@ -85,32 +85,32 @@ impl<P: Core> Driver<P> {
         self.now = Time::ZERO + (self.transport.read_clock() - self.origin);
     }
 
-    /// Lets the core act on all that it has been fed.
+    /// Lets the protocol act on all its input so far.
     pub fn flush(&mut self) {
-        self.core.flush(self.now);
+        self.protocol.flush(self.now);
     }
 
-    /// Passes the core's output to the disk and the sockets.
+    /// Passes the protocol's output to the disk and the sockets.
     pub fn send(&mut self) {
         self.disk
-            .submit(std::iter::from_fn(|| self.core.poll_disk()).collect());
-        if let Some(members) = self.core.poll_peers() {
+            .submit(std::iter::from_fn(|| self.protocol.poll_disk()).collect());
+        if let Some(members) = self.protocol.poll_peers() {
             self.transport.set_peers(members);
         }
-        while let Some(transmit) = self.core.poll_transmit() {
+        while let Some(transmit) = self.protocol.poll_transmit() {
             self.transport.send(transmit);
         }
-        self.transport.set_cluster_id(self.core.cluster_id());
+        self.transport.set_cluster_id(self.protocol.cluster_id());
         self.transport.flush();
     }
 
-    /// Sleeps until there is input, for `timeout` at most, and feeds it to the core.
+    /// Sleeps until there is input, for `timeout` at most, and passes it to the protocol.
     pub fn receive(&mut self, timeout: Duration) -> Result<(), Fatal> {
-        let timeout = timeout.min(self.core.poll_timeout() - self.now);
+        let timeout = timeout.min(self.protocol.poll_timeout() - self.now);
         let waited = self.transport.wait(timeout);
         waited.map_err(|error| Fatal::Runtime(format!("cannot wait for sockets: {error}")))?;
         self.read_clock();
-        self.core.set_network_load(self.transport.load());
+        self.protocol.set_network_load(self.transport.load());
         self.transport.receive();
         while let Some(input) = self.transport.next_input() {
             self.handle_input(input);
@@ -118,22 +118,22 @@ impl<P: Core> Driver<P> {
         while let Some(results) = self.disk.poll()? {
             results
                 .into_iter()
-                .for_each(|done| self.core.handle_disk(self.now, done));
+                .for_each(|done| self.protocol.handle_disk(self.now, done));
         }
         // Last, so that a replica that was paused hears its peers before it suspects them.
-        if self.core.poll_timeout() <= self.now {
-            self.core.handle_timeout(self.now);
+        if self.protocol.poll_timeout() <= self.now {
+            self.protocol.handle_timeout(self.now);
         }
         Ok(())
     }
 
     fn handle_input(&mut self, input: Input) {
         match input {
-            Input::Connected(peer) => self.core.handle_connected(self.now, peer),
-            Input::Disconnected(peer) => self.core.handle_disconnected(self.now, peer),
-            Input::Partial(peer) => self.core.handle_partial(self.now, peer),
+            Input::Connected(peer) => self.protocol.handle_connected(self.now, peer),
+            Input::Disconnected(peer) => self.protocol.handle_disconnected(self.now, peer),
+            Input::Partial(peer) => self.protocol.handle_partial(self.now, peer),
             Input::Message(peer, frame) => {
-                if let Err(error) = self.core.handle_message(self.now, peer, frame) {
+                if let Err(error) = self.protocol.handle_message(self.now, peer, frame) {
                     self.transport.reject(peer, error);
                 }
             }
@@ -146,25 +146,25 @@ impl<P: Core> Driver<P> {
         if let Change::Add(member) = &change {
             self.cluster.check_member(member)?;
         }
-        Ok(self.core.administer(self.now, change)?)
+        Ok(self.protocol.administer(self.now, change)?)
     }
 
     /// If this replica leads, starts to pass that on, and returns how long that may take.
-    pub fn begin_hand_over(&mut self) -> Result<Time, ChangeRefusal> {
-        self.core.administer(self.now, Change::HandOver)?;
-        Ok(self.now + self.hand_over_timeout)
+    pub fn begin_leader_transfer(&mut self) -> Result<Time, ChangeRefusal> {
+        self.protocol.administer(self.now, Change::HandOver)?;
+        Ok(self.now + self.transfer_timeout)
     }
 
-    /// Whether a hand-over is done, or has nobody left to take it.
-    pub fn has_handed_over(&self) -> bool {
-        let status = self.core.status();
+    /// Whether that transfer is done, or has nobody left to take it.
+    pub fn has_transferred_leadership(&self) -> bool {
+        let status = self.protocol.status();
         status.leader.is_some_and(|leader| leader != status.id) || !self.transport.has_peer()
     }
 
     /// Sends what is left, and tells the handler that its callers are gone.
     pub fn close(&mut self) {
         self.send();
-        self.transport.dismiss_callers();
+        self.transport.close_callers();
     }
 
     /// Ends a `receive` from another thread.
@@ -177,9 +177,10 @@ impl<P: Core> Driver<P> {
         self.transport.local_address()
     }
 
-    /// The recent share of time in which a live peer's socket refused writes, here or at the leader.
+    /// The recent share of time in which a live peer's socket refused writes, here or at the
+    /// leader.
     pub fn network_load(&self) -> f32 {
-        self.core.network_load()
+        self.protocol.network_load()
     }
 
     /// The disk thread's totals.
