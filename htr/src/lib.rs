@@ -31,41 +31,36 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-pub mod admin;
+// Each group uses only those above it. The paper's algorithm is in `pipeline/algorithm.rs`.
 mod api;
-mod audit;
-mod backup;
-mod builder;
-mod codec;
-mod core;
-mod error;
-#[doc(hidden)]
-pub mod manual;
-mod message;
-#[cfg(feature = "metrics-0_25")]
-mod metrics;
-mod node;
-mod oracle;
+mod format;
 mod panic;
-mod port;
-mod random;
+mod replicated;
+mod request;
+
+mod pipeline;
+mod system;
+
+pub mod admin;
+mod remote;
+mod runtime;
+
 #[cfg(test)]
 mod released;
-mod remote;
-mod replica;
-mod runtime;
-mod service;
-mod sessions;
-mod stats;
-mod waiting;
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub mod sans_io;
 
+pub use api::error::{Cause, Error, Failure, Never, StartError};
 pub use api::limits::Limits;
 pub use api::options::Options;
+pub use api::oracle::{
+    Class, Load, Mode, Note, Oracle, Outcome, Preference, Question, RunStats, Setup, Stage, Tick,
+};
 pub use api::pending::Pending;
+pub use api::stats::{ClassStats, Delivered, Dispute, Stats};
 pub use api::transaction::{Data, Irrevocable, Portable, Query, Transaction, Update};
 pub use api::tx::{Abort, IrrevocableTx, Tx, TxResult};
-pub use builder::Builder;
-pub use error::{Cause, Error, Failure, Never, StartError};
 pub use htr_stm_core::{
     Array, Clock, Conflict, EncodeError, Heap, Link, Map, Queue, Read, ReadResult, Ref, RunId,
     Schema, SchemaError, StoreStats, Value, Var, View, Write,
@@ -74,13 +69,10 @@ pub use htr_tob::{
     Cluster, ClusterId, Config, Durability, Member, NetworkSettings, NetworkStatus, PeerStatus,
     ReplicaId, Role, Settings, Slot, Status, config,
 };
-pub use oracle::{
-    Class, Load, Mode, Note, Oracle, Outcome, Preference, Question, RunStats, Setup, Stage, Tick,
-};
 pub use remote::client::{Client, ClientBuilder};
-pub use replica::Replica;
-pub use service::Service;
-pub use stats::{ClassStats, Delivered, Dispute, Stats};
+pub use request::service::Service;
+pub use runtime::builder::Builder;
+pub use runtime::replica::Replica;
 
 /// Why the replicated log under a replica does not start, or stops.
 pub mod log {

@@ -7,12 +7,12 @@ use htr_stm_core::Clock;
 use htr_tob::{Member, ReplicaId, Role, Slot};
 
 use crate::admin::wire as admin;
+use crate::api::error::{Cause, Error};
 use crate::api::options::Options;
 use crate::api::pending::Interest;
-use crate::error::{Cause, Error};
-use crate::message::*;
+use crate::format::message::*;
 use crate::remote::wire::{Call, Reply};
-use crate::sessions::{Resumed, Sessions};
+use crate::replicated::sessions::{Resumed, Sessions};
 
 const SESSION: SessionId = SessionId(0x0a);
 const TICKET: Ticket = Ticket {
@@ -33,16 +33,16 @@ fn every_broadcast_keeps_its_bytes() {
         (Header::Descriptor(Some((TICKET, b"ok"))), "00 01 0a00000000000000 0b ac02 0c 02 'ok'"),
         (Header::Request(local), &format!("{head} 00")),
         (Header::Request(remote), &format!("{head} 01 0a00000000000000 0b ac02 0c 05")),
-        (Header::Control(Control::Close(SESSION)), "02 02 0a00000000000000"),
-        (Header::Audit { round: Round(1), voters: [ReplicaId(4), ReplicaId(5)].into() }, "03 01 02 04 05"),
+        (Header::Session(SessionMessage::Close(SESSION)), "02 02 0a00000000000000"),
+        (Header::Compare { round: Round(1), voters: [ReplicaId(4), ReplicaId(5)].into() }, "03 01 02 04 05"),
         (Header::Report { round: Round(1), digest: 300 }, "04 01 ac02"),
         (Header::Note(300), "05 ac02"),
     ]);
     let (session, unanswered) = (SESSION, vec![(Lane(3), RequestId(4))]);
     pin_variants(&[
-        (Control::Open { session, sessions_max: 1, bytes_max: 2 }, "00 0a00000000000000 01 02"),
-        (Control::Resume { session, epoch: Epoch(2), unanswered }, "01 0a00000000000000 02 01 03 04"),
-        (Control::Close(session), "02 0a00000000000000"),
+        (SessionMessage::Open { session, sessions_max: 1, bytes_max: 2 }, "00 0a00000000000000 01 02"),
+        (SessionMessage::Resume { session, epoch: Epoch(2), unanswered }, "01 0a00000000000000 02 01 03 04"),
+        (SessionMessage::Close(session), "02 0a00000000000000"),
     ]);
 }
 
@@ -132,8 +132,8 @@ fn every_call_and_reply_of_an_administrator_keeps_its_bytes() {
 #[rustfmt::skip]
 fn the_session_table_keeps_its_bytes() {
     let (mut sessions, session, lane) = (Sessions::default(), SESSION, Lane(1));
-    sessions.control(Control::Open { session, sessions_max: 8, bytes_max: 300 }).unwrap();
-    sessions.control(Control::Resume { session, epoch: TICKET.epoch, unanswered: vec![] }).unwrap();
+    sessions.apply(SessionMessage::Open { session, sessions_max: 8, bytes_max: 300 }).unwrap();
+    sessions.apply(SessionMessage::Resume { session, epoch: TICKET.epoch, unanswered: vec![] }).unwrap();
     sessions.record(Ticket { lane, ..TICKET }, Ok(b"done".to_vec()));
     let bytes = hex("01 0a00000000000000  0b 03 04  02 00 01 0c 00 04 'done'  03 04 ac02");
     assert_eq!(postcard::to_stdvec(&sessions).unwrap(), bytes);

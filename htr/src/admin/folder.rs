@@ -7,7 +7,7 @@ use htr_tob::storage::{self, OsFs};
 use htr_tob::{Cluster, Identity, ReplicaId, Slot, SnapshotInfo};
 
 use super::error::AdminError;
-use crate::backup::{self, BackupInfo};
+use crate::replicated::backup::{self, BackupInfo};
 
 /// What a data folder holds.
 #[derive(Clone, Debug, PartialEq, Eq)]

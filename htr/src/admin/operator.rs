@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use htr_stm_core::Clock;
 use htr_tob::{Cluster, Member, ReplicaId, RetryTimer, Role};
 
+use super::connection::{ANOTHER_VERSION, AdminConnection};
 use super::error::AdminError;
-use super::line::{ANOTHER_VERSION, Line};
 use super::wire::{Call, Refusal, Report};
-use crate::backup::{self, BackupInfo};
+use crate::replicated::backup::{self, BackupInfo};
 
 const POLL_GAP: Duration = Duration::from_millis(50);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -179,10 +179,11 @@ impl Admin {
             .filter(|it| *it != Path::new(""))
             .unwrap_or(Path::new("."));
         let mut file = tempfile::NamedTempFile::new_in(folder).map_err(failed)?;
-        let mut line = Line::open(&self.cluster, from, self.timeout).map_err(lost)?;
+        let mut connection =
+            AdminConnection::open(&self.cluster, from, self.timeout).map_err(lost)?;
         let (mut call, began) = (Call::Backup { fresh }, Instant::now());
         loop {
-            match line.call(&call).map_err(lost)? {
+            match connection.call(&call).map_err(lost)? {
                 Ok(chunk) if chunk.is_empty() => break,
                 Ok(chunk) => file.write_all(&chunk).map_err(failed)?,
                 Err(Refusal::NotNow(_))
@@ -244,7 +245,9 @@ impl Admin {
                 "no replica leads; check that a majority is running".into(),
             ));
         };
-        match Line::open(&self.cluster, leader, STATUS_TIMEOUT).map(|mut line| line.call(call)) {
+        match AdminConnection::open(&self.cluster, leader, STATUS_TIMEOUT)
+            .map(|mut line| line.call(call))
+        {
             Err(obstacle) | Ok(Ok(Err(Refusal::NotNow(obstacle)))) => Ok(Some(obstacle)),
             Ok(Ok(Err(Refusal::Final(reason)))) => Err(AdminError::Refused(reason)),
             // The lost answer may be a refusal, such as of an id in use, and not pass for success.
@@ -296,7 +299,7 @@ impl Admin {
     }
 
     fn report(&self, member: &Member) -> Result<Report, String> {
-        match Line::open(&self.cluster, member, STATUS_TIMEOUT)?.call(&Call::Status)? {
+        match AdminConnection::open(&self.cluster, member, STATUS_TIMEOUT)?.call(&Call::Status)? {
             Ok(report) => postcard::from_bytes(&report).map_err(|_| ANOTHER_VERSION.into()),
             Err(Refusal::NotNow(reason) | Refusal::Final(reason)) => Err(reason),
         }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::wire::{Call, Refusal, Reply, Report};
 use super::{Admin, AdminError};
-use crate::codec::to_bytes;
+use crate::format::codec::to_bytes;
 
 const LEADER: ReplicaId = ReplicaId(1);
 

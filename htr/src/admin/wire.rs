@@ -41,6 +41,7 @@ pub(crate) struct Report {
 }
 
 /// What `bytes` say if taken as a call, a reply and a report, each encoded again. For fuzzing.
+#[cfg(feature = "testing")]
 pub fn recode(bytes: &[u8]) -> [Option<Vec<u8>>; 3] {
     fn again<'a, T: Serialize + Deserialize<'a>>(bytes: &'a [u8]) -> Option<Vec<u8>> {
         postcard::to_stdvec(&postcard::from_bytes::<T>(bytes).ok()?).ok()

@@ -1,7 +1,12 @@
 //! What the author of a service writes against: transactions, their handles and their options.
 
+pub(crate) mod blocking;
+pub(crate) mod error;
 pub(crate) mod limits;
 pub(crate) mod options;
+pub(crate) mod oracle;
 pub(crate) mod pending;
+pub(crate) mod random;
+pub(crate) mod stats;
 pub(crate) mod transaction;
 pub(crate) mod tx;

@@ -67,7 +67,7 @@ impl Options {
     }
 
     /// How long the request may be active.
-    pub(crate) fn patience(&self) -> Duration {
+    pub(crate) fn time_limit(&self) -> Duration {
         self.timeout.unwrap_or(DEFAULT_TIMEOUT)
     }
 

@@ -8,8 +8,8 @@ use std::task::{Context, Poll, Waker};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::error::{Cause, Error};
-use crate::waiting::assert_may_wait;
+use crate::api::blocking::assert_may_block;
+use crate::api::error::{Cause, Error};
 
 /// Whether the caller still wants a request to go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -38,8 +38,8 @@ impl<O, E, F: FnOnce(Result<O, Error<E>>) + Send + 'static> Reply<O, E> for Call
 }
 
 /// Makes whoever holds requests look at their [`Interest`] again.
-pub(crate) trait Nudge: Send + Sync {
-    fn nudge(&self);
+pub(crate) trait InterestWatcher: Send + Sync {
+    fn interest_changed(&self);
 }
 
 struct Slot<O, E> {
@@ -60,15 +60,15 @@ struct State<O, E> {
 /// Dropping it does not cancel the request, but a request that nobody waits for is not kept
 /// suspended in `retry`.
 #[must_use = "only the result tells whether the request was applied"]
-pub struct Pending<O, E = crate::error::Never> {
+pub struct Pending<O, E = crate::api::error::Never> {
     slot: Arc<Slot<O, E>>,
-    holder: Arc<dyn Nudge>,
+    holder: Arc<dyn InterestWatcher>,
 }
 
 /// The other end of a [`Pending`].
 pub(crate) struct Promise<O, E>(Option<Arc<Slot<O, E>>>);
 
-pub(crate) fn channel<O, E>(holder: Arc<dyn Nudge>) -> (Promise<O, E>, Pending<O, E>) {
+pub(crate) fn channel<O, E>(holder: Arc<dyn InterestWatcher>) -> (Promise<O, E>, Pending<O, E>) {
     let state = State {
         result: None,
         finished: false,
@@ -127,7 +127,7 @@ impl<O, E> Pending<O, E> {
     ///
     /// Inside a callback or a transaction on a replica's own threads, where it could deadlock.
     pub fn wait(self) -> Result<O, Error<E>> {
-        assert_may_wait();
+        assert_may_block();
         let mut state = self.slot.state.lock();
         loop {
             if let Some(result) = state.result.take() {
@@ -147,7 +147,7 @@ impl<O, E> Pending<O, E> {
     /// result still tells what happened: `NotApplied(Cancelled)`, or the outcome of that run.
     pub fn cancel(&self) {
         self.slot.cancelled.store(true, Ordering::SeqCst);
-        self.holder.nudge();
+        self.holder.interest_changed();
     }
 }
 
@@ -168,7 +168,7 @@ impl<O, E> Drop for Pending<O, E> {
     fn drop(&mut self) {
         if !self.is_finished() {
             self.slot.dropped.store(true, Ordering::SeqCst);
-            self.holder.nudge();
+            self.holder.interest_changed();
         }
     }
 }

@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::tx::{IrrevocableTx, Tx, TxResult};
-use crate::codec::encode;
-use crate::error::{Cause, Never};
+use crate::api::error::{Cause, Never};
+use crate::format::codec::encode;
 
 /// A value that can travel between replicas and clients. Every owned serde type is one.
 pub trait Data: Serialize + DeserializeOwned + Send + 'static {}
@@ -91,7 +91,7 @@ pub enum Kind {
     Closure,
     Irrevocable,
     /// No transaction, but a message about a session.
-    Control,
+    Session,
 }
 
 /// The handle of one run. Its variant always suits the transaction's [`Kind`].

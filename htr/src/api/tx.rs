@@ -4,10 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use htr_stm_core::{Conflict, ExclusiveMut, Read, RunId, TxMut, Write};
 
-use crate::random::Random;
+use crate::api::random::Random;
 
 /// What the body of an update returns. `?` on a read passes a conflict up to the replica.
-pub type TxResult<T, E = crate::error::Never> = Result<T, Abort<E>>;
+pub type TxResult<T, E = crate::api::error::Never> = Result<T, Abort<E>>;
 
 /// Ends a run early. It comes from a read, [`Tx::rollback`] or [`Tx::retry`]: return it.
 #[derive(Debug)]

@@ -11,16 +11,16 @@ use crossbeam_channel::Sender;
 use htr_stm_core::Clock;
 use htr_tob::rpc::{CallerKind, Dialer};
 
-use super::driver::{Driver, Shared};
 use super::submission::{Submission, decode_answer};
+use super::thread::{ClientThread, Shared};
+use crate::api::blocking;
+use crate::api::error::{Cause, Error, StartError};
 use crate::api::options::Options;
 use crate::api::pending;
 use crate::api::pending::{Callback, Interest, Pending, Reply};
 use crate::api::transaction::{Data, Portable};
-use crate::error::{Cause, Error, StartError};
-use crate::node::bodies::Caller;
-use crate::sessions::Answer;
-use crate::waiting;
+use crate::replicated::sessions::Answer;
+use crate::request::body::Caller;
 
 /// The settings of a client that has not started yet.
 #[must_use]
@@ -68,12 +68,12 @@ impl<S> ClientBuilder<S> {
             waker: dialer.waker(),
             clock: Default::default(),
             unfinished: Default::default(),
-            nudged: Default::default(),
+            interest_changed: Default::default(),
             closing: Default::default(),
         });
         // Bounded by `requests_max`, without reserving that much.
         let (outbox, inbox) = crossbeam_channel::unbounded();
-        let driver = Driver {
+        let client = ClientThread {
             shared: Arc::clone(&shared),
             inbox,
             dialer,
@@ -83,8 +83,8 @@ impl<S> ClientBuilder<S> {
         let thread = thread::Builder::new()
             .name("htr-client".into())
             .spawn(move || {
-                waiting::forbid_waiting();
-                driver.run();
+                blocking::forbid_blocking();
+                client.run();
             })?;
         let inner = Inner {
             shared,
@@ -111,7 +111,7 @@ impl Drop for Inner {
     fn drop(&mut self) {
         self.shared.closing.store(true, Ordering::SeqCst);
         self.shared.waker.wake();
-        if let Some(thread) = self.thread.take().filter(|_| !waiting::drives_requests()) {
+        if let Some(thread) = self.thread.take().filter(|_| !blocking::drives_requests()) {
             // A panic there has failed the requests already.
             drop(thread.join());
         }
@@ -184,7 +184,7 @@ impl<S> Client<S> {
         &self,
         transaction: T,
     ) -> Result<T::Output, Error<T::Error>> {
-        waiting::assert_may_wait();
+        blocking::assert_may_block();
         self.submit(transaction).wait()
     }
 

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use htr_tob::Time;
 
-use crate::error::Cause;
+use crate::api::error::Cause;
 
 /// While requests are outstanding, the replica must show this often that it reaches a majority.
 pub(super) const PROBE_GAP: Duration = Duration::from_millis(500);
 
 /// Doubles with each fruitless fail-over, since the cluster may only be slow.
-const PROBE_PATIENCE: Duration = Duration::from_secs(1);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const DOUBLINGS_MAX: u32 = 5;
 
 const BACKOFF_STEP: Duration = Duration::from_millis(10);
@@ -110,8 +110,7 @@ impl Link {
                 Some(Step::Connect)
             }
             State::Up => {
-                (self.state, self.due) =
-                    (State::Probing, now + PROBE_PATIENCE * (1 << self.stalls));
+                (self.state, self.due) = (State::Probing, now + PROBE_TIMEOUT * (1 << self.stalls));
                 Some(Step::Probe)
             }
             State::Probing => {

@@ -8,40 +8,42 @@ use htr_stm_core::Clock;
 use parking_lot::Mutex;
 
 use super::wire::{Call, Reply};
+use crate::api::error::{Cause, Error};
 use crate::api::options::Options;
-use crate::api::pending::{Interest, Nudge};
+use crate::api::pending::{Interest, InterestWatcher};
 use crate::api::transaction::{Access, Kind, Probe, marker};
-use crate::codec::to_bytes;
-use crate::error::{Cause, Error};
-use crate::message::{Control, Header, Lane, RequestId, SessionId, Ticket};
-use crate::node::bodies::{Caller, Remote};
-use crate::node::request::{Body, End, Label, Request, Sink};
-use crate::node::shared::Node;
-use crate::sessions::{Answer, LANES};
+use crate::format::codec::to_bytes;
+use crate::format::message::{Header, Lane, RequestId, SessionId, SessionMessage, Ticket};
+use crate::pipeline::admission;
+use crate::pipeline::stages::Pipeline;
+use crate::replicated::sessions::{Answer, LANES};
+use crate::request::body::{Body, Caller, Remote};
+use crate::request::end::{End, Sink, Verdict};
+use crate::request::{Label, Request};
 
 /// What a connection's requests need to know of it.
 #[derive(Default)]
-struct Line {
+struct ConnectionState {
     closed: AtomicBool,
     /// The latest request of each lane whose caller has lost interest.
     unwanted: Mutex<BTreeMap<Lane, (RequestId, Interest)>>,
 }
 
 struct Client<F> {
-    line: Arc<Line>,
+    connection: Arc<ConnectionState>,
     ticket: Option<Ticket>,
     respond: F,
 }
 
 impl<F: FnOnce(Vec<u8>) + Send> Caller for Client<F> {
     fn interest(&self) -> Interest {
-        if self.line.closed.load(Ordering::SeqCst) {
+        if self.connection.closed.load(Ordering::SeqCst) {
             return Interest::Cancelled;
         }
         let Some(ticket) = self.ticket else {
             return Interest::Waiting;
         };
-        match self.line.unwanted.lock().get(&ticket.lane) {
+        match self.connection.unwanted.lock().get(&ticket.lane) {
             Some(&(request, interest)) if request == ticket.request => interest,
             Some(&(request, _)) if request > ticket.request => Interest::Cancelled,
             _ => Interest::Waiting,
@@ -55,19 +57,19 @@ impl<F: FnOnce(Vec<u8>) + Send> Caller for Client<F> {
 }
 
 /// The body of a message about a session.
-struct Controller {
-    control: Control,
+struct SessionBody {
+    message: SessionMessage,
     result: Vec<u8>,
     caller: Box<dyn Caller>,
 }
 
-impl<S> Body<S> for Controller {
+impl<S> Body<S> for SessionBody {
     fn run(&mut self, _: &S, _: Access<'_, '_>) -> End {
         unreachable!("a session message is only ever broadcast")
     }
 
     fn encode(&self, buffer: &mut Vec<u8>) -> Result<(), Cause> {
-        Header::Control(self.control.clone()).encode(buffer);
+        Header::Session(self.message.clone()).encode(buffer);
         Ok(())
     }
 
@@ -79,29 +81,32 @@ impl<S> Body<S> for Controller {
     }
 
     fn interest(&self) -> Interest {
-        match self.control {
+        match self.message {
             // A client hangs up right behind this message.
-            Control::Close(_) => Interest::Waiting,
+            SessionMessage::Close(_) => Interest::Waiting,
             _ => self.caller.interest(),
         }
     }
 
-    fn finish(self: Box<Self>, verdict: Result<(), Error>, clock: &dyn Fn() -> Clock) {
+    fn finish(self: Box<Self>, verdict: Verdict, clock: &dyn Fn() -> Clock) {
         self.caller.conclude(verdict, self.result, clock());
     }
 }
 
 /// One client's connection to a replica.
 pub struct Connection<S> {
-    /// Weak, because the node owns the network that owns its connections.
-    node: Weak<Node<S>>,
-    line: Arc<Line>,
+    /// Weak, because the pipeline owns the network that owns its connections.
+    pipeline: Weak<Pipeline<S>>,
+    connection: Arc<ConnectionState>,
 }
 
 impl<S> Connection<S> {
-    pub(crate) fn new(node: Weak<Node<S>>) -> Self {
-        let line = Arc::default();
-        Connection { node, line }
+    pub(crate) fn new(pipeline: Weak<Pipeline<S>>) -> Self {
+        let connection = Arc::default();
+        Connection {
+            pipeline,
+            connection,
+        }
     }
 }
 
@@ -113,17 +118,17 @@ impl<S: 'static> Connection<S> {
             Ok(Call::Execute { ticket, .. }) => ticket,
             _ => None,
         };
-        let line = Arc::clone(&self.line);
+        let connection = Arc::clone(&self.connection);
         let caller = Box::new(Client {
-            line,
+            connection,
             ticket,
             respond,
         });
-        let Some(node) = self.node.upgrade() else {
+        let Some(pipeline) = self.pipeline.upgrade() else {
             return caller.refuse(Cause::Stopped("the replica is not running".to_owned()));
         };
-        let limits = &node.limits;
-        let control = match call {
+        let limits = &pipeline.cx.limits;
+        let message = match call {
             Err(error) => return caller.refuse(Cause::encoding("cannot decode the call", error)),
             Ok(Call::Execute {
                 name,
@@ -131,26 +136,29 @@ impl<S: 'static> Connection<S> {
                 options,
                 ..
             }) => {
-                return execute(&node, name, arguments, options, ticket, caller);
+                return execute(&pipeline, name, arguments, options, ticket, caller);
             }
             Ok(Call::Interest(lane, request, interest)) => {
                 if lane.0 < LANES {
-                    self.line.unwanted.lock().insert(lane, (request, interest));
-                    node.alarm.nudge();
+                    self.connection
+                        .unwanted
+                        .lock()
+                        .insert(lane, (request, interest));
+                    pipeline.cx.alarm.interest_changed();
                 }
                 return caller.answer(Ok(Vec::new()), Clock::default());
             }
             Ok(Call::Probe) => {
                 let body = Remote::<marker::Query, _>::new(Probe, usize::MAX, caller);
                 return submit(
-                    &node,
+                    &pipeline,
                     Kind::Query,
                     Options::new().linearizable(),
                     Box::new(body),
                 );
             }
-            Ok(Call::Open) => Control::Open {
-                session: SessionId(node.environment.entropy()),
+            Ok(Call::Open) => SessionMessage::Open {
+                session: SessionId(pipeline.cx.environment.entropy()),
                 sessions_max: limits.sessions_max,
                 bytes_max: limits.session_bytes_max,
             },
@@ -160,66 +168,69 @@ impl<S: 'static> Connection<S> {
                 mut unanswered,
             }) => {
                 unanswered.truncate(LANES.into());
-                Control::Resume {
+                SessionMessage::Resume {
                     session,
                     epoch,
                     unanswered,
                 }
             }
-            Ok(Call::Close(session)) => Control::Close(session),
+            Ok(Call::Close(session)) => SessionMessage::Close(session),
         };
-        let body = Controller {
-            control,
+        let body = SessionBody {
+            message,
             result: Vec::new(),
             caller,
         };
-        submit(&node, Kind::Control, Options::new(), Box::new(body));
+        submit(&pipeline, Kind::Session, Options::new(), Box::new(body));
     }
 }
 
-fn submit<S>(node: &Node<S>, kind: Kind, options: Options, body: Box<dyn Body<S>>) {
-    node.submit(Request::new(
-        node.now(),
-        Label::unnamed(kind),
-        options,
-        body,
-    ));
+fn submit<S>(pipeline: &Pipeline<S>, kind: Kind, options: Options, body: Box<dyn Body<S>>) {
+    admission::submit(
+        pipeline,
+        Request::new(pipeline.cx.now(), Label::unnamed(kind), options, body),
+    );
 }
 
 fn execute<S>(
-    node: &Node<S>,
+    pipeline: &Pipeline<S>,
     name: &str,
     arguments: &[u8],
     options: Options,
     ticket: Option<Ticket>,
     caller: Box<dyn Caller>,
 ) {
-    let entry = node.registry.find(name);
+    let entry = pipeline.program.registry.find(name);
     let Some(entry) = entry.filter(|it| (it.kind == Kind::Query) == ticket.is_none()) else {
         return caller.refuse(Cause::Unregistered(name.chars().take(256).collect()));
     };
-    let (len_bytes, max_bytes) = (arguments.len(), node.limits.transaction_bytes_max);
+    let (len_bytes, max_bytes) = (arguments.len(), pipeline.cx.limits.transaction_bytes_max);
     if len_bytes > max_bytes {
         return caller.refuse(Cause::TransactionTooLarge {
             len_bytes,
             max_bytes,
         });
     }
-    let received = (entry.receive)(entry, arguments, node.limits.result_bytes_max, caller);
+    let received = (entry.receive)(
+        entry,
+        arguments,
+        pipeline.cx.limits.result_bytes_max,
+        caller,
+    );
     if let Some((label, body)) = received {
-        let mut request = Request::new(node.now(), label, options, body);
+        let mut request = Request::new(pipeline.cx.now(), label, options, body);
         request.ticket = ticket;
-        node.submit(request);
+        admission::submit(pipeline, request);
     }
 }
 
 impl<S> Drop for Connection<S> {
     fn drop(&mut self) {
-        self.line.closed.store(true, Ordering::SeqCst);
-        if Arc::strong_count(&self.line) > 1
-            && let Some(node) = self.node.upgrade()
+        self.connection.closed.store(true, Ordering::SeqCst);
+        if Arc::strong_count(&self.connection) > 1
+            && let Some(pipeline) = self.pipeline.upgrade()
         {
-            node.alarm.nudge();
+            pipeline.cx.alarm.interest_changed();
         }
     }
 }

@@ -1,11 +1,11 @@
 //! A client's request with its types erased, and the way back to them.
 
+use crate::api::error::{Cause, Error};
 use crate::api::options::Options;
 use crate::api::transaction::{Data, Kind, Portable};
-use crate::codec::decode;
-use crate::error::{Cause, Error};
-use crate::panic::contain;
-use crate::sessions::Answer;
+use crate::format::codec::decode;
+use crate::panic::catch_panic;
+use crate::replicated::sessions::Answer;
 
 /// A request, ready to be sent.
 #[derive(Debug)]
@@ -36,7 +36,7 @@ pub fn decode_answer<O: Data, E: Data>(answer: Answer) -> Result<O, Error<E>> {
     let lost = |error: &dyn std::fmt::Display| {
         Error::ResultLost(Cause::encoding("cannot decode the result", error))
     };
-    let decoded = contain(|| decode::<Result<O, E>>(&bytes)).map_err(|panic| lost(&panic))?;
+    let decoded = catch_panic(|| decode::<Result<O, E>>(&bytes)).map_err(|panic| lost(&panic))?;
     decoded
         .map_err(|error| lost(&error))?
         .map_err(Error::RolledBack)

@@ -3,10 +3,10 @@
 use htr_stm_core::Clock;
 use serde::{Deserialize, Serialize};
 
+use crate::api::error::Error;
 use crate::api::options::{Options, WireOptions};
 use crate::api::pending::Interest;
-use crate::error::Error;
-use crate::message::{Epoch, Lane, RequestId, SessionId, Ticket};
+use crate::format::message::{Epoch, Lane, RequestId, SessionId, Ticket};
 
 /// The highest limit on results under which every reply fits a frame.
 pub(crate) const RESULT_BYTES_CEILING: usize = 512 << 20;

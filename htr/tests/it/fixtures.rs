@@ -10,7 +10,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use htr::admin::{self, Admin};
-use htr::{Clock, Cluster, Config, Member, Mode, Replica, ReplicaId, Settings, manual};
+use htr::{Clock, Cluster, Config, Member, Mode, Replica, ReplicaId, Settings, sans_io};
 use htr_paxos::storage::faulty::FaultyDisk;
 use htr_paxos::storage::{Identity, Layout};
 use htr_paxos::testbed::hex;
@@ -47,7 +47,7 @@ fn start(config: Config) -> Replica<Depot> {
 
 /// Makes one call as a client would, and returns the bytes of its answer.
 fn call(replica: &Replica<Depot>, call: &impl Serialize) -> Vec<u8> {
-    let (connection, (sender, receiver)) = (manual::connection(replica), mpsc::channel());
+    let (connection, (sender, receiver)) = (sans_io::connection(replica), mpsc::channel());
     let call = postcard::to_stdvec(call).unwrap();
     connection.call(&call, move |reply| sender.send(reply).unwrap());
     let reply = receiver.recv_timeout(PATIENCE).unwrap();

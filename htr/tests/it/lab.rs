@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use htr::manual::{self, Applier, Environment, Step, Worker};
+use htr::sans_io::{self, Applier, Environment, Step, Worker};
 use htr::{Builder, Member, Pending, Replica, ReplicaId, Status};
 use htr_paxos::storage::Snapshots;
 use htr_tob::{
@@ -106,10 +106,10 @@ impl<S: Send + Sync + 'static> Site<S> {
             log: Arc::clone(log),
             barrier: Mutex::default(),
         });
-        let (replica, mut applier) = manual::start(builder, port.clone(), log.clone()).unwrap();
+        let (replica, mut applier) = sans_io::start(builder, port.clone(), log.clone()).unwrap();
         applier.handle(Event::Barrier(port.barrier.lock().take().unwrap().0));
         Site {
-            worker: Mutex::new(manual::worker(&replica)),
+            worker: Mutex::new(sans_io::worker(&replica)),
             applier: Mutex::new((applier, 0)),
             replica,
             port,
@@ -189,8 +189,8 @@ impl<S: Send + Sync + 'static> Site<S> {
             .log
             .nanos
             .fetch_add(span.as_nanos() as u64, Relaxed);
-        if manual::alarm(&self.replica) <= self.port.log.now() {
-            manual::handle_alarm(&self.replica);
+        if sans_io::alarm(&self.replica) <= self.port.log.now() {
+            sans_io::handle_alarm(&self.replica);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use htr::manual::{self, Action, ClientLogic, Connection, Submission};
+use htr::sans_io::{self, Action, ClientLogic, Connection, Submission};
 use htr::{Cause, Error, Limits, Mode, Options};
 use htr_tob::Time;
 use parking_lot::Mutex;
@@ -34,7 +34,7 @@ impl Caller {
             while let Some(action) = self.logic.poll_action() {
                 match action {
                     Action::Connect => {
-                        self.line = Some(manual::connection(&sites[self.connects % 3].replica));
+                        self.line = Some(sans_io::connection(&sites[self.connects % 3].replica));
                         self.connects += 1;
                         self.logic.handle_connected(self.now);
                     }
@@ -78,7 +78,7 @@ fn meet(in_doubt: bool, sessions_too: bool) -> (Result<(), Error>, usize) {
     let _waiters = sites.each_ref().map(fill);
     let lines = sites
         .each_ref()
-        .map(|site| manual::connection(&site.replica));
+        .map(|site| sans_io::connection(&site.replica));
     if sessions_too {
         // These are never run, as no site is settled again.
         let open = postcard::to_stdvec(&3_u8).unwrap();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use htr::{Cause, Error, Mode, Options, TxResult, manual};
+use htr::{Cause, Error, Mode, Options, TxResult, sans_io};
 
 use crate::lab::{result, trio};
 use crate::shop::{self, Add, MODES, Order, Serve, eventually, patient};
@@ -52,7 +52,7 @@ fn ten_thousand_suspended_requests_leave_no_work_and_no_timer() {
         site.settle();
         site.wait(3600 * SECOND);
         assert!(!site.step() && !site.deliver());
-        assert_eq!(manual::alarm(&site.replica), htr_tob::Time::NEVER);
+        assert_eq!(sans_io::alarm(&site.replica), htr_tob::Time::NEVER);
         assert_eq!(site.replica.stats().suspended, waiting.len());
     }
 }

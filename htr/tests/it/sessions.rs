@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use htr::manual::{self, Action, ClientLogic, Connection, RequestId, Submission, decode_answer};
+use htr::sans_io::{self, Action, ClientLogic, Connection, RequestId, Submission, decode_answer};
 use htr::{Cause, Error, Limits, Mode, Options, Portable};
 use htr_tob::Time;
 use htr_tob::rpc::CallId;
@@ -52,7 +52,7 @@ impl<'a> Customer<'a> {
             match action {
                 Action::Connect => {
                     self.connects += 1;
-                    self.line = Some((manual::connection(&self.site().replica), Arc::default()));
+                    self.line = Some((sans_io::connection(&self.site().replica), Arc::default()));
                     self.logic.handle_connected(Time::ZERO);
                 }
                 Action::Send(id, call) => {
@@ -218,7 +218,7 @@ fn too_large_a_result_rolls_back_on_every_replica() {
 #[test]
 fn random_bytes_as_a_call_get_an_answer_and_change_nothing() {
     let (_, [site, ..]) = trio(|_| shop::builder(Mode::Du));
-    let (connection, answers) = (manual::connection(&site.replica), Arc::new(Mutex::new(0)));
+    let (connection, answers) = (sans_io::connection(&site.replica), Arc::new(Mutex::new(0)));
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..2000 {
         let byte = |_| if rng.bool() { rng.u8(..6) } else { rng.u8(..) };

@@ -1,6 +1,6 @@
 //! What callers are told when the applier itself panics in the middle of a batch.
 
-use htr::manual::Step;
+use htr::sans_io::Step;
 use htr::{Cause, Error, Failure, Replica};
 
 use crate::lab::{result, trio};

@@ -11,11 +11,11 @@ use htr_tob::rpc::CallId;
 use super::link::Link;
 use super::submission::Submission;
 use super::wire::{Call, Reply};
+use crate::api::error::{Cause, Error};
 use crate::api::pending::Interest;
-use crate::codec::decode;
-use crate::error::{Cause, Error};
-use crate::message::{Epoch, Lane, RequestId, SessionId};
-use crate::sessions::Answer;
+use crate::format::codec::decode;
+use crate::format::message::{Epoch, Lane, RequestId, SessionId};
+use crate::replicated::sessions::Answer;
 
 /// What the driver must do.
 #[derive(Debug)]
@@ -29,7 +29,7 @@ pub enum Action {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Whereabouts {
+enum RequestState {
     /// No replica has it, or ever will from an earlier attempt.
     Unsent,
     /// On the present connection; an update in this session.
@@ -43,7 +43,7 @@ struct Outstanding {
     began: Time,
     /// An update keeps its lane, so that a lane's request ids only rise.
     lane: Option<Lane>,
-    whereabouts: Whereabouts,
+    state: RequestState,
     interest: Interest,
 }
 
@@ -98,13 +98,13 @@ impl ClientLogic {
         }
         self.last_request.0 += 1;
         let id = self.last_request;
-        let due = now + submission.options.patience();
+        let due = now + submission.options.time_limit();
         self.sweep_due = Some(self.sweep_due.map_or(due, |other| other.min(due)));
         let request = Outstanding {
             submission,
             began: now,
             lane: None,
-            whereabouts: Whereabouts::Unsent,
+            state: RequestState::Unsent,
             interest: Interest::Waiting,
         };
         self.requests.insert(id, request);
@@ -125,10 +125,10 @@ impl ClientLogic {
         if std::mem::replace(&mut request.interest, interest) == interest {
             return;
         }
-        let harmless = request.submission.query || request.whereabouts == Whereabouts::Unsent;
-        match (request.whereabouts, request.lane) {
+        let harmless = request.submission.query || request.state == RequestState::Unsent;
+        match (request.state, request.lane) {
             _ if harmless && interest == Interest::Cancelled => self.give_up(id, Cause::Cancelled),
-            (Whereabouts::Sent(_), Some(lane)) => {
+            (RequestState::Sent(_), Some(lane)) => {
                 self.send(&Call::Interest(lane, id, interest), None)
             }
             _ => {}
@@ -148,14 +148,14 @@ impl ClientLogic {
         self.negotiating = false;
         self.queries_sent = 0;
         let present = self.session.map(|(session, _)| session);
-        for id in self.ids(|it| matches!(it.whereabouts, Whereabouts::Sent(_))) {
+        for id in self.ids(|it| matches!(it.state, RequestState::Sent(_))) {
             let Some(request) = self.requests.get_mut(&id) else {
                 continue;
             };
-            match request.whereabouts {
-                Whereabouts::Sent(None) => self.requeue(id),
-                Whereabouts::Sent(session) if session == present => {
-                    request.whereabouts = Whereabouts::InDoubt;
+            match request.state {
+                RequestState::Sent(None) => self.requeue(id),
+                RequestState::Sent(session) if session == present => {
+                    request.state = RequestState::InDoubt;
                     self.stale = true;
                 }
                 _ => self.give_up(id, Cause::SessionEvicted),
@@ -189,7 +189,7 @@ impl ClientLogic {
             },
             (Purpose::Session, Err(Error::NotApplied(Cause::SessionEvicted))) => {
                 (self.session, self.stale, self.negotiating) = (None, false, false);
-                for id in self.ids(|it| it.whereabouts == Whereabouts::InDoubt) {
+                for id in self.ids(|it| it.state == RequestState::InDoubt) {
                     self.give_up(id, Cause::SessionEvicted);
                 }
             }

@@ -5,14 +5,14 @@ use std::time::Duration;
 use htr_tob::Time;
 use htr_tob::rpc::CallId;
 
-use super::{Action, ClientLogic, Outstanding, Purpose, Whereabouts};
+use super::{Action, ClientLogic, Outstanding, Purpose, RequestState};
+use crate::api::error::{Cause, Error};
 use crate::api::pending::Interest;
-use crate::codec::to_bytes;
-use crate::error::{Cause, Error};
-use crate::message::{Epoch, Lane, RequestId, SessionId, Ticket};
+use crate::format::codec::to_bytes;
+use crate::format::message::{Epoch, Lane, RequestId, SessionId, Ticket};
 use crate::remote::link::{PROBE_GAP, Step};
 use crate::remote::wire::Call;
-use crate::sessions::{Answer, LANES, Resumed};
+use crate::replicated::sessions::{Answer, LANES, Resumed};
 
 /// The replica's own answer at a deadline says more than the client can, so it gets this long.
 const GRACE: Duration = Duration::from_millis(250);
@@ -28,11 +28,11 @@ impl ClientLogic {
         if request.lane.is_some() && options.allowance().is_some() {
             // It may be suspended, which only the replica knows: wait while that is in touch.
             let heard = request.began.max(self.link.confirmed_at());
-            heard + options.patience() + PROBE_GAP + GRACE
-        } else if request.whereabouts == Whereabouts::Unsent {
-            request.began + options.patience()
+            heard + options.time_limit() + PROBE_GAP + GRACE
+        } else if request.state == RequestState::Unsent {
+            request.began + options.time_limit()
         } else {
-            request.began + options.patience() + GRACE
+            request.began + options.time_limit() + GRACE
         }
     }
 
@@ -102,7 +102,7 @@ impl ClientLogic {
         let Some(request) = self.requests.get_mut(&id) else {
             return;
         };
-        request.whereabouts = Whereabouts::Sent(ticket.map(|ticket| ticket.session));
+        request.state = RequestState::Sent(ticket.map(|ticket| ticket.session));
         let (submission, interest) = (&request.submission, request.interest);
         let call = to_bytes(&Call::Execute {
             name: submission.name,
@@ -124,7 +124,7 @@ impl ClientLogic {
         let doubted = self
             .requests
             .iter()
-            .filter(|(_, it)| it.whereabouts == Whereabouts::InDoubt);
+            .filter(|(_, it)| it.state == RequestState::InDoubt);
         let unanswered = doubted
             .filter_map(|(&id, it)| Some((it.lane?, id)))
             .collect();
@@ -147,7 +147,7 @@ impl ClientLogic {
             self.finish(id, answer);
         }
         if resumed.complete {
-            for id in self.ids(|it| it.whereabouts == Whereabouts::InDoubt) {
+            for id in self.ids(|it| it.state == RequestState::InDoubt) {
                 self.requeue(id);
             }
         }
@@ -157,7 +157,7 @@ impl ClientLogic {
         let Some(request) = self.requests.get_mut(&id) else {
             return;
         };
-        request.whereabouts = Whereabouts::Unsent;
+        request.state = RequestState::Unsent;
         if request.interest == Interest::Cancelled {
             self.give_up(id, Cause::Cancelled);
         } else if request.submission.query {
@@ -168,14 +168,11 @@ impl ClientLogic {
     }
 
     pub(super) fn answered(&mut self, id: RequestId, answer: Answer) {
-        let present = Whereabouts::Sent(self.session.map(|(session, _)| session));
+        let present = RequestState::Sent(self.session.map(|(session, _)| session));
         if answer
             .as_ref()
             .is_err_and(|it| **it == Error::NotApplied(Cause::SessionEvicted))
-            && self
-                .requests
-                .get(&id)
-                .is_some_and(|it| it.whereabouts == present)
+            && self.requests.get(&id).is_some_and(|it| it.state == present)
         {
             self.session = None;
         }
@@ -186,10 +183,10 @@ impl ClientLogic {
         let Some(request) = self.requests.get(&id) else {
             return;
         };
-        let error = match (request.whereabouts, request.lane) {
-            (Whereabouts::Unsent, _) | (_, None) => Error::NotApplied(cause),
-            (Whereabouts::InDoubt, _) => Error::Unknown(cause),
-            (Whereabouts::Sent(_), Some(lane)) => {
+        let error = match (request.state, request.lane) {
+            (RequestState::Unsent, _) | (_, None) => Error::NotApplied(cause),
+            (RequestState::InDoubt, _) => Error::Unknown(cause),
+            (RequestState::Sent(_), Some(lane)) => {
                 if self.link.is_up() {
                     self.send(&Call::Interest(lane, id, Interest::Cancelled), None);
                 }
@@ -203,10 +200,10 @@ impl ClientLogic {
         let Some(request) = self.requests.remove(&id) else {
             return;
         };
-        match request.whereabouts {
-            Whereabouts::Unsent => drop((self.queries.remove(&id), self.updates.remove(&id))),
-            Whereabouts::Sent(None) => self.queries_sent -= 1,
-            Whereabouts::Sent(Some(_)) | Whereabouts::InDoubt => {}
+        match request.state {
+            RequestState::Unsent => drop((self.queries.remove(&id), self.updates.remove(&id))),
+            RequestState::Sent(None) => self.queries_sent -= 1,
+            RequestState::Sent(Some(_)) | RequestState::InDoubt => {}
         }
         self.free_lanes.extend(request.lane);
         self.actions.push_back(Action::Finish(id, answer));

@@ -1,6 +1,6 @@
 //! All that arrives on a socket: frames, the handshake, and the messages of each layer.
 
-use htr::manual::recode_admin;
+use htr::sans_io::recode_admin;
 use htr_paxos::testbed::probe;
 
 use super::input::{encode, join, split};

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock, mpsc};
 use std::time::Duration;
 
-use htr::manual::{self, Action, ClientLogic, Submission};
+use htr::sans_io::{self, Action, ClientLogic, Submission};
 use htr::{Failure, Mode, Options, ReplicaId};
 use htr_tob::Time;
 use htr_tob::rpc::CallId;
@@ -94,7 +94,7 @@ pub static STORY: LazyLock<Story> = LazyLock::new(|| {
     for mode in [Mode::Du, Mode::Sm] {
         let log = Arc::default();
         let site = site(&log, 0, mode);
-        let connection = manual::connection(&site.replica);
+        let connection = sans_io::connection(&site.replica);
         let (mut calls, mut replies) = (vec![vec![mode as u8]], Vec::new());
         let (_, ends) = visit(|call| {
             let (sender, receiver) = mpsc::channel();
@@ -133,7 +133,7 @@ fn check_calls(input: &[u8]) -> bool {
     let (log, pieces) = (Arc::default(), split(input));
     let is_du = pieces[0] == [Mode::Du as u8];
     let served = site(&log, 0, if is_du { Mode::Du } else { Mode::Sm });
-    let (connection, (sender, replies)) = (manual::connection(&served.replica), mpsc::channel());
+    let (connection, (sender, replies)) = (sans_io::connection(&served.replica), mpsc::channel());
     for call in &pieces[1..] {
         let sender = sender.clone();
         connection.call(call, move |reply| sender.send(reply).unwrap());
@@ -204,7 +204,7 @@ pub fn check_snapshot(bytes: &[u8]) -> bool {
     assert!(site.snapshot().unwrap() == again);
     // The session's requests once more, then a local one.
     broadcast(&log, &split(&STORY.broadcasts[1]));
-    let connection = manual::connection(&site.replica);
+    let connection = sans_io::connection(&site.replica);
     for call in &split(&STORY.calls[0])[1..] {
         connection.call(call, drop);
     }

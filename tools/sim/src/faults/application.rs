@@ -5,9 +5,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use htr::manual::{Applier, Environment, SnapshotJob};
+use htr::sans_io::{Applier, Environment, SnapshotJob};
 use htr::{
-    Conflict, Mode, Oracle, Outcome, Question, Replica, ReplicaId, RunStats, Setup, Stage, manual,
+    Conflict, Mode, Oracle, Outcome, Question, Replica, ReplicaId, RunStats, Setup, Stage, sans_io,
 };
 use htr_oracle::Policy;
 use htr_tob::{Batch, Event, Packer, Seq, panic_message};
@@ -59,7 +59,7 @@ impl Application {
             .workers(2)
             .limits(plan.limits.clone())
             .digest_interval(plan.digest_interval);
-        let started = manual::start(builder, port.clone(), port);
+        let started = sans_io::start(builder, port.clone(), port);
         let (replica, applier) = started.expect("the plan's settings are valid");
         let main = Main {
             replica: replica.clone(),

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use htr::manual;
-use htr::manual::{Action, Submission, decode_answer};
+use htr::sans_io;
+use htr::sans_io::{Action, Submission, decode_answer};
 use htr_paxos::Time;
 
 use super::coverage::Path;
@@ -193,7 +193,7 @@ impl World {
                     .note(format_args!("r{id} accepts {connection:?}"));
                 process
                     .connections
-                    .insert(connection, manual::connection(&process.replica));
+                    .insert(connection, sans_io::connection(&process.replica));
                 self.send_to_client(connection, ToClient::Connected);
             }
             (ToServer::Call(call, bytes), Some(server)) => {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use htr::{Failure, manual};
+use htr::{Failure, sans_io};
 use htr_paxos::disk::{Boot, Disk};
 use htr_paxos::storage::faulty::FaultyDisk;
 use htr_paxos::storage::{Fs, MemFs, faulty};
@@ -69,7 +69,7 @@ impl World {
             disk_ops: Vec::new(),
             disk_done: Vec::new(),
             application,
-            worker: manual::worker(&replica),
+            worker: sans_io::worker(&replica),
             replica,
             waiting: Vec::new(),
             connections: BTreeMap::new(),

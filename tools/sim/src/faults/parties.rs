@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use htr::manual::ClientLogic;
-use htr::{Error, Never, Options, Pending, manual};
+use htr::sans_io::ClientLogic;
+use htr::{Error, Never, Options, Pending, sans_io};
 use htr_paxos::Time;
 use htr_tob::rpc::CallId;
 use parking_lot::Mutex;
@@ -92,7 +92,7 @@ pub struct Client {
     pub last_tried: MachineId,
     /// When the last call and the last reply arrive, since a connection keeps their order.
     pub arrivals: [Time; 2],
-    pub requests: BTreeMap<manual::RequestId, Sent>,
+    pub requests: BTreeMap<sans_io::RequestId, Sent>,
     pub wakeup: Wakeup,
     /// The newest version that an answer has shown it.
     pub seen: Version,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use htr::manual::Environment;
+use htr::sans_io::Environment;
 use htr_paxos::Time;
 use htr_paxos::protocol::{BadMessage, Protocol};
 use htr_tob::protocol::Tob;

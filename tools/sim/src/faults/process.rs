@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use htr::Replica;
-use htr::manual::{Connection, Worker};
+use htr::sans_io::{Connection, Worker};
 use htr_paxos::disk::{Disk, DiskDone, DiskOp};
 use htr_paxos::protocol::Protocol;
 use htr_paxos::{ReplicaId, Role};

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use htr::manual;
+use htr::sans_io;
 use htr_paxos::Time;
 use htr_paxos::protocol::Protocol;
 use htr_tob::Broadcast;
@@ -87,7 +87,7 @@ impl World {
             Task::Apply => self.work(id, true),
             Task::Work => self.work(id, false),
             Task::Alarm => {
-                manual::handle_alarm(&process.replica);
+                sans_io::handle_alarm(&process.replica);
                 self.wake_workers(id);
                 self.after_replica(id);
             }
@@ -186,7 +186,7 @@ impl World {
         let alarm = process
             .port
             .clock
-            .to_global(manual::alarm(&process.replica));
+            .to_global(sans_io::alarm(&process.replica));
         let inbox_len = process.application.inbox.lock().len();
         let has_room = process.backed_up && inbox_len < self.plan.inbox_max;
         let woken = has_room || process.port.woken.load(Ordering::Relaxed);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use htr::manual::{self, Applier, Step, Thread, Worker};
+use htr::sans_io::{self, Applier, Step, Thread, Worker};
 use htr::{Limits, Options, Replica, StartError};
 use htr_paxos::Time;
 use htr_tob::Broadcast;
@@ -51,7 +51,7 @@ impl Node {
             .oracle(experiment.oracle.build())
             .workers(profile.workers)
             .limits(limits);
-        let (replica, mut applier) = manual::start(builder, port.clone(), port.clone())?;
+        let (replica, mut applier) = sans_io::start(builder, port.clone(), port.clone())?;
         let node = Arc::new(Node {
             replica: replica.with(Options::new().timeout(Duration::MAX)),
             port,
@@ -67,7 +67,7 @@ impl Node {
         replica.read(|state, _| _ = state.applier.set(applier));
         _ = fabric.threads[seat].set(scheduler.spawn(machine, move || driver.turn(applier)));
         for _ in 0..profile.workers {
-            let (this, mut worker) = (Arc::clone(&node), manual::worker(&replica));
+            let (this, mut worker) = (Arc::clone(&node), sans_io::worker(&replica));
             scheduler.spawn(machine, move || this.work(&mut worker));
         }
         let this = Arc::clone(&node);
@@ -83,7 +83,7 @@ impl Node {
 
     /// Wakes a worker for each queued request. Call it after whatever may have queued one.
     fn wake_workers(&self) {
-        let (queued, mut pool) = (manual::queued(&self.replica), self.pool.lock());
+        let (queued, mut pool) = (sans_io::queued(&self.replica), self.pool.lock());
         while pool.waking < queued
             && let Some(worker) = pool.idle.pop()
         {
@@ -94,11 +94,11 @@ impl Node {
 
     fn work(&self, worker: &mut Worker<Timed>) {
         let kernel = &self.fabric.kernel;
-        manual::set_awake(&self.replica, Thread::Worker, true);
+        sans_io::set_awake(&self.replica, Thread::Worker, true);
         while kernel.is_running() && worker.step() {
             kernel.compute(nanos(self.fabric.profile.request_ns));
         }
-        manual::set_awake(&self.replica, Thread::Worker, false);
+        sans_io::set_awake(&self.replica, Thread::Worker, false);
         self.pool.lock().idle.push(kernel.current());
         kernel.park_until(Time::NEVER);
         let mut pool = self.pool.lock();
@@ -106,7 +106,7 @@ impl Node {
     }
 
     fn apply(&self, applier: &mut Applier<Timed>) {
-        manual::set_awake(&self.replica, Thread::Applier, true);
+        sans_io::set_awake(&self.replica, Thread::Applier, true);
         while let Some(event) = self.port.next_event() {
             let stall = std::mem::take(&mut *self.stall.lock());
             self.fabric.kernel.compute(stall);
@@ -115,7 +115,7 @@ impl Node {
             }
             self.wake_workers();
         }
-        manual::set_awake(&self.replica, Thread::Applier, false);
+        sans_io::set_awake(&self.replica, Thread::Applier, false);
         self.fabric.kernel.park_until(Time::NEVER);
     }
 
@@ -136,8 +136,8 @@ impl Node {
 
     fn keep_time(&self) {
         let kernel = &self.fabric.kernel;
-        if manual::alarm(&self.replica) <= kernel.now() {
-            manual::handle_alarm(&self.replica);
+        if sans_io::alarm(&self.replica) <= kernel.now() {
+            sans_io::handle_alarm(&self.replica);
             self.wake_workers();
         }
         kernel.park_until(kernel.now() + TIMER_INTERVAL);

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use htr::manual::Environment;
+use htr::sans_io::Environment;
 use htr_paxos::disk::Disk;
 use htr_paxos::protocol::Protocol;
 use htr_paxos::storage::MemFs;

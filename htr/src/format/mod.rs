@@ -1,0 +1,5 @@
+//! The bytes that replicas broadcast, and the encoding of arguments and results.
+
+pub(crate) mod codec;
+pub(crate) mod message;
+mod nesting;

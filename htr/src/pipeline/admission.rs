@@ -1,0 +1,61 @@
+//! The first stage: a new request is taken on, or refused at once.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::reply;
+use super::stages::Pipeline;
+use crate::api::error::{Cause, Error};
+use crate::api::options::Options;
+use crate::api::pending::Reply;
+use crate::api::transaction::{Kind, Transaction};
+use crate::request::Request;
+use crate::request::body::Local;
+
+/// Session messages may pass the limit on requests by so many. A client needs one answered to
+/// learn the fate of its updates, and even to have one refused.
+const SESSION_MESSAGES_EXTRA: usize = 1024;
+
+/// Makes the request of a caller in this process, or tells `reply` why not.
+pub(crate) fn local_request<S: 'static, K: 'static, T: Transaction<S, K>>(
+    pipeline: &Pipeline<S>,
+    transaction: T,
+    options: Options,
+    reply: impl Reply<T::Output, T::Error>,
+) -> Option<Request<S>> {
+    match pipeline.program.registry.label(&transaction) {
+        Ok(label) => {
+            let body = Box::new(Local::new(transaction, reply));
+            Some(Request::new(pipeline.cx.now(), label, options, body))
+        }
+        Err(cause) => {
+            reply.send(Err(Error::NotApplied(cause)));
+            None
+        }
+    }
+}
+
+/// Takes on a new request. It comes back if it can run now.
+pub(crate) fn admit<S>(pipeline: &Pipeline<S>, request: Request<S>) -> Option<Request<S>> {
+    let cx = &pipeline.cx;
+    let requests_max = cx.limits.requests_max;
+    let extra = match request.label.kind {
+        Kind::Session => SESSION_MESSAGES_EXTRA,
+        _ => 0,
+    };
+    let cause = if cx.unfinished.fetch_add(1, Relaxed) >= requests_max.saturating_add(extra) {
+        Cause::Overloaded { requests_max }
+    } else if cx.stop.is_closing() {
+        cx.stop.cause()
+    } else {
+        return pipeline.scheduler.await_freshness(request);
+    };
+    reply::refuse(cx, request, cause);
+    None
+}
+
+/// Takes on a new request, for a worker to run.
+pub(crate) fn submit<S>(pipeline: &Pipeline<S>, request: Request<S>) {
+    if let Some(request) = admit(pipeline, request) {
+        pipeline.scheduler.enqueue(request);
+    }
+}

@@ -1,0 +1,36 @@
+//! Time and randomness, which the logic never takes from the system by itself.
+
+use htr_tob::Time;
+
+/// The system's clocks and entropy, or a simulator's.
+pub trait Environment: Send + Sync + 'static {
+    /// A monotonic clock.
+    fn now(&self) -> Time;
+    /// The wall clock, in microseconds since 1970. Only transactions see it.
+    fn unix_micros(&self) -> u64;
+    /// Bits that no other call gives, on any replica. It is called rarely.
+    fn entropy(&self) -> u64;
+    /// The calling thread's recent [`Load::cores`](crate::Load::cores), if it is known.
+    fn core_wait(&self) -> Option<f32> {
+        None
+    }
+}
+
+/// A piece of the applier's work, for which a simulator lets time pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step<'a> {
+    /// It is about to certify a descriptor.
+    Certify {
+        /// The whole broadcast.
+        message: &'a [u8],
+    },
+    /// It is about to execute a request.
+    Execute,
+    /// It has committed.
+    Apply {
+        /// The objects updated.
+        updates: usize,
+    },
+}
+
+pub(super) type Pace = Box<dyn FnMut(Step<'_>) + Send>;

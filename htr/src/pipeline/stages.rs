@@ -1,0 +1,211 @@
+//! The stages of one replica side by side, and the few events that concern several of them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+use htr_tob::Time;
+use parking_lot::Mutex;
+
+use super::broadcast::Outbox;
+use super::comparison_timer::ComparisonTimer;
+use super::context::Context;
+use super::oracle::OracleHost;
+use super::scheduling::Scheduler;
+use super::sweep::Sweep;
+use crate::api::error::{Failure, Never};
+use crate::api::oracle::{Load, Oracle, RunStats, Setup};
+use crate::api::pending::{Interest, Promise, Reply};
+use crate::api::stats::{Delivered, Dispute, Stats};
+use crate::format::message::Header;
+use crate::request::service::Program;
+
+/// A stopped replica votes this much longer, so that the others also learn what stopped it.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// What the applier publishes for the statistics.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ApplierStats {
+    pub(super) delivered: Delivered,
+    pub(super) sessions: usize,
+    pub(super) dispute: Option<Dispute>,
+}
+
+/// What the callers, the workers and the applier of one replica share.
+pub(crate) struct Pipeline<S> {
+    pub(crate) cx: Arc<Context>,
+    pub(crate) program: Program<S>,
+    pub(crate) oracle: OracleHost,
+    pub(crate) scheduler: Scheduler<S>,
+    pub(crate) outbox: CachePadded<Outbox<S>>,
+    pub(super) comparison_timer: ComparisonTimer,
+    pub(super) applier_stats: Mutex<ApplierStats>,
+    /// Set once the applier has worked off the log that the replica started with.
+    pub(crate) log_applied: AtomicBool,
+    stop_watchers: Mutex<Vec<Promise<Failure, Never>>>,
+}
+
+impl<S> Pipeline<S> {
+    pub(crate) fn new(
+        cx: Context,
+        program: Program<S>,
+        oracle: Box<dyn Oracle>,
+        workers: usize,
+        digest_interval: Duration,
+    ) -> Self {
+        let cx = Arc::new(cx);
+        Pipeline {
+            oracle: OracleHost::new(oracle, Setup::new(&program.registry.classes, workers)),
+            scheduler: Scheduler::new(Arc::clone(&cx)),
+            outbox: Outbox::new(Arc::clone(&cx)).into(),
+            comparison_timer: ComparisonTimer::new(digest_interval),
+            applier_stats: Mutex::default(),
+            log_applied: AtomicBool::new(false),
+            stop_watchers: Mutex::default(),
+            program,
+            cx,
+        }
+    }
+
+    /// Calls the oracle. Its panic stops the replica, but does not unwind this thread, which
+    /// would lose the requests that it holds.
+    #[inline]
+    pub(super) fn consult<T>(&self, call: impl FnOnce(&dyn Oracle) -> T) -> Option<T> {
+        let answer = self.oracle.call(call);
+        answer.map_err(|it| self.stop(Failure::Panicked(it))).ok()
+    }
+
+    /// The load in the last window. The caller that finds a window over closes it.
+    #[inline]
+    pub(super) fn load(&self, now: Time) -> Load {
+        if self.oracle.meter.is_due(now) {
+            self.tick(now);
+        }
+        self.oracle.meter.load()
+    }
+
+    #[cold]
+    fn tick(&self, now: Time) {
+        let tick = self.oracle.close_window(&self.cx, now);
+        if let Some(note) = self.consult(|oracle| oracle.tick(&tick)).flatten() {
+            self.outbox.send_notice(&Header::Note(note.0));
+        }
+    }
+
+    /// The paper's `updateOracleStatistics`, for a run that ended at `now`.
+    pub(super) fn feed(&self, run: &mut RunStats, now: Time) {
+        run.now = now - Time::ZERO;
+        run.load = self.load(now);
+        if run.local {
+            self.oracle.count(run);
+        }
+        self.consult(|oracle| oracle.feed(run));
+    }
+
+    /// Lets all that waited for room in the log's send queue try again.
+    pub(super) fn room_freed(&self) {
+        self.outbox.send_kept_notices();
+        self.scheduler.room_freed();
+    }
+
+    /// Does what is due. False once the replica has stopped for good.
+    pub(crate) fn handle_alarm(&self) -> bool {
+        let cx = &self.cx;
+        cx.alarm.clear();
+        fence(Ordering::SeqCst);
+        let now = cx.now();
+        if let Some(since) = cx.stop.since() {
+            if now < since + LINGER {
+                cx.alarm.lower(since + LINGER);
+                return true;
+            }
+            cx.tob.shutdown();
+            return false;
+        }
+        if let Some(comparison) = self.comparison_timer.poll(cx, now) {
+            self.outbox.send_notice(&comparison);
+        }
+        self.room_freed();
+        self.give_up_overdue(now);
+        true
+    }
+
+    fn give_up_overdue(&self, now: Time) {
+        Sweep::run(&self.cx, now, |sweep| {
+            self.scheduler.queue.sweep(sweep);
+            self.outbox.sweep(sweep);
+            self.scheduler.sweep_waiting(sweep);
+        });
+    }
+
+    /// Stops the replica and fails every request. The first failure stands.
+    pub(crate) fn stop(&self, failure: Failure) {
+        let now = self.cx.now();
+        if !self.cx.stop.set(failure.clone(), now) {
+            return;
+        }
+        if !matches!(failure, Failure::ShutDown) {
+            tracing::error!(%failure, "the replica stops");
+        }
+        self.scheduler.queue.close();
+        self.give_up_overdue(Time::NEVER);
+        self.cx.alarm.lower(now + LINGER);
+        self.announce_stop(None);
+    }
+
+    /// Adds `promise` to those that wait for the stop, and keeps them all if it has come.
+    pub(crate) fn announce_stop(&self, promise: Option<Promise<Failure, Never>>) {
+        let mut watchers = self.stop_watchers.lock();
+        watchers.retain(|it| it.interest() == Interest::Waiting);
+        watchers.extend(promise);
+        if let Some(failure) = self.cx.stop.failure() {
+            let promises = std::mem::take(&mut *watchers);
+            drop(watchers);
+            for promise in promises {
+                promise.send(Ok(failure.clone()));
+            }
+        }
+    }
+
+    /// How much longer a replica that has failed must vote.
+    pub(crate) fn linger_left(&self) -> Duration {
+        match (self.cx.stop.failure(), self.cx.stop.since()) {
+            (Some(Failure::ShutDown | Failure::Log(_)), _) | (_, None) => Duration::ZERO,
+            (_, Some(since)) => since + LINGER - self.cx.now(),
+        }
+    }
+
+    /// Whether the store may still lack commits that the replica's own files hold.
+    pub(crate) fn is_replaying(&self) -> bool {
+        !self.log_applied.load(Ordering::Acquire) && !self.scheduler.has_caught_up()
+    }
+
+    /// What an operator should know, if anything.
+    pub(crate) fn problem(&self) -> Option<String> {
+        let dispute = self.applier_stats.lock().dispute;
+        let dispute = dispute.map(|Dispute { after, through }| {
+            format!(
+                "its digest differed from another replica's between clocks {after} and {through}"
+            )
+        });
+        self.cx.stop.failure().map(Failure::to_string).or(dispute)
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        let (store, applier) = (self.cx.store.load(), *self.applier_stats.lock());
+        Stats {
+            clock: store.clock(),
+            classes: self.oracle.class_stats(),
+            load: self.load(self.cx.now()),
+            unfinished: self.cx.unfinished.load(Ordering::Relaxed),
+            queued: self.scheduler.queue.len(),
+            suspended: self.scheduler.suspended.len(),
+            in_flight: self.outbox.len(),
+            delivered: applier.delivered,
+            sessions: applier.sessions,
+            digest_dispute: applier.dispute,
+            store: store.stats(),
+        }
+    }
+}

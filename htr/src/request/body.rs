@@ -1,0 +1,134 @@
+//! A request's body, and its two forms: for a caller in this process, and for a remote one.
+
+use std::marker::PhantomData;
+
+use htr_stm_core::Clock;
+
+use super::end::{End, Sink, Verdict};
+use crate::api::error::{Cause, Error};
+use crate::api::pending::{Interest, Reply};
+use crate::api::transaction::{Access, Portable, Transaction};
+use crate::replicated::sessions::Answer;
+
+/// A request's code, its latest result and its caller, with the types erased.
+pub(crate) trait Body<S>: Send {
+    /// Runs the code on this replica, and keeps the result.
+    fn run(&mut self, state: &S, access: Access<'_, '_>) -> End;
+
+    /// Appends the arguments; for a [`Kind::Session`], the whole message.
+    fn encode(&self, buffer: &mut Vec<u8>) -> Result<(), Cause>;
+
+    /// Where the latest result is kept, and where the applier puts that of an SM run.
+    fn sink(&mut self) -> Sink<'_>;
+
+    fn interest(&self) -> Interest;
+
+    /// Tells the caller.
+    fn finish(self: Box<Self>, verdict: Verdict, clock: &dyn Fn() -> Clock);
+}
+
+pub(crate) struct Local<S, K, T: Transaction<S, K>, R> {
+    transaction: T,
+    result: Option<Result<T::Output, T::Error>>,
+    reply: R,
+    types: PhantomData<fn(&S, K)>,
+}
+
+impl<S, K, T: Transaction<S, K>, R> Local<S, K, T, R> {
+    pub(crate) fn new(transaction: T, reply: R) -> Self {
+        Local {
+            transaction,
+            result: None,
+            reply,
+            types: PhantomData,
+        }
+    }
+}
+
+impl<S, K, T: Transaction<S, K>, R: Reply<T::Output, T::Error>> Body<S> for Local<S, K, T, R> {
+    fn run(&mut self, state: &S, access: Access<'_, '_>) -> End {
+        let end;
+        (end, self.result) = End::of(self.transaction.run_with(state, access));
+        end
+    }
+
+    fn encode(&self, buffer: &mut Vec<u8>) -> Result<(), Cause> {
+        self.transaction.encode_arguments(buffer)
+    }
+
+    fn sink(&mut self) -> Sink<'_> {
+        Sink::Typed(&mut self.result)
+    }
+
+    fn interest(&self) -> Interest {
+        self.reply.interest()
+    }
+
+    fn finish(self: Box<Self>, verdict: Verdict, _: &dyn Fn() -> Clock) {
+        let Local { result, reply, .. } = *self;
+        reply.send(verdict.map_err(Error::widen).and_then(|()| {
+            let result = result.expect("a finished run left its result");
+            result.map_err(Error::RolledBack)
+        }));
+    }
+}
+
+/// The way back to a remote client.
+pub(crate) trait Caller: Send {
+    fn interest(&self) -> Interest;
+    fn answer(self: Box<Self>, answer: Answer, clock: Clock);
+
+    fn conclude(self: Box<Self>, verdict: Verdict, result: Vec<u8>, clock: Clock) {
+        self.answer(verdict.map(|()| result).map_err(Box::new), clock);
+    }
+
+    fn refuse(self: Box<Self>, cause: Cause) {
+        self.answer(Err(Box::new(Error::NotApplied(cause))), Clock::default());
+    }
+}
+
+pub(crate) struct Remote<K, T> {
+    transaction: T,
+    result: Vec<u8>,
+    result_bytes_max: usize,
+    caller: Box<dyn Caller>,
+    kind: PhantomData<fn(K)>,
+}
+
+impl<K, T> Remote<K, T> {
+    pub(crate) fn new(transaction: T, result_bytes_max: usize, caller: Box<dyn Caller>) -> Self {
+        Remote {
+            transaction,
+            result: Vec::new(),
+            result_bytes_max,
+            caller,
+            kind: PhantomData,
+        }
+    }
+}
+
+impl<S, K, T: Portable<S, K>> Body<S> for Remote<K, T> {
+    fn run(&mut self, state: &S, access: Access<'_, '_>) -> End {
+        let returned = self.transaction.run_with(state, access);
+        Body::<S>::sink(self).take(returned)
+    }
+
+    fn encode(&self, buffer: &mut Vec<u8>) -> Result<(), Cause> {
+        self.transaction.encode_arguments(buffer)
+    }
+
+    fn sink(&mut self) -> Sink<'_> {
+        Sink::Encoded {
+            buffer: &mut self.result,
+            max_bytes: self.result_bytes_max,
+        }
+    }
+
+    fn interest(&self) -> Interest {
+        self.caller.interest()
+    }
+
+    fn finish(self: Box<Self>, verdict: Verdict, clock: &dyn Fn() -> Clock) {
+        self.caller.conclude(verdict, self.result, clock());
+    }
+}
