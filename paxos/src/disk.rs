@@ -86,7 +86,7 @@ impl Boot {
     }
 
     /// Why the folder's files were set aside, if they were. The replica then has no state.
-    pub fn set_aside(&self) -> Option<&str> {
+    pub fn quarantined(&self) -> Option<&str> {
         self.recovered.quarantined.as_deref()
     }
 }

@@ -36,7 +36,7 @@ pub enum Fatal {
          empty folder, so that it recovers from its peers"
     )]
     IncompleteLog,
-    /// No peer would accept a cluster founded on this many members.
+    /// No peer would accept a cluster bootstrapped with this many members.
     #[error("the cluster file lists {listed} replicas, and a cluster has at most {max}")]
     TooManyMembers {
         /// How many the cluster file lists.
@@ -65,7 +65,7 @@ pub enum BadMessage {
     /// The frame does not decode, or contradicts itself.
     #[error("malformed message: {0}")]
     Malformed(&'static str),
-    /// The frame comes from a cluster that was founded separately.
+    /// The frame comes from a cluster that was bootstrapped separately.
     #[error("the peer belongs to cluster {theirs}, this replica to cluster {ours}")]
     ForeignCluster {
         /// This replica's cluster.

@@ -52,6 +52,7 @@ pub mod driver;
 pub mod protocol;
 #[doc(hidden)]
 pub mod storage;
+#[cfg(feature = "testing")]
 #[doc(hidden)]
 pub mod testbed;
 #[doc(hidden)]

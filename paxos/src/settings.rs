@@ -17,6 +17,7 @@ pub struct Settings {
     /// How long a leader waits for its own disk before it steps down.
     pub disk_timeout: Duration,
     /// How long the senders are held up for a live replica that is getting nowhere.
+    #[doc(alias = "backpressure")]
     pub laggard_timeout: Duration,
     /// How long a decision waits for an entry to ride on. The replica that sent the value, or
     /// waits at a barrier, is told at once.

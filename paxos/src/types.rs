@@ -29,21 +29,23 @@ number! {
 
 number! {
     /// A position in the log. The first entry has slot 1; slot 0 stands for "nothing yet".
+    #[doc(alias = "LogIndex")]
     Slot, "{}"
 }
 
 number! {
-    /// One life of a replica's memory, drawn at random whenever it starts without state.
+    /// Tells a replica from its former selves. It is drawn whenever the replica starts without state.
     Incarnation, "{:016x}"
 }
 
 number! {
-    /// Drawn at random when a cluster is founded. It tells apart clusters of the same name.
+    /// Drawn at random when a cluster is bootstrapped. It tells apart clusters of the same name.
     ClusterId, "{:016x}"
 }
 
 number! {
     /// Names a read barrier. The caller picks rising numbers.
+    #[doc(alias = "ReadIndex")]
     BarrierId, "{}"
 }
 
@@ -70,7 +72,7 @@ pub struct Ballot {
     pub round: u64,
     /// Who leads under this ballot.
     pub leader: ReplicaId,
-    /// Which life of that replica.
+    /// Which incarnation of that replica.
     pub incarnation: Incarnation,
 }
 
@@ -151,7 +153,8 @@ pub enum Role {
     Follower,
     /// Receives the log without voting.
     Learner,
-    /// Has no say yet: it waits for the founding, or catches up after it lost its state.
+    /// Has no say yet: it waits for the bootstrap, or catches up after it lost its state.
+    #[doc(alias = "bootstrapping")]
     #[default]
     Recovering,
 }
@@ -209,13 +212,14 @@ pub struct Status {
     pub role: Role,
     /// Who it takes for the leader.
     pub leader: Option<ReplicaId>,
-    /// The cluster's identity, once it is founded and known here.
+    /// The cluster's identity, once it is bootstrapped and known here.
     pub cluster: Option<ClusterId>,
-    /// The members as of `decided`; before the founding, those of the cluster file.
+    /// The members as of `decided`; before the bootstrap, those of the cluster file.
     pub members: Vec<Member>,
     /// The members that have been silent for an election timeout, or whose connection closed.
     pub unreachable: Vec<ReplicaId>,
     /// Every slot up to this one is decided and known here.
+    #[doc(alias = "commit_index")]
     pub decided: Slot,
     /// Every slot up to this one has been handed to the application.
     pub delivered: Slot,

@@ -58,9 +58,9 @@ pub use {
     htr_paxos::{
         Time,
         driver::{RetryTimer, panic_message},
-        protocol::SeedError,
+        protocol::InitialSnapshotError,
         rpc, storage,
     },
     packed::{Packed, Packer},
-    protocol::seed_folder,
+    protocol::write_initial_snapshot,
 };

@@ -64,7 +64,8 @@ pub fn restore(
 ) -> Result<BackupInfo, AdminError> {
     let path = backup.as_ref();
     let (info, mut snapshot) = backup::open(path).map_err(|it| AdminError::bad_input(path, it))?;
-    let seeded = htr_tob::seed_folder(dir.as_ref(), cluster, id, info.fingerprint, &mut snapshot);
+    let seeded =
+        htr_tob::write_initial_snapshot(dir.as_ref(), cluster, id, info.fingerprint, &mut snapshot);
     seeded.map_err(|error| AdminError::bad_input(dir.as_ref(), error))?;
     Ok(info)
 }

@@ -11,6 +11,7 @@ mod frame;
 mod handshake;
 mod listener;
 mod outbox;
+#[cfg(feature = "testing")]
 pub(crate) mod probe;
 #[cfg(test)]
 mod released;

@@ -17,7 +17,7 @@ pub enum Event {
         slot: Slot,
         /// What was proposed.
         value: Bytes,
-        /// An earlier life of this replica may have seen it already.
+        /// An earlier process of this replica may have seen it already.
         replayed: bool,
     },
     /// Capture the state as of this point of the stream, write it on any thread, and report the
@@ -42,12 +42,20 @@ pub enum Event {
 /// Asks the application for its state.
 #[derive(Debug)]
 pub struct SnapshotRequest {
-    pub(super) snapshots: Snapshots,
-    pub(super) slot: Slot,
-    pub(super) head: Vec<u8>,
+    snapshots: Snapshots,
+    slot: Slot,
+    head: Vec<u8>,
 }
 
 impl SnapshotRequest {
+    pub(super) fn new(snapshots: Snapshots, slot: Slot, head: Vec<u8>) -> SnapshotRequest {
+        SnapshotRequest {
+            snapshots,
+            slot,
+            head,
+        }
+    }
+
     /// The state must include exactly the decisions up to here.
     pub fn slot(&self) -> Slot {
         self.slot

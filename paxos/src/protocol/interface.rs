@@ -31,6 +31,7 @@ pub enum Change {
     /// Passes the leadership to this voter.
     Transfer(ReplicaId),
     /// Passes the leadership to the voter that is furthest along, as before a clean stop.
+    #[doc(alias = "StepDown")]
     HandOver,
 }
 

@@ -4,25 +4,25 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::entry::{Entry, Kind};
+use super::log::{Entry, Kind};
 use super::membership::{Membership, Reconfiguration};
 use crate::error::BadMessage;
 use crate::types::{Ballot, ClusterId, Incarnation, ReplicaId, Slot};
 
 /// No log gets this long, so that sums of slots cannot overflow.
-pub(super) const SLOT_MAX: Slot = Slot(1 << 62);
+pub const SLOT_MAX: Slot = Slot(1 << 62);
 /// No correct acceptor holds an entry this far past what it knows to be decided.
-pub(super) const REPORT_SLOTS_MAX: u64 = 1 << 16;
+pub const REPORT_SLOTS_MAX: u64 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Envelope {
+pub struct Envelope {
     /// `None` until the sender has joined a cluster.
     pub cluster: Option<ClusterId>,
     pub incarnation: Incarnation,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) enum Message {
+pub enum Message {
     /// "I have no state."
     Hello(Hello),
     /// The answer of a replica that has.
@@ -32,11 +32,11 @@ pub(super) enum Message {
     },
     Gossip(Gossip),
     /// "Would you follow me?" It binds nobody.
-    Canvass {
+    PreVote {
         nonce: u64,
         decided: Slot,
     },
-    Support {
+    PreVoteGranted {
         nonce: u64,
         promised: Ballot,
     },
@@ -86,7 +86,7 @@ pub(super) enum Message {
         index: Slot,
     },
     /// To a removed replica: "I will remember this membership without you."
-    Dismiss(Membership),
+    ConfirmRemoval(Membership),
     /// "That was my last fetch", so the log need not be kept for the sender.
     Release {
         request: u64,
@@ -94,19 +94,19 @@ pub(super) enum Message {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Hello {
+pub struct Hello {
     /// A checksum of the ids in the sender's cluster file.
-    pub roster: u32,
-    /// The fingerprint of the first state that the sender holds.
-    pub seed: Option<u64>,
+    pub members_checksum: u32,
+    /// The fingerprint of the initial snapshot that the sender holds.
+    pub initial_snapshot: Option<u64>,
     /// A welcome must repeat it.
     pub nonce: u64,
-    /// The founder's attempt, or the last one that the sender has heard of.
+    /// The bootstrap coordinator's attempt, or the last one that the sender has heard of.
     pub attempt: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Gossip {
+pub struct Gossip {
     pub promised: Ballot,
     pub decided: Slot,
     /// The leader with which the sender is in step, both ways.
@@ -118,7 +118,7 @@ pub(super) struct Gossip {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Promise {
+pub struct Promise {
     pub ballot: Ballot,
     /// Repeats the prepare.
     pub after: Slot,
@@ -129,8 +129,22 @@ pub(super) struct Promise {
     pub more: bool,
 }
 
+impl Promise {
+    /// The reported entries, with their values from `body`.
+    pub fn unpack(&self, body: Bytes) -> Result<Vec<(Slot, Entry)>, BadMessage> {
+        let is_too_far = |it: &Listed| it.slot.0.saturating_sub(self.decided.0) > REPORT_SLOTS_MAX;
+        let entries = unpack(&self.entries, body)?;
+        if self.entries.iter().any(is_too_far) {
+            return Err(BadMessage::Malformed(
+                "a promise reports an impossible slot",
+            ));
+        }
+        Ok(entries)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Accept {
+pub struct Accept {
     pub ballot: Ballot,
     /// The entry's slot. In a heartbeat, the slot that will be sent next, which reveals losses.
     pub slot: Slot,
@@ -151,7 +165,7 @@ pub(super) struct Accept {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Ack {
+pub struct Ack {
     pub ballot: Ballot,
     /// Every slot up to here is decided, or accepted under `ballot`.
     pub received: Slot,
@@ -168,7 +182,7 @@ pub(super) struct Ack {
 
 /// Asks for what follows `decided`. Repeated every tick, which keeps the log behind it pinned.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Fetch {
+pub struct Fetch {
     pub request: u64,
     pub decided: Slot,
     pub delivered: Slot,
@@ -179,36 +193,47 @@ pub(super) struct Fetch {
 
 /// How far a snapshot has arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Resume {
+pub struct Resume {
     /// Tells apart two snapshots of one slot, whose bytes may differ.
     pub edition: u64,
     pub offset: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Chunk {
+pub struct Chunk {
     pub request: u64,
     pub slot: Slot,
     pub len_bytes: u64,
     pub at: Resume,
 }
 
+impl Chunk {
+    /// The offset at which `body` ends, if it lies within the snapshot.
+    pub fn end(&self, body: &[u8]) -> Result<u64, BadMessage> {
+        let end = self.at.offset.saturating_add(body.len() as u64);
+        if body.is_empty() || end > self.len_bytes || self.slot > SLOT_MAX {
+            return Err(BadMessage::Malformed("a chunk lies outside its snapshot"));
+        }
+        Ok(end)
+    }
+}
+
 /// Describes one of several values in a body.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Listed {
+pub struct Listed {
     slot: Slot,
     ballot: Ballot,
     kind: Kind,
     len_bytes: usize,
 }
 
-pub(super) fn decode(frame: Bytes) -> Result<(Envelope, Message, Bytes), BadMessage> {
+pub fn decode(frame: Bytes) -> Result<(Envelope, Message, Bytes), BadMessage> {
     let ((envelope, message), rest) = postcard::take_from_bytes::<(Envelope, Message)>(&frame)
         .map_err(|_| BadMessage::Malformed("it does not decode"))?;
     let body = frame.slice(frame.len() - rest.len()..);
     let sound = match &message {
         Message::Hello(_) => envelope.cluster.is_none(),
-        Message::Welcome { membership, .. } | Message::Dismiss(membership) => {
+        Message::Welcome { membership, .. } | Message::ConfirmRemoval(membership) => {
             membership.is_sound() && envelope.cluster == Some(membership.cluster)
         }
         Message::Accept(Accept {
@@ -228,14 +253,14 @@ fn is_sound(kind: Kind, value: &[u8]) -> bool {
 
 /// Entries for one frame.
 #[derive(Debug, Default)]
-pub(super) struct Page {
+pub struct Page {
     pub entries: Vec<Listed>,
     pub body: Bytes,
     pub more: bool,
 }
 
 /// Takes at least one entry, and then as many as fit.
-pub(super) fn pack<'a>(entries: impl Iterator<Item = (Slot, &'a Entry)>, bytes_max: usize) -> Page {
+pub fn pack<'a>(entries: impl Iterator<Item = (Slot, &'a Entry)>, bytes_max: usize) -> Page {
     let mut page = Page::default();
     let mut body = Vec::new();
     let mut cost_bytes = 0;
@@ -258,7 +283,7 @@ pub(super) fn pack<'a>(entries: impl Iterator<Item = (Slot, &'a Entry)>, bytes_m
     page
 }
 
-pub(super) fn unpack(list: &[Listed], mut body: Bytes) -> Result<Vec<(Slot, Entry)>, BadMessage> {
+pub fn unpack(list: &[Listed], mut body: Bytes) -> Result<Vec<(Slot, Entry)>, BadMessage> {
     let unpack_one = |listed: &Listed| {
         let value = (listed.len_bytes <= body.len()).then(|| body.split_to(listed.len_bytes));
         let value = value.filter(|value| is_sound(listed.kind, value));

@@ -1,57 +1,46 @@
 //! Multi-Paxos as a pure state machine. `docs/consensus.md` explains it, and why it is safe.
 //!
 //! [`Paxos`] has no socket, file, thread or clock. A driver feeds it through [`Protocol`].
-
-// What a replica knows.
-mod entry;
-mod journal;
-mod leadership;
-mod log;
-mod marks;
-mod membership;
-mod message;
-mod outbox;
-mod peer;
-mod record;
-mod state;
-mod tick;
-
-// What it does, by role.
-mod acceptor;
-mod admin;
-mod barrier;
-mod boot;
-mod catch_up;
-mod delivery;
-mod dispatch;
-mod election;
-mod founding;
-mod gossip;
-mod leader;
-mod reconfigure;
-mod relay;
-mod replication;
-mod retention;
-mod seed;
-mod serve;
-mod snapshot;
+//!
+//! Each part keeps its fields to itself. It gets what it needs from the others as arguments, and
+//! returns what follows for them. Only `replica` knows all parts, and it routes between them.
 
 // What a driver and an application see.
 mod event;
 mod interface;
 
+// What is sent and stored.
+mod message;
+mod record;
 #[cfg(test)]
 mod released;
 
+// The parts. Each uses only those above it.
+mod log;
+
+mod membership;
+
+mod context;
+
+mod peers;
+
+mod bootstrap;
+mod catch_up;
+mod delivery;
+mod election;
+mod replication;
+
+mod replica;
+
 pub use crate::disk::{Boot, Disk, DiskDone, DiskOp};
 pub use crate::error::BadMessage;
+pub use bootstrap::{InitialSnapshotError, write_initial_snapshot};
+#[cfg(feature = "testing")]
+pub use context::CoverageCounters;
+pub use delivery::Forwarded;
 pub use event::{Event, SnapshotRequest};
 pub use interface::{Change, Protocol, Transmit};
-#[doc(hidden)]
-pub use marks::Marks;
-#[doc(hidden)]
-pub use peer::{Forwarded, Route};
-pub use seed::{SeedError, seed_folder};
-pub use state::Paxos;
+pub use peers::Route;
+pub use replica::Paxos;
 
 pub(crate) use membership::MEMBERS_MAX;

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::entry::Kind;
+use super::log::Kind;
 use super::membership::Membership;
 use crate::error::Fatal;
 use crate::storage::SnapshotReader;
@@ -17,7 +17,7 @@ enum Versioned<T> {
 
 /// Precedes an entry's value in the log.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct EntryHead {
+pub struct EntryHead {
     pub ballot: Ballot,
     pub kind: Kind,
     /// The records so far hold the decided values up to here.
@@ -25,7 +25,7 @@ pub(super) struct EntryHead {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct HardState {
+pub struct HardState {
     pub incarnation: Incarnation,
     pub promised: Ballot,
     /// As in [`EntryHead`].
@@ -36,47 +36,54 @@ pub(super) struct HardState {
 
 /// Precedes the application's part of a snapshot's meta data.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct SnapshotHead {
+pub struct SnapshotHead {
     pub decided_ballot: Ballot,
     pub origin: Origin,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) enum Origin {
+pub enum Origin {
     /// The membership as of the snapshot's slot, or a later one if the writer knew no other.
     Log(Membership),
-    /// The first state of any cluster that is founded on this fingerprint.
-    Seed(u64),
+    /// The first state of any cluster that is bootstrapped on this fingerprint.
+    Initial(u64),
 }
 
-/// The fingerprint of a snapshot that is a seed.
-pub(super) fn seed_of(reader: &SnapshotReader) -> Option<u64> {
-    match decode::<SnapshotHead>(&reader.info().meta, "a seed")
+impl Origin {
+    /// Whether a snapshot of this origin is one of the cluster that has the membership `ours`.
+    pub fn belongs_to(&self, ours: &Membership) -> bool {
+        match self {
+            Origin::Log(theirs) => theirs.is_sound() && theirs.cluster == ours.cluster,
+            Origin::Initial(fingerprint) => Some(*fingerprint) == ours.initial_snapshot,
+        }
+    }
+}
+
+/// The fingerprint of a snapshot that is an initial one.
+pub fn initial_fingerprint(reader: &SnapshotReader) -> Option<u64> {
+    match decode::<SnapshotHead>(&reader.info().meta, "an initial snapshot")
         .ok()?
         .0
         .origin
     {
-        Origin::Seed(fingerprint) => Some(fingerprint),
+        Origin::Initial(fingerprint) => Some(fingerprint),
         Origin::Log(_) => None,
     }
 }
 
-pub(super) fn encode_into(value: &impl Serialize, buffer: &mut Vec<u8>) {
+pub fn encode_into(value: &impl Serialize, buffer: &mut Vec<u8>) {
     *buffer = postcard::to_extend(value, std::mem::take(buffer))
         .expect("plain data always encodes into a vector");
 }
 
-pub(super) fn encode(record: &impl Serialize) -> Vec<u8> {
+pub fn encode(record: &impl Serialize) -> Vec<u8> {
     let mut buffer = Vec::with_capacity(48);
     encode_into(&Versioned::V1(record), &mut buffer);
     buffer
 }
 
 /// Returns the record and the bytes after it.
-pub(super) fn decode<T: DeserializeOwned>(
-    bytes: &Bytes,
-    what: &'static str,
-) -> Result<(T, Bytes), Fatal> {
+pub fn decode<T: DeserializeOwned>(bytes: &Bytes, what: &'static str) -> Result<(T, Bytes), Fatal> {
     let (Versioned::V1(record), rest) =
         postcard::take_from_bytes(bytes).map_err(|_| Fatal::Undecodable(what))?;
     Ok((record, bytes.slice(bytes.len() - rest.len()..)))

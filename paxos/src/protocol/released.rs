@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 
-use super::entry::{Entry, Kind};
-use super::membership::{Membership, Reconfiguration, Seat};
+use super::context::Outbox;
+use super::log::{Entry, Kind};
+use super::membership::{Membership, Reconfiguration, VoterStatus};
 use super::message::*;
-use super::outbox::Outbox;
 use super::record::{self, EntryHead, HardState, Origin, SnapshotHead};
 use crate::testbed::{hex, pin, pin_variants};
 use crate::types::{Ballot, ClusterId, Incarnation, ReplicaId, Slot};
@@ -21,15 +21,15 @@ const MEMBERSHIP: &str = "21 01 22 23 01 24 03 'h:1' 01 01 25 01 26";
 fn membership() -> Membership {
     Membership {
         cluster: ClusterId(0x21),
-        seed: Some(0x22),
+        initial_snapshot: Some(0x22),
         slot: Slot(0x23),
-        seats: vec![Seat {
+        members: vec![VoterStatus {
             id: ReplicaId(0x24),
             address: "h:1".to_owned(),
             may_vote: true,
-            holder: Some(Incarnation(0x25)),
+            voting: Some(Incarnation(0x25)),
         }],
-        retired: vec![ReplicaId(0x26)],
+        removed: vec![ReplicaId(0x26)],
     }
 }
 
@@ -63,13 +63,13 @@ fn every_message_keeps_its_bytes() {
     };
     let promise = Promise { ballot, after: two, decided: three, entries: page().entries, more: true };
     let fetch = Fetch { request: 1, decided: two, delivered: three, resume: Some(at), wanted: true };
-    let hello = Hello { roster: 300, seed: Some(2), nonce: 3, attempt: Some(4) };
+    let hello = Hello { members_checksum: 300, initial_snapshot: Some(2), nonce: 3, attempt: Some(4) };
     pin_variants(&[
         (Message::Hello(hello), "00 ac02 01 02 03 01 04"),
         (Message::Welcome { nonce: 1, membership: membership() }, &format!("01 01 {MEMBERSHIP}")),
         (Message::Gossip(gossip), "02 0a0b0c 02 01 090b0c 01 00"),
-        (Message::Canvass { nonce: u64::MAX, decided: two }, "03 ffffffffffffffffff01 02"),
-        (Message::Support { nonce: 1, promised: ballot }, "04 01 0a0b0c"),
+        (Message::PreVote { nonce: u64::MAX, decided: two }, "03 ffffffffffffffffff01 02"),
+        (Message::PreVoteGranted { nonce: 1, promised: ballot }, "04 01 0a0b0c"),
         (Message::Prepare { ballot, after: two }, "05 0a0b0c 02"),
         (Message::Promise(promise), "06 0a0b0c 02 03 02 07 0a0b0c 00 03 08 0a0b0c 01 00 01"),
         (Message::Accept(accept), "07 0a0b0c 02 01 00 03 04 05 06 01 00 c8"),
@@ -84,7 +84,7 @@ fn every_message_keeps_its_bytes() {
         (Message::Forward { origin, note: 2 }, "0f 01 02"),
         (Message::Read { origin, token: 2 }, "10 01 02"),
         (Message::ReadIndex { origin, token: 2, index: three }, "11 01 02 03"),
-        (Message::Dismiss(membership()), &format!("12 {MEMBERSHIP}")),
+        (Message::ConfirmRemoval(membership()), &format!("12 {MEMBERSHIP}")),
         (Message::Release { request: 1 }, "13 01"),
     ]);
 }
@@ -114,7 +114,7 @@ fn every_record_keeps_its_bytes() {
     let log = format!("00 {MEMBERSHIP}");
     pin_variants(&[
         (Origin::Log(membership()), &log),
-        (Origin::Seed(1), "01 01"),
+        (Origin::Initial(1), "01 01"),
     ]);
     let (base, next) = (Slot(1), membership());
     pin(&Reconfiguration { base, next }, &format!("01 {MEMBERSHIP}"));
@@ -135,7 +135,7 @@ fn every_record_keeps_its_bytes() {
     assert_eq!(record::encode(&state), bytes);
     let snapshot = SnapshotHead {
         decided_ballot: BALLOT,
-        origin: Origin::Seed(2),
+        origin: Origin::Initial(2),
     };
     assert_eq!(record::encode(&snapshot), hex("00 0a0b0c 01 02"));
 }

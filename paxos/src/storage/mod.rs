@@ -22,7 +22,7 @@
 
 mod blocks;
 mod error;
-#[doc(hidden)]
+#[cfg(feature = "testing")]
 pub mod faulty;
 mod folder;
 mod fs;

@@ -1,7 +1,7 @@
 //! Pure cores on a scripted network in virtual time, for the tests of this crate and the next.
 //!
 //! Values carry a number. After every event the testbed checks that each replica's numbers are a
-//! prefix of one ledger, across all of its lives.
+//! prefix of one ledger, across all of its restarts.
 
 mod app;
 mod network;

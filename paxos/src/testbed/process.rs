@@ -93,7 +93,7 @@ impl<P: Protocol> Process<P> {
         self.run_disk(now);
         for (from, frame) in self.inbox.drain(..) {
             match self.core.handle_message(now, from, frame) {
-                // A founder that was wiped before it told anybody has left such frames behind.
+                // These come from a coordinator that was wiped before it told anybody.
                 Ok(()) | Err(BadMessage::ForeignCluster { .. }) => {}
                 Err(error) => panic!("replica {from} sent a {error}"),
             }

@@ -10,9 +10,9 @@ use proptest::sample::Index;
 
 use crate::harness::*;
 
-/// The frames of a life with a barrier, a snapshot transfer, a new leader and a removal.
+/// The frames of a run with a barrier, a snapshot transfer, a new leader and a removal.
 static FRAMES: LazyLock<Vec<(ReplicaId, ReplicaId, Bytes)>> = LazyLock::new(|| {
-    let mut cluster = unfounded(3, Durability::Memory, tiny(), 1);
+    let mut cluster = empty_cluster(3, Durability::Memory, tiny(), 1);
     cluster.network.tap = Some(Vec::new());
     cluster.commit(30);
     cluster.at(1).core.barrier(BarrierId(1));
@@ -116,7 +116,7 @@ fn impossible_records_under_right_checksums_stop_the_replica() {
             .unwrap();
     }));
     assert!(stops_after(|folder, found| {
-        // The only seat's holder is the last field but for the empty list of retired ids.
+        // The only voter's incarnation is the last field but for the empty list of removed ids.
         let state = found.state.unwrap();
         let address = state.windows(5).position(|it| it == b":7000").unwrap();
         folder.set_state(&[&state[..address + 5], &[1, 0, 0]].concat());

@@ -117,7 +117,7 @@ fn a_lone_replica_with_damaged_files_stops_at_every_start_until_they_are_gone() 
 }
 
 #[test]
-fn a_replica_with_damaged_files_founds_no_empty_cluster_with_wiped_peers() {
+fn a_replica_with_damaged_files_bootstraps_no_empty_cluster_with_wiped_peers() {
     for damaged in 0..3 {
         let mut cluster = plain(3);
         cluster.commit(5);
@@ -135,7 +135,7 @@ fn a_replica_with_damaged_files_founds_no_empty_cluster_with_wiped_peers() {
 
 #[test]
 fn a_manifest_from_before_a_received_snapshot_is_damage() {
-    let mut cluster = unfounded(3, Durability::Disk, tiny(), 1);
+    let mut cluster = empty_cluster(3, Durability::Disk, tiny(), 1);
     cluster.wipe(0);
     // With large segments, only the snapshot brings a new one.
     cluster.disk(0).set_layout(Layout::default());

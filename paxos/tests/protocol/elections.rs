@@ -117,10 +117,10 @@ fn an_isolated_replica_returns_without_deposing_the_leader() {
 #[test]
 fn a_failed_campaign_leaves_the_leader_in_place() {
     let mut cluster = plain(3);
-    let heir = Change::Transfer(ReplicaId(2));
+    let transfer = Change::Transfer(ReplicaId(2));
     cluster.commit(1);
     cluster.run_for(millis(10));
-    cluster.administer(0, heir).unwrap();
+    cluster.administer(0, transfer).unwrap();
     cluster.run_for(cluster.network.latency);
     cluster.network.isolate(2);
     cluster.run_for(seconds(5));

@@ -43,7 +43,7 @@ pub fn tiny() -> Settings {
     settings
 }
 
-pub fn unfounded(size: u64, mode: Durability, settings: Settings, seed: u64) -> Cluster {
+pub fn empty_cluster(size: u64, mode: Durability, settings: Settings, seed: u64) -> Cluster {
     Testbed::new(
         Adapter {
             start: Paxos::new,
@@ -62,7 +62,7 @@ pub fn cluster(size: u64, mode: Durability, settings: Settings) -> Cluster {
 }
 
 pub fn seeded(size: u64, mode: Durability, settings: Settings, seed: u64) -> Cluster {
-    let mut cluster = unfounded(size, mode, settings, seed);
+    let mut cluster = empty_cluster(size, mode, settings, seed);
     assert_eq!(cluster.settle(), 0);
     cluster
 }
@@ -80,7 +80,7 @@ pub trait Script {
     fn load(&mut self, span: Duration, watch: impl FnMut(&Cluster));
     fn administer(&mut self, id: u64, change: Change) -> Result<(), ChangeRefusal>;
     /// How often the running processes have reached a rare path.
-    fn reached(&self, mark: &str) -> u64;
+    fn reached(&self, path: &str) -> u64;
     fn assert_converges(&mut self);
 }
 
@@ -120,13 +120,13 @@ impl Script for Cluster {
         self.at(id).core.administer(now, change)
     }
 
-    fn reached(&self, mark: &str) -> u64 {
+    fn reached(&self, path: &str) -> u64 {
         let count = |id| {
             self.get(id)
                 .core
-                .marks()
+                .coverage()
                 .iter()
-                .find(|it| it.0 == mark)
+                .find(|it| it.0 == path)
                 .unwrap()
                 .1
         };

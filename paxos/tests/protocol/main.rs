@@ -1,13 +1,13 @@
 //! The pure core, on a scripted network in virtual time.
 
 mod barriers;
+mod bootstrap;
 mod decoding;
 mod disk;
 mod elections;
-mod founding;
 mod harness;
+mod initial_snapshots;
 mod membership;
 mod random;
 mod replication;
-mod seeding;
 mod snapshots;

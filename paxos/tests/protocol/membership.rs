@@ -345,9 +345,9 @@ fn a_new_leader_that_finds_a_change_asks_the_new_voters_before_it_goes_on() {
     let mut cluster = plain(5);
     cluster.commit(1);
     cluster.run_for(millis(10));
-    // Replica 3 campaigns, and stands still with the promise of a life that then ends.
-    let heir = Change::Transfer(ReplicaId(3));
-    cluster.administer(0, heir).unwrap();
+    // Replica 3 campaigns, and stands still with the promise of an incarnation that then ends.
+    let transfer = Change::Transfer(ReplicaId(3));
+    cluster.administer(0, transfer).unwrap();
     cluster.run_for(cluster.network.latency);
     (0..3).for_each(|id| cluster.network.cut(id, 3));
     cluster.network.cut(0, 4);
@@ -358,7 +358,7 @@ fn a_new_leader_that_finds_a_change_asks_the_new_voters_before_it_goes_on() {
     cluster.network.isolate(3);
     cluster.start(4);
 
-    // Replica 2 votes for the new life, and never hears that this was decided.
+    // Replica 2 votes for the new incarnation, and never hears that this was decided.
     cluster.run_until(|it| it.reached("new incarnation given the vote") == 1);
     cluster.run_for(cluster.network.latency);
     (0..5).for_each(|id| cluster.network.cut_one_way(id, 2));

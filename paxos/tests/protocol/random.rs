@@ -131,7 +131,7 @@ impl Run {
 /// Returns how many values were decided.
 fn run(seed: u64) -> usize {
     let mode = MODES[(seed % 2) as usize];
-    let mut cluster = unfounded(3 + seed / 2 % 3, mode, tiny(), seed);
+    let mut cluster = empty_cluster(3 + seed / 2 % 3, mode, tiny(), seed);
     cluster.network.chaos = [0.0, 0.02, 0.15][(seed / 6 % 3) as usize];
     let mut run = Run {
         cluster,

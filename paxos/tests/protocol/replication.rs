@@ -32,7 +32,7 @@ fn decisions_ride_on_the_next_accept() {
     cluster.commit(1);
     let before = cluster.network.frames;
     cluster.commit(100);
-    // An entry and its acknowledgement for each follower, but a spare one acknowledges seldom.
+    // An entry and its acknowledgement for each follower. One outside the quorum answers seldom.
     assert!((290..350).contains(&(cluster.network.frames - before)));
 }
 

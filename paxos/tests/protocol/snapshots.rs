@@ -162,7 +162,7 @@ fn memory_and_disk_level_off_while_a_replica_is_stuck() {
 }
 
 #[test]
-fn a_slow_application_slows_the_senders_and_is_never_lapped() {
+fn a_slow_application_slows_the_senders_and_never_needs_a_snapshot() {
     for slow in [0, 2] {
         let mut cluster = cluster(3, Durability::Memory, tiny());
         cluster.at(slow).event_delay = millis(20);

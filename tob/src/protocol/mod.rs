@@ -6,17 +6,17 @@
 
 mod batching;
 mod header;
+mod initial_snapshot;
 mod pending;
 mod proposals;
 #[cfg(test)]
 mod released;
 mod replica;
-mod seed;
 mod table;
 
 pub(crate) use batching::Batching;
 pub use htr_paxos::protocol::{
     BadMessage, Boot, Change, Disk, DiskDone, DiskOp, Protocol, Transmit,
 };
+pub use initial_snapshot::write_initial_snapshot;
 pub use replica::Tob;
-pub use seed::seed_folder;

@@ -4,8 +4,8 @@ use std::io;
 
 use bytes::Bytes;
 use htr_paxos::protocol::{
-    self as paxos, BadMessage, Boot, Change, DiskDone, DiskOp, Forwarded, Marks, Paxos, Protocol,
-    Route, Transmit,
+    self as paxos, BadMessage, Boot, Change, DiskDone, DiskOp, Forwarded, Paxos, Protocol, Route,
+    Transmit,
 };
 use htr_paxos::storage::SnapshotInfo;
 use htr_paxos::{
@@ -130,9 +130,9 @@ impl Tob {
     }
 
     /// How often each rare path was reached.
-    #[doc(hidden)]
-    pub fn marks(&self) -> Marks {
-        (self.paxos.marks())
+    #[cfg(feature = "testing")]
+    pub fn coverage(&self) -> paxos::CoverageCounters {
+        (self.paxos.coverage())
             .with("broadcast sent again", self.counts.resent)
             .with("duplicate or stray batch dropped", self.counts.dropped)
             .with("sender renumbered after a restart", self.counts.renumbered)
@@ -292,6 +292,13 @@ impl Tob {
         route != self.route
             || route.is_some() && self.pending.has_unsent()
             || self.proposals.is_ready() && self.paxos.has_room()
+    }
+}
+
+#[cfg(feature = "testing")]
+impl AsRef<Paxos> for Tob {
+    fn as_ref(&self) -> &Paxos {
+        &self.paxos
     }
 }
 

@@ -16,7 +16,7 @@ fn an_idle_cluster_delivers_without_a_timer() {
 #[test]
 fn one_message_in_flight_costs_no_needless_frame() {
     // Two accepts and one acknowledgement; a follower adds its forward and its decision.
-    // The spare follower acknowledges several entries at once.
+    // The follower outside the quorum acknowledges several entries at once.
     for (id, frames) in [(0, 3), (1, 5)] {
         let mut group = Group::plain(3);
         let before = group.bed.network.frames;

@@ -113,14 +113,14 @@ impl Group {
         self.bed.run_until(|bed| bed.get(id).app.own == sent)
     }
 
-    pub fn reached(&self, mark: &str) -> u64 {
+    pub fn reached(&self, path: &str) -> u64 {
         let count = |id| {
             self.bed
                 .get(id)
                 .core
-                .marks()
+                .coverage()
                 .iter()
-                .find(|it| it.0 == mark)
+                .find(|it| it.0 == path)
                 .unwrap()
                 .1
         };

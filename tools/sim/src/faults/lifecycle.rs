@@ -99,7 +99,7 @@ impl World {
             Ok(opened) => {
                 machine.disk.repair();
                 (machine.sabotaged, machine.unmarked) = (false, false);
-                let set_aside = opened.1.set_aside();
+                let set_aside = opened.1.quarantined();
                 self.observer.reach_if(set_aside.is_some(), Path::SetAside);
                 if let (false, Some(reason)) = (std::mem::take(&mut machine.damaged), set_aside) {
                     self.observer
@@ -158,7 +158,7 @@ impl World {
         machine.applied = machine.applied.max(process.application.position());
         (machine.paused_until, machine.stalled_until) = (Time::ZERO, Time::ZERO);
         self.observer
-            .add_marks(process.port.tob.lock().marks().iter());
+            .add_marks(process.port.tob.lock().coverage().iter());
         for waiting in &process.waiting {
             self.observer
                 .history(|history| history.abandon(waiting.request));

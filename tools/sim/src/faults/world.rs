@@ -94,7 +94,7 @@ impl World {
         }
         for process in self.machines.iter().filter_map(|it| it.process.as_ref()) {
             let tob = process.port.tob.lock();
-            self.observer.add_marks(tob.marks().iter());
+            self.observer.add_marks(tob.coverage().iter());
             self.observer.note(format_args!("at the end: {tob:?}"));
         }
     }

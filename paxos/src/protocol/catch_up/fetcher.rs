@@ -1,0 +1,139 @@
+//! Fetching decided entries, or a snapshot, from any peer that has them.
+//!
+//! A replica does this while the leader's own stream cannot serve it: there is no leader, the
+//! link to it is cut, or it has forgotten what the replica lacks. One request is out at a time.
+
+use bytes::Bytes;
+
+use crate::disk::Job;
+use crate::protocol::context::{Context, RarePath};
+use crate::protocol::log::Log;
+use crate::protocol::message::{Chunk, Fetch, Message, Resume};
+use crate::protocol::peers::{Peers, Route};
+use crate::types::{ReplicaId, Slot};
+
+#[derive(Debug, Default)]
+pub struct Fetcher {
+    source: Option<ReplicaId>,
+    request: u64,
+    /// `request` has been sent, and its answer is awaited.
+    asking: bool,
+    download: Option<Download>,
+    unwritten_bytes: usize,
+    /// The disk has the whole snapshot and is verifying it.
+    installing: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Download {
+    slot: Slot,
+    len_bytes: u64,
+    at: Resume,
+}
+
+impl Fetcher {
+    pub fn choose_source(
+        &self,
+        cx: &Context,
+        peers: &Peers,
+        route: Option<Route>,
+        decided: Slot,
+    ) -> Option<ReplicaId> {
+        let ahead = || peers.ahead_of(cx, decided);
+        // The present source comes first, since it has kept the log behind its snapshot for us.
+        ahead()
+            .find(|id| Some(*id) == self.source)
+            .or(route.map(|route| route.via))
+            .or_else(|| ahead().next())
+    }
+
+    /// Turns to `source`, and asks it for more if there is room for the answer.
+    pub fn flush(&mut self, cx: &mut Context, log: &Log, source: Option<ReplicaId>, is_full: bool) {
+        let overtaken = self.download.is_some_and(|it| it.slot <= log.decided());
+        if let Some(former) = self.source.filter(|id| Some(*id) != source) {
+            let request = self.request;
+            cx.outbox.send(former, &Message::Release { request });
+        }
+        if source != self.source || overtaken {
+            self.source = source;
+            self.asking = false;
+            self.abandon_download(cx);
+        }
+        let has_room = !is_full
+            && !self.installing
+            && self.unwritten_bytes <= cx.settings().pipeline_bytes_max;
+        if source.is_some() && !self.asking && has_room {
+            self.asking = true;
+            self.request = cx.random.u64(..);
+            self.send_fetch(cx, log);
+        }
+    }
+
+    pub fn send_fetch(&self, cx: &mut Context, log: &Log) {
+        let Some(source) = self.source else {
+            return;
+        };
+        let fetch = Fetch {
+            request: self.request,
+            decided: log.decided(),
+            delivered: log.delivered(),
+            resume: self.download.map(|download| download.at),
+            wanted: self.asking,
+        };
+        cx.outbox.send(source, &Message::Fetch(fetch));
+    }
+
+    /// Closes the open request, and returns whether this was the one.
+    pub fn close_request(&mut self, request: u64) -> bool {
+        let is_open = self.asking && self.request == request;
+        self.asking &= !is_open;
+        is_open
+    }
+
+    pub fn abandon_download(&mut self, cx: &mut Context) {
+        if self.download.take().is_some() && !self.installing {
+            cx.count(RarePath::TransferAbandoned);
+            cx.journal.push(Job::DiscardChunks);
+        }
+    }
+
+    /// Stores a chunk that begins or continues a snapshot, and that reaches to the offset `end`.
+    pub fn on_chunk(&mut self, cx: &mut Context, head: Chunk, chunk: Bytes, end: u64) {
+        let Chunk {
+            slot,
+            len_bytes,
+            at,
+            ..
+        } = head;
+        let mut download = Download {
+            slot,
+            len_bytes,
+            at,
+        };
+        if at.offset == 0 {
+            self.abandon_download(cx);
+        } else if self.download != Some(download) {
+            return;
+        }
+        download.at.offset = end;
+        self.download = Some(download);
+        self.installing = end == len_bytes;
+        self.unwritten_bytes += chunk.len();
+        cx.journal.push(Job::WriteChunk {
+            slot,
+            len_bytes,
+            offset: at.offset,
+            chunk,
+        });
+    }
+
+    pub fn on_chunk_written(&mut self, len_bytes: usize) {
+        self.unwritten_bytes -= len_bytes;
+    }
+
+    /// The disk has verified the whole snapshot, or has found it damaged.
+    pub fn on_download_ended(&mut self) {
+        self.installing = false;
+        self.download = None;
+    }
+}

@@ -1,0 +1,192 @@
+//! Taking and keeping snapshots. A replica holds one at most.
+
+use std::io;
+
+use crate::disk::Job;
+use crate::error::Fatal;
+use crate::protocol::context::{Context, RarePath, Tick};
+use crate::protocol::event::SnapshotRequest;
+use crate::protocol::log::Log;
+use crate::protocol::membership::Members;
+use crate::protocol::message::Fetch;
+use crate::protocol::record::{self, Origin, SnapshotHead};
+use crate::storage::{SnapshotInfo, Snapshots};
+use crate::types::Slot;
+
+#[derive(Debug)]
+pub struct SnapshotKeeper {
+    store: Snapshots,
+    stored: Option<StoredSnapshot>,
+    /// The application is writing the snapshot of this slot.
+    writing: Option<Slot>,
+    /// A peer needs a newer one than is stored.
+    wanted: bool,
+    /// After an interrupted attempt, the next one waits for the timer.
+    not_before: Tick,
+    /// Log delivered since the last one.
+    grown_bytes: u64,
+    last_len_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct StoredSnapshot {
+    pub slot: Slot,
+    pub len_bytes: u64,
+    /// Tells apart two snapshots of one slot, whose bytes may differ.
+    pub edition: u64,
+    damaged: bool,
+    used: Tick,
+}
+
+impl SnapshotKeeper {
+    pub fn new(store: Snapshots) -> SnapshotKeeper {
+        SnapshotKeeper {
+            store,
+            stored: None,
+            writing: None,
+            wanted: false,
+            not_before: Tick(0),
+            grown_bytes: 0,
+            last_len_bytes: 0,
+        }
+    }
+
+    pub fn stored(&self) -> Option<StoredSnapshot> {
+        self.stored
+    }
+
+    pub(super) fn last_len_bytes(&self) -> u64 {
+        self.last_len_bytes
+    }
+
+    /// The snapshot, if it is sound and the log behind it is still here.
+    pub(super) fn servable(&self, log: &Log) -> Option<StoredSnapshot> {
+        self.stored
+            .filter(|it| !it.damaged && it.slot >= log.trimmed() && self.writing.is_none())
+    }
+
+    /// The snapshot and the offset at which a transfer goes on, if it can.
+    pub(super) fn resumed(&self, log: &Log, fetch: &Fetch) -> Option<(StoredSnapshot, u64)> {
+        let (stored, at) = self.servable(log).zip(fetch.resume)?;
+        (stored.edition == at.edition && at.offset <= stored.len_bytes)
+            .then_some((stored, at.offset))
+    }
+
+    /// Makes sure that a new snapshot is on its way, and returns the least slot that it can have.
+    pub(super) fn demand(&mut self, log: &Log) -> Slot {
+        self.wanted |= self.writing.is_none();
+        self.writing.unwrap_or(log.delivered())
+    }
+
+    pub(super) fn replace_damaged(&mut self) {
+        if let Some(stored) = &mut self.stored {
+            stored.damaged = true;
+            self.wanted = true;
+        }
+    }
+
+    pub fn note_delivered(&mut self, cost_bytes: usize) {
+        self.grown_bytes += cost_bytes as u64;
+    }
+
+    /// Asks the application for its state as of the delivered slot, if it is time to.
+    ///
+    /// `is_fetched` says whether a peer is fetching a snapshot.
+    pub fn request(
+        &mut self,
+        cx: &mut Context,
+        log: &Log,
+        members: &Members,
+        is_fetched: impl Fn() -> bool,
+    ) -> Option<SnapshotRequest> {
+        // Waiting for the log to grow by the last snapshot's size keeps the total cost linear.
+        let interval_bytes = cx.settings().snapshot_interval_bytes.max(1) as u64;
+        let is_due = cx.journal.is_durable()
+            && self.grown_bytes >= interval_bytes.max(self.last_len_bytes)
+            && !(self.servable(log).is_some() && is_fetched());
+        if !(self.wanted || is_due) || self.writing.is_some() || cx.clock.tick() < self.not_before {
+            return None;
+        }
+        // The snapshot would carry a membership from past its slot. Whoever starts from it could
+        // not lead before learning the slots between, and perhaps nobody else could decide them.
+        let slot = log.delivered();
+        if members.is_current(log.decided()) && slot < members.latest().slot {
+            return None;
+        }
+        cx.count(if self.wanted {
+            RarePath::SnapshotOnDemand
+        } else {
+            RarePath::SnapshotTaken
+        });
+        self.writing = Some(slot);
+        self.wanted = false;
+        self.grown_bytes = 0;
+        let head = record::encode(&SnapshotHead {
+            decided_ballot: log.decided_ballot(),
+            origin: Origin::Log(members.latest().clone()),
+        });
+        Some(SnapshotRequest::new(self.store.clone(), slot, head))
+    }
+
+    pub fn on_written(
+        &mut self,
+        cx: &mut Context,
+        result: io::Result<SnapshotInfo>,
+    ) -> Result<(), Fatal> {
+        let Some(slot) = self.writing.take() else {
+            return Ok(());
+        };
+        match result {
+            Ok(info) if info.slot == slot => self.keep(cx, &info),
+            Ok(_) => self.writing = Some(slot),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+                self.wanted = true;
+                self.not_before = cx.clock.tick() + 1;
+            }
+            Err(error) => return Err(Fatal::disk("write a snapshot")(error)),
+        }
+        Ok(())
+    }
+
+    /// The application starts again from this snapshot.
+    pub fn on_restored(&mut self, cx: &mut Context, info: &SnapshotInfo) {
+        self.keep(cx, info);
+        self.grown_bytes = 0;
+    }
+
+    /// Keeps the newer of this snapshot and the stored one, and drops what that makes needless.
+    pub fn keep(&mut self, cx: &mut Context, info: &SnapshotInfo) {
+        let before = self.stored.map(|stored| stored.slot);
+        if before > Some(info.slot) {
+            return cx.journal.push(Job::RemoveSnapshot(info.slot));
+        }
+        self.last_len_bytes = info.len_bytes;
+        self.stored = Some(StoredSnapshot {
+            slot: info.slot,
+            len_bytes: info.len_bytes,
+            edition: cx.random.u64(..),
+            damaged: false,
+            used: cx.clock.tick(),
+        });
+        if cx.journal.is_durable() {
+            cx.journal.push(Job::DropLog(info.slot));
+        }
+        if let Some(older) = before.filter(|slot| *slot < info.slot) {
+            cx.journal.push(Job::RemoveSnapshot(older));
+        }
+    }
+
+    /// In `memory` mode a snapshot exists only for peers, and goes when they are done.
+    pub fn tick(&mut self, cx: &mut Context, log: &Log, is_fetched: bool) {
+        let in_use = is_fetched && self.servable(log).is_some() || self.writing.is_some();
+        let Some(stored) = &mut self.stored else {
+            return;
+        };
+        if in_use {
+            stored.used = cx.clock.tick();
+        } else if !cx.journal.is_durable() && !cx.clock.is_recent(stored.used) {
+            cx.journal.push(Job::RemoveSnapshot(stored.slot));
+            self.stored = None;
+        }
+    }
+}

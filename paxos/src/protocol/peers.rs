@@ -1,0 +1,194 @@
+//! Every replica tells every other where it stands. From that gossip each knows who is alive, who
+//! is ahead, and who can still reach the leader.
+
+use std::collections::BTreeMap;
+
+use super::context::{Context, Tick};
+use super::membership::{MEMBERS_MAX, MemberIncarnation, Membership};
+use super::message::Gossip;
+use crate::types::{Ballot, Incarnation, ReplicaId, Slot};
+
+/// The way to the leader. Whenever it changes, what was sent along it may be lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub(super) ballot: Ballot,
+    pub(super) via: ReplicaId,
+    connection: u64,
+}
+
+#[derive(Debug, Default)]
+struct Peer {
+    heard: Option<Tick>,
+    /// How often its connection was opened.
+    connections: u64,
+    gossip: Gossip,
+    /// This incarnation of it has confirmed that it will remember our removal.
+    confirmed_removal: Option<Incarnation>,
+}
+
+/// The other members, and the strangers that were heard lately.
+#[derive(Debug)]
+pub struct Peers {
+    table: BTreeMap<ReplicaId, Peer>,
+    /// The driver has not been told the present members.
+    changed: bool,
+    gossip_due: bool,
+}
+
+impl Peers {
+    pub fn new() -> Peers {
+        Peers {
+            table: BTreeMap::new(),
+            changed: true,
+            gossip_due: true,
+        }
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = ReplicaId> {
+        self.table.keys().copied()
+    }
+
+    pub fn contains(&self, id: ReplicaId) -> bool {
+        self.table.contains_key(&id)
+    }
+
+    pub fn is_alive(&self, cx: &Context, id: ReplicaId) -> bool {
+        id == cx.id()
+            || cx
+                .clock
+                .is_recent(self.table.get(&id).and_then(|peer| peer.heard))
+    }
+
+    /// The peers that we hear and that hear us.
+    fn reachable(&self, cx: &Context) -> impl Iterator<Item = (ReplicaId, &Peer)> {
+        let peers = self.table.iter().map(|(id, peer)| (*id, peer));
+        peers.filter(|(_, peer)| peer.gossip.serves && cx.clock.is_recent(peer.heard))
+    }
+
+    /// The reachable peers that know decisions past `decided`.
+    pub fn ahead_of(&self, cx: &Context, decided: Slot) -> impl Iterator<Item = ReplicaId> {
+        let ahead = self
+            .reachable(cx)
+            .filter(move |(_, peer)| peer.gossip.decided > decided);
+        ahead.map(|(id, _)| id)
+    }
+
+    /// The highest slot that any peer has reported as decided.
+    pub fn decided(&self) -> Slot {
+        let reported = self.table.values().map(|peer| peer.gossip.decided);
+        reported.max().unwrap_or_default()
+    }
+
+    /// The way straight to the leader of `ballot`, which may be this replica.
+    pub fn direct_route(&self, ballot: Ballot) -> Route {
+        let via = ballot.leader;
+        let connection = self.table.get(&via).map_or(0, |peer| peer.connections);
+        Route {
+            ballot,
+            via,
+            connection,
+        }
+    }
+
+    /// A way through a peer that is in step with the latest leader.
+    pub fn relayed_route(&self, cx: &Context) -> Option<Route> {
+        let routes = self.reachable(cx).filter_map(|(via, peer)| {
+            let ballot = peer
+                .gossip
+                .leader
+                .filter(|ballot| ballot.leader != cx.id())?;
+            Some(Route {
+                ballot,
+                via,
+                connection: peer.connections,
+            })
+        });
+        routes.max_by_key(|route| route.ballot)
+    }
+
+    pub fn add_members(&mut self, cx: &Context, membership: &Membership) {
+        for id in membership.others(cx.id()) {
+            self.table.entry(id).or_default();
+        }
+        self.changed = true;
+    }
+
+    /// Whether the members may have changed since the last call.
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// Notes a sign of life, and returns whether it ends a silence.
+    ///
+    /// A stranger may be a member of which we have not heard yet.
+    pub fn hear(&mut self, cx: &Context, id: ReplicaId) -> bool {
+        if self.table.len() < 2 * MEMBERS_MAX {
+            self.table.entry(id).or_default();
+        }
+        let peer = self.table.get_mut(&id);
+        peer.is_some_and(|peer| !cx.clock.is_recent(peer.heard.replace(cx.clock.tick())))
+    }
+
+    /// Notes part of a frame, if a whole one came before it. Returns whether one did.
+    pub fn hear_partial(&mut self, cx: &Context, id: ReplicaId) -> bool {
+        let heard = self.table.get_mut(&id).and_then(|peer| peer.heard.as_mut());
+        heard.map(|heard| *heard = cx.clock.tick()).is_some()
+    }
+
+    /// Returns whether the peer is known.
+    pub fn on_connected(&mut self, id: ReplicaId) -> bool {
+        self.table
+            .get_mut(&id)
+            .map(|peer| peer.connections += 1)
+            .is_some()
+    }
+
+    pub fn on_disconnected(&mut self, id: ReplicaId) {
+        self.update(id, |peer| peer.heard = None);
+    }
+
+    pub fn on_gossip(&mut self, id: ReplicaId, gossip: Gossip) {
+        self.update(id, |peer| peer.gossip = gossip);
+    }
+
+    pub fn note_decided(&mut self, id: ReplicaId, decided: Slot) {
+        self.update(id, |peer| {
+            peer.gossip.decided = peer.gossip.decided.max(decided)
+        });
+    }
+
+    pub fn note_confirmed_removal(&mut self, from: MemberIncarnation) {
+        self.update(from.id, |peer| {
+            peer.confirmed_removal = Some(from.incarnation)
+        });
+    }
+
+    pub fn has_confirmed_removal(&self, who: MemberIncarnation) -> bool {
+        let peer = self.table.get(&who.id);
+        peer.is_some_and(|peer| peer.confirmed_removal == Some(who.incarnation))
+    }
+
+    fn update(&mut self, id: ReplicaId, edit: impl FnOnce(&mut Peer)) {
+        if let Some(peer) = self.table.get_mut(&id) {
+            edit(peer);
+        }
+    }
+
+    /// Forgets silent strangers. Gossip goes out at every tick while there is no leader.
+    pub fn tick(&mut self, cx: &Context, membership: &Membership, has_leader: bool) {
+        let clock = &cx.clock;
+        self.table
+            .retain(|id, peer| membership.contains(*id) || clock.is_recent(peer.heard));
+        self.gossip_due |=
+            !has_leader || clock.tick().0.is_multiple_of(clock.timing().gossip_ticks);
+    }
+
+    /// Has the next flush tell every peer where this replica stands.
+    pub fn request_gossip(&mut self) {
+        self.gossip_due = true;
+    }
+
+    pub fn take_gossip_due(&mut self) -> bool {
+        std::mem::take(&mut self.gossip_due)
+    }
+}

@@ -1,0 +1,138 @@
+//! What the parts add up to, for the replica itself, its peers and its operator.
+
+use super::Paxos;
+use super::roles::RoleState;
+use crate::protocol::catch_up::Retention;
+use crate::protocol::message::{Gossip, Message};
+use crate::protocol::peers::Route;
+use crate::types::{Ballot, ReplicaId, Role, Status};
+
+impl Paxos {
+    /// Whether this replica leads and would take a proposal now.
+    pub fn has_room(&self) -> bool {
+        matches!(&self.role, RoleState::Leader(it) if it.has_room(&self.cx, &self.log))
+            && !self.is_full()
+    }
+
+    /// The ballot under which this replica leads, if it does.
+    pub fn leading(&self) -> Option<Ballot> {
+        match &self.role {
+            RoleState::Leader(leader) => Some(leader.ballot()),
+            _ => None,
+        }
+    }
+
+    /// Who this replica takes for the leader.
+    pub fn leader(&self) -> Option<ReplicaId> {
+        self.route()
+            .map(|route| route.ballot.leader)
+            .or(self.acceptor.followed())
+    }
+
+    /// The present way to the leader: direct, or through a peer while our own link is cut.
+    #[doc(hidden)]
+    pub fn route(&self) -> Option<Route> {
+        if self.delivery.is_stopped() {
+            None
+        } else if self.has_leader() {
+            Some(self.peers.direct_route(self.acceptor.promised()))
+        } else {
+            self.peers.relayed_route(&self.cx)
+        }
+    }
+
+    /// How many heartbeat periods this process has been awake for.
+    #[doc(hidden)]
+    pub fn ticks(&self) -> u64 {
+        self.cx.clock.tick().0
+    }
+
+    /// How often each rare path was reached.
+    #[cfg(feature = "testing")]
+    pub fn coverage(&self) -> crate::protocol::CoverageCounters {
+        self.cx.coverage().clone()
+    }
+
+    /// Nothing may be said in the name of an identity that a restart would forget.
+    pub(super) fn is_active(&self) -> bool {
+        !self.delivery.is_stopped() && self.cx.journal.is_synced(self.members.identity_write())
+    }
+
+    pub(super) fn is_active_member(&self) -> bool {
+        self.is_active() && self.members.has_joined()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        Retention::is_full(&self.cx, &self.log, &self.snapshots)
+    }
+
+    /// Whether this replica leads, or hears a leader that hears it.
+    pub(super) fn has_leader(&self) -> bool {
+        self.role.is_leader() || self.acceptor.is_linked()
+    }
+
+    /// Whether this replica leads, or the leader's stream brings it all that it needs.
+    pub(super) fn is_in_step(&self) -> bool {
+        self.role.is_leader() || self.acceptor.is_in_step()
+    }
+
+    /// Whether the membership and the log before it would survive a restart of this replica.
+    pub(super) fn is_membership_durable(&self) -> bool {
+        self.members.is_current(self.log.decided())
+            && self.cx.journal.is_synced(self.members.latest_write())
+    }
+
+    pub(super) fn gossip_for(&self, to: ReplicaId) -> Message {
+        let promised = self.acceptor.promised();
+        Message::Gossip(Gossip {
+            promised,
+            decided: self.log.decided(),
+            leader: self.is_in_step().then_some(promised),
+            contending: !self.role.is_follower(),
+            serves: self.peers.is_alive(&self.cx, to)
+                && self.members.latest().contains(to)
+                && !self.cx.is_disk_hung()
+                && !self.delivery.is_application_stuck(&self.cx),
+        })
+    }
+
+    fn public_role(&self) -> Role {
+        let me = self.cx.me();
+        let member = self
+            .members
+            .latest()
+            .get(me.id)
+            .filter(|_| self.is_membership_durable());
+        match member.map(|member| member.voting) {
+            _ if self.role.is_leader() => Role::Leader,
+            Some(Some(voting)) if voting == me.incarnation => Role::Follower,
+            Some(None) => Role::Learner,
+            _ => Role::Recovering,
+        }
+    }
+
+    pub(super) fn report_status(&self) -> Status {
+        let (decided, delivered) = (self.log.decided(), self.delivery.delivered(&self.log));
+        let elsewhere = self
+            .peers
+            .decided()
+            .max(self.acceptor.leader_report().decided);
+        let others = self.members.latest().others(self.cx.id());
+        Status {
+            id: self.cx.id(),
+            role: self.public_role(),
+            leader: self.leader(),
+            cluster: self.cx.outbox.cluster(),
+            members: self.members.list().collect(),
+            unreachable: others
+                .filter(|id| !self.peers.is_alive(&self.cx, *id))
+                .collect(),
+            decided,
+            delivered,
+            lag: decided.max(elsewhere).0 - delivered.0,
+            leader_changes: self.election.leader_changes(),
+            log_bytes: (self.log.closed_bytes() + self.log.open_bytes()) as u64,
+            snapshot: self.snapshots.stored().map(|stored| stored.slot),
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The leader's stream to each follower.
+//!
+//! Nothing is resent on a timer. Every frame says where the stream stands, so the follower sees
+//! a loss at the next heartbeat at the latest, and the leader then goes back once.
+//!
+//! In `memory` mode a small entry costs little but its system calls and wake-ups. So it goes at
+//! once only to the followers whose votes made the last decision, and to those that wait for one.
+//! The others get what has gathered within `decision_delay`, in one write. One that then
+//! overtakes another takes its place, so a follower that stalls costs that delay once.
+
+use bytes::Bytes;
+
+use super::Leader;
+use super::progress::Progress;
+use crate::protocol::context::{Context, Outbox};
+use crate::protocol::log::Log;
+use crate::protocol::message::{Accept, Message};
+use crate::protocol::peers::Peers;
+use crate::types::{ReplicaId, Slot, Time};
+
+/// Entries for a follower outside the quorum wait until they fill this share of its window.
+const GATHERED_SHARE: usize = 64;
+
+impl Leader {
+    /// When something that was deferred must be sent.
+    pub fn send_at(&self) -> Option<Time> {
+        self.send_at
+    }
+
+    /// Has every follower acknowledge the next frame, and makes sure that there is one.
+    pub(super) fn request_heartbeats(&mut self) {
+        for progress in self.followers.values_mut() {
+            progress.heartbeat_due = true;
+        }
+    }
+
+    pub fn request_heartbeat(&mut self, to: ReplicaId) {
+        if let Some(progress) = self.followers.get_mut(&to) {
+            progress.heartbeat_due = true;
+        }
+    }
+
+    /// Has the next flush send the latest decision to a follower that waits for it.
+    pub(super) fn send_decision_to(&mut self, to: ReplicaId) {
+        if let Some(progress) = self.followers.get_mut(&to) {
+            progress.decision_due = true;
+        }
+    }
+
+    /// Sends only heartbeats to followers that have fallen silent.
+    pub(super) fn pause_silent_followers(&mut self, cx: &Context) {
+        for progress in self.followers.values_mut() {
+            if progress.next.is_some() && !cx.clock.is_recent(progress.heard) {
+                progress.pause();
+            }
+        }
+    }
+
+    pub fn on_disconnected(&mut self, id: ReplicaId) {
+        if let Some(progress) = self.followers.get_mut(&id) {
+            progress.pause();
+        }
+    }
+
+    /// Part of a frame stands in for the acknowledgements that may be waiting behind it.
+    pub fn hear_partial(&mut self, cx: &Context, id: ReplicaId) {
+        if let Some(progress) = self.followers.get_mut(&id).filter(|it| it.next.is_some()) {
+            progress.heard = Some(cx.clock.tick());
+        }
+    }
+
+    /// Sends the latest decision to all, now.
+    pub fn broadcast_decision(&mut self, cx: &mut Context, log: &Log, peers: &Peers) {
+        self.request_heartbeats();
+        self.replicate(cx, log, peers);
+    }
+
+    /// Sends each follower the entries, the decision and the heartbeat that are due.
+    pub fn replicate(&mut self, cx: &mut Context, log: &Log, peers: &Peers) {
+        let (now, delay) = (cx.clock.now(), cx.settings().decision_delay);
+        let window_bytes = cx.settings().pipeline_bytes_max;
+        let decided = log.decided();
+        let overdue = self.send_at.is_some_and(|at| at <= now) || delay.is_zero();
+        // With a disk, the quickest sync is worth more than the system calls.
+        let may_gather = !overdue && !cx.journal.is_durable() && !self.changing;
+        let mut has_deferred = false;
+        for (&to, progress) in &mut self.followers {
+            if may_gather
+                && progress.can_wait(log.appended_bytes(), window_bytes / GATHERED_SHARE)
+                && !self.waiters.iter().any(|(_, waiter)| *waiter == to)
+            {
+                let lacks_entries = progress.next.is_some_and(|next| next <= self.last);
+                has_deferred |= lacks_entries || progress.lacks_decision(decided);
+                continue;
+            }
+            let heartbeat = Accept {
+                ballot: self.ballot,
+                slot: Slot(0),
+                kind: None,
+                decided,
+                trimmed: log.trimmed(),
+                rewinds: progress.rewinds,
+                round: self.reads.round(),
+                hears: peers.is_alive(cx, to),
+                wants_ack: false,
+                load: cx.network_load,
+            };
+            progress.decision_due |= overdue;
+            let mut stream = Stream {
+                to,
+                progress,
+                heartbeat,
+                outbox: &mut cx.outbox,
+            };
+            stream.send_entries(log, self.last, window_bytes);
+            stream.send_heartbeat();
+            if progress.next > Some(self.last) {
+                progress.served_bytes = log.appended_bytes();
+            }
+            has_deferred |= progress.lacks_decision(decided);
+        }
+        self.send_at = has_deferred.then(|| self.send_at.unwrap_or(now + delay));
+    }
+}
+
+struct Stream<'a> {
+    to: ReplicaId,
+    progress: &'a mut Progress,
+    heartbeat: Accept,
+    outbox: &'a mut Outbox,
+}
+
+impl Stream<'_> {
+    fn send_entries(&mut self, log: &Log, last: Slot, window_bytes: usize) {
+        while let Some(slot) = self.progress.next.filter(|slot| *slot <= last)
+            && self.progress.has_room(window_bytes)
+            && let Some(entry) = log.get(slot)
+        {
+            let kind = Some(entry.kind);
+            self.send(
+                Accept {
+                    slot,
+                    kind,
+                    ..self.heartbeat
+                },
+                entry.value.clone(),
+            );
+            self.progress.sent(slot, entry.cost_bytes());
+        }
+    }
+
+    fn send_heartbeat(&mut self) {
+        let progress = &mut *self.progress;
+        let has_news = progress.lacks_decision(self.heartbeat.decided);
+        if std::mem::take(&mut progress.decision_due) && has_news || progress.heartbeat_due {
+            let slot = progress.next.unwrap_or_default();
+            self.send(
+                Accept {
+                    slot,
+                    ..self.heartbeat
+                },
+                Bytes::new(),
+            );
+        }
+    }
+
+    fn send(&mut self, mut accept: Accept, value: Bytes) {
+        accept.wants_ack = std::mem::take(&mut self.progress.heartbeat_due);
+        self.progress.decided_sent = accept.decided;
+        self.outbox
+            .send_with(self.to, &Message::Accept(accept), value);
+    }
+}
