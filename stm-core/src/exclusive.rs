@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::applier::Applier;
+use crate::committer::Committer;
 use crate::descriptor::encode::Reads;
 use crate::error::{Conflict, DescriptorError, EncodeError};
 use crate::id::{Clock, ObjectId};
@@ -19,7 +19,7 @@ const KEPT_BYTES_MAX: usize = 1 << 20;
 /// Its writes show only when it commits. Dropping it, also by a panic, discards them.
 pub struct Exclusive<'a> {
     pub(crate) tx: Tx<'a>,
-    pub(crate) applier: &'a mut Applier,
+    pub(crate) committer: &'a mut Committer,
     pub(crate) buffer: &'a mut Vec<u8>,
 }
 
@@ -59,7 +59,7 @@ impl Exclusive<'_> {
     pub fn commit(self) -> Result<Clock, EncodeError> {
         let Self {
             mut tx,
-            applier,
+            committer,
             buffer,
         } = self;
         buffer.clear();
@@ -67,14 +67,14 @@ impl Exclusive<'_> {
         // By way of a descriptor, so that both modes store exactly the same values.
         tx.encode_with(Reads::Omitted, buffer)?;
         drop(tx);
-        let verdict = applier.certify(buffer).map_err(blame)?;
+        let verdict = committer.certify(buffer).map_err(as_encode_error)?;
         verdict.expect("nothing has committed since the run began");
-        applier.apply(buffer).map_err(blame)
+        committer.apply(buffer).map_err(as_encode_error)
     }
 }
 
 /// Our own descriptor is refused only if a value that decoded once does not decode twice.
-fn blame(error: DescriptorError) -> EncodeError {
+fn as_encode_error(error: DescriptorError) -> EncodeError {
     match error {
         DescriptorError::Mismatch { collection, reason } => EncodeError::new(&collection, reason),
         other => EncodeError::new("?", other),

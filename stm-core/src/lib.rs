@@ -42,9 +42,9 @@
 
 #![allow(unsafe_code)]
 
-mod applier;
 mod checkpoint;
 mod collections;
+mod committer;
 mod descriptor;
 mod engine;
 mod error;

@@ -9,12 +9,12 @@ use crate::engine::collection::{Collection, Declaration, Kind, MAP_LEN};
 use crate::error::{EncodeError, SchemaError};
 use crate::id::SchemaId;
 use crate::value::codec::{Owned, codec_of};
-use crate::value::encoding::{Unfit, Value, settle};
+use crate::value::encoding::{Unstorable, Value, as_stored};
 
 /// At 48 bytes a record, the log levels off at 24 MiB.
 const HORIZON_UPDATES: u64 = 1 << 19;
 
-type Initialiser = Box<dyn Fn(&mut Collection) -> Result<(), Unfit> + Send>;
+type Initialiser = Box<dyn Fn(&mut Collection) -> Result<(), Unstorable> + Send>;
 
 /// The collections of a store, with their names and initial contents.
 ///
@@ -65,11 +65,11 @@ impl Schema {
         &mut self,
         name: &str,
         len: usize,
-        initial: impl Fn(usize) -> Result<T, Unfit> + Send + 'static,
+        initial: impl Fn(usize) -> Result<T, Unstorable> + Send + 'static,
     ) -> Handle<T, Elements> {
         let fill = move |collection: &mut Collection| {
             for index in 0..len {
-                let value = Owned::new(settle(initial(index)?)?);
+                let value = Owned::new(as_stored(initial(index)?)?);
                 // SAFETY: the collection is declared below, with the codec of `T`.
                 unsafe { collection.fill_element(index, value) };
             }
@@ -87,7 +87,7 @@ impl Schema {
     ) -> Handle<T, Keyed> {
         let fill = move |collection: &mut Collection| {
             for (key, value) in initial() {
-                let value = Owned::new(settle(value)?);
+                let value = Owned::new(as_stored(value)?);
                 // SAFETY: the collection is declared below, with the codec of `T`.
                 let added = unsafe {
                     let value = collection.merged(value, collection.sparse().table.get(key))?;
@@ -142,7 +142,7 @@ impl Schema {
             &self.declared[index].name
         ));
         self.initialisers[index](collection)
-            .map_err(|unfit| EncodeError::new(collection.name(), unfit).into())
+            .map_err(|unstorable| EncodeError::new(collection.name(), unstorable).into())
     }
 }
 

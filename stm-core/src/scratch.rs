@@ -8,7 +8,7 @@ use crate::hash::KeyMap;
 use crate::id::{ObjectId, RunId, Space};
 use crate::read_log::ReadLog;
 use crate::value::codec::Owned;
-use crate::value::encoding::Unfit;
+use crate::value::encoding::Unstorable;
 
 /// Up to this many updates of a collection are searched without an index.
 const UNINDEXED_MAX: usize = 8;
@@ -44,7 +44,7 @@ pub(crate) struct Part {
     pub(crate) pushed: VecDeque<Owned>,
     pub(crate) popped: u64,
     /// An update that could not be made. It fails the commit.
-    pub(crate) unfit: Option<Unfit>,
+    pub(crate) unstorable: Option<Unstorable>,
 }
 
 pub(crate) struct Update {
@@ -140,7 +140,7 @@ impl Part {
     #[inline]
     pub(crate) fn update_count(&self) -> usize {
         let queued = self.pushed.len() + self.popped as usize;
-        self.updates.len() + queued + usize::from(self.unfit.is_some())
+        self.updates.len() + queued + usize::from(self.unstorable.is_some())
     }
 
     /// The run's own word for `key`, present or absent, if it has written one.
@@ -194,7 +194,7 @@ impl Part {
         self.updates.shrink_to(KEPT_ENTRIES_MAX);
         self.pushed.clear();
         self.pushed.shrink_to(KEPT_ENTRIES_MAX);
-        (self.growth, self.popped, self.unfit) = (0, 0, None);
+        (self.growth, self.popped, self.unstorable) = (0, 0, None);
         self.counted.set(0);
         self.touched.set(false);
     }

@@ -2,9 +2,9 @@
 
 use std::{fmt, io};
 
-use crate::applier::Applier;
 use crate::checkpoint::restore::restore;
 use crate::checkpoint::write::Checkpoint;
+use crate::committer::Committer;
 use crate::descriptor::certify::prefetch_reads;
 use crate::engine::history::History;
 use crate::engine::shared::Shared;
@@ -22,14 +22,14 @@ use crate::store::Store;
 pub struct Writer {
     schema: Schema,
     store: Store,
-    applier: Applier,
+    committer: Committer,
     buffer: Vec<u8>,
 }
 
 /// A descriptor that has passed certification. Dropping it leaves the store as it is.
 #[must_use = "a certified descriptor takes effect only when it is applied"]
 pub struct Certified<'a> {
-    applier: &'a mut Applier,
+    committer: &'a mut Committer,
     descriptor: &'a [u8],
 }
 
@@ -39,26 +39,26 @@ impl Schema {
         let mut collections = self.allocate()?;
         (0..collections.len()).try_for_each(|index| self.initialise(&mut collections, index))?;
         let shared = Shared::new(self.id, collections);
-        let applier = Applier::new(shared, History::default(), self.horizon_updates, 0);
-        Ok(Writer::new(self, applier))
+        let committer = Committer::new(shared, History::default(), self.horizon_updates, 0);
+        Ok(Writer::new(self, committer))
     }
 
     /// Builds the store straight from a checkpoint. See [`Writer::restore`].
     pub fn restore(self, input: &mut (impl io::Read + ?Sized)) -> Result<Writer, RestoreError> {
-        let applier = restore(&self, &mut &mut *input)?;
-        Ok(Writer::new(self, applier))
+        let committer = restore(&self, &mut &mut *input)?;
+        Ok(Writer::new(self, committer))
     }
 }
 
 impl Writer {
-    fn new(schema: Schema, applier: Applier) -> Self {
+    fn new(schema: Schema, committer: Committer) -> Self {
         let store = Store {
-            shared: applier.shared().clone(),
+            shared: committer.shared().clone(),
         };
         Self {
             schema,
             store,
-            applier,
+            committer,
             buffer: Vec::new(),
         }
     }
@@ -83,9 +83,9 @@ impl Writer {
         &'a mut self,
         descriptor: &'a [u8],
     ) -> Result<Result<Certified<'a>, Conflict>, DescriptorError> {
-        let verdict = self.applier.certify(descriptor)?;
+        let verdict = self.committer.certify(descriptor)?;
         Ok(verdict.map(|()| Certified {
-            applier: &mut self.applier,
+            committer: &mut self.committer,
             descriptor,
         }))
     }
@@ -94,7 +94,7 @@ impl Writer {
     /// Call it a few descriptors early. It changes nothing, whatever the bytes are.
     #[inline]
     pub fn prefetch(&self, descriptor: &[u8]) {
-        let _ = prefetch_reads(self.applier.shared(), descriptor);
+        let _ = prefetch_reads(self.committer.shared(), descriptor);
     }
 
     /// Begins a run that cannot conflict.
@@ -103,7 +103,7 @@ impl Writer {
         let tx = self.store.begin(scratch, run);
         Exclusive {
             tx,
-            applier: &mut self.applier,
+            committer: &mut self.committer,
             buffer: &mut self.buffer,
         }
     }
@@ -111,25 +111,25 @@ impl Writer {
     /// The objects that the last commit updated: none, if it wrote nothing.
     #[inline]
     pub fn last_updates(&self) -> &[ObjectId] {
-        &self.applier.last_updates
+        &self.committer.last_updates
     }
 
     /// A rolling hash of all commits so far. It tells replicas apart that have drifted by accident.
     #[inline]
     pub fn digest(&self) -> u64 {
-        self.applier.digest
+        self.committer.digest
     }
 
     /// Does a short step of freeing, and says whether more could be freed now.
     ///
     /// Commits do their own share, so this is only for a writer that is idle.
     pub fn collect(&mut self) -> bool {
-        self.applier.collect()
+        self.committer.collect()
     }
 
     /// Captures the store as it is, in microseconds, to be written out on any thread.
     pub fn checkpoint(&self) -> Checkpoint {
-        Checkpoint::new(&self.applier)
+        Checkpoint::new(&self.committer)
     }
 
     /// Replaces the store by a new one with the contents of a checkpoint.
@@ -138,11 +138,11 @@ impl Writer {
     /// so call [`Writer::store`] again. Collections that the checkpoint lacks get their initial
     /// contents. After an error nothing has changed.
     pub fn restore(&mut self, input: &mut (impl io::Read + ?Sized)) -> Result<(), RestoreError> {
-        let applier = restore(&self.schema, &mut &mut *input)?;
+        let committer = restore(&self.schema, &mut &mut *input)?;
         self.store = Store {
-            shared: applier.shared().clone(),
+            shared: committer.shared().clone(),
         };
-        self.applier = applier;
+        self.committer = committer;
         Ok(())
     }
 }
@@ -151,7 +151,7 @@ impl Certified<'_> {
     /// Applies all the updates or none, and returns the new clock. With none the clock stays.
     #[inline]
     pub fn apply(self) -> Result<Clock, DescriptorError> {
-        self.applier.apply(self.descriptor)
+        self.committer.apply(self.descriptor)
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::list::ListReader;
 use super::{FORMAT, MAGIC};
-use crate::applier::Applier;
+use crate::committer::Committer;
 use crate::engine::collection::{Collection, Kind};
 use crate::engine::history::History;
 use crate::engine::shared::Shared;
@@ -25,7 +25,7 @@ struct Header {
     digest: u64,
 }
 
-pub(crate) fn restore(schema: &Schema, input: &mut dyn Read) -> Result<Applier, RestoreError> {
+pub(crate) fn restore(schema: &Schema, input: &mut dyn Read) -> Result<Committer, RestoreError> {
     let mut list = ListReader::new(input);
     let header = read_header(&mut list)?;
     let mut shared = Shared::new(schema.id, schema.allocate()?);
@@ -40,7 +40,7 @@ pub(crate) fn restore(schema: &Schema, input: &mut dyn Read) -> Result<Applier, 
         schema.initialise(&mut shared.collections, index)?;
     }
     shared.publish(header.clock, header.horizon);
-    Ok(Applier::new(
+    Ok(Committer::new(
         shared,
         history,
         header.horizon_updates,

@@ -4,10 +4,10 @@ use std::{fmt, io};
 
 use super::list::ListWriter;
 use super::{FORMAT, MAGIC};
-use crate::applier::Applier;
+use crate::committer::Committer;
 use crate::engine::collection::{Collection, Kind};
 use crate::engine::log::Records;
-use crate::engine::readers::Ticket;
+use crate::engine::readers::DetachedPin;
 use crate::engine::shared::Shared;
 use crate::engine::snapshot::Snapshot;
 use crate::error::EncodeError;
@@ -21,7 +21,7 @@ use crate::wire::{put_name, put_varint};
 /// Replicas at the same commit write the same bytes, if their values encode the same.
 pub struct Checkpoint {
     shared: Arc<Shared>,
-    ticket: Ticket,
+    pin: DetachedPin,
     clock: Clock,
     horizon: Clock,
     horizon_updates: u64,
@@ -30,17 +30,17 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    pub(crate) fn new(applier: &Applier) -> Self {
-        let shared = applier.shared();
+    pub(crate) fn new(committer: &Committer) -> Self {
+        let shared = committer.shared();
         let (clock, pin) = shared.snapshot();
         Self {
             shared: shared.clone(),
-            ticket: pin.detach(),
+            pin: pin.detach(),
             clock,
             horizon: shared.horizon(),
-            horizon_updates: applier.horizon_updates,
-            digest: applier.digest,
-            records: applier.history.log().after(shared.horizon()),
+            horizon_updates: committer.horizon_updates,
+            digest: committer.digest,
+            records: committer.history.log().after(shared.horizon()),
         }
     }
 
@@ -65,7 +65,7 @@ impl Checkpoint {
         ] {
             out.write_all(&number.to_le_bytes())?;
         }
-        // SAFETY: the ticket holds the snapshot until we are dropped.
+        // SAFETY: the pin holds the snapshot until we are dropped.
         let snapshot = unsafe { Snapshot::new(&self.shared, self.clock) };
         let by_name = self
             .shared
@@ -125,7 +125,8 @@ fn write_contents(
     let put_value = |item: &mut Vec<u8>, word| {
         // SAFETY: the word is one of this collection's values, and the snapshot keeps it alive.
         let encoded = unsafe { collection.declared.codec.encode(word, item) };
-        encoded.map_err(|unfit| io::Error::other(EncodeError::new(collection.name(), unfit)))
+        encoded
+            .map_err(|unstorable| io::Error::other(EncodeError::new(collection.name(), unstorable)))
     };
     if let Kind::Array { .. } = collection.declared.kind {
         snapshot
@@ -143,7 +144,7 @@ fn write_contents(
 
 impl Drop for Checkpoint {
     fn drop(&mut self) {
-        self.shared.readers.release(&self.ticket);
+        self.shared.readers.release(&self.pin);
     }
 }
 

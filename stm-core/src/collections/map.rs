@@ -227,7 +227,7 @@ fn insert_hashed<K: Value + Eq, V: Value>(
     let editor = run.source_mut().writing().open(handle);
     match bucket {
         Ok(bucket) => editor.put(hash, Some(bucket), growth),
-        Err(unfit) => editor.fail(unfit),
+        Err(unstorable) => editor.fail(unstorable),
     }
 }
 
@@ -244,6 +244,6 @@ where
     let editor = run.source_mut().writing().open(handle);
     match rest {
         Ok(rest) => editor.put(hash, rest, -1),
-        Err(unfit) => editor.fail(unfit),
+        Err(unstorable) => editor.fail(unstorable),
     }
 }

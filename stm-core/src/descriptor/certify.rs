@@ -29,11 +29,11 @@ pub(crate) unsafe fn certify(
 ) -> Result<Result<(), Conflict>, DescriptorError> {
     sections.clear();
     let mut input = Input(descriptor);
-    let start = take_start(&mut input)?;
+    let (start, count) = take_head(&mut input)?;
     // A start past the last commit comes from a store that has drifted from this one.
     let mut conflict = !(shared.horizon()..=shared.clock()).contains(&start);
     let mut last_name = None;
-    for _ in 0..input.varint()? {
+    for _ in 0..count {
         let name = input.name()?;
         if last_name.replace(name) >= Some(name) {
             return Err(Malformed("its collections are out of order").into());
@@ -63,26 +63,26 @@ pub(crate) unsafe fn certify(
 /// Fetches ahead for the dense reads of a descriptor's first collection, if they are few.
 /// Most updates are of objects that the run has read.
 #[inline]
-pub(crate) fn prefetch_reads(shared: &Shared, descriptor: &[u8]) -> Result<(), Malformed> {
+pub(crate) fn prefetch_reads(shared: &Shared, descriptor: &[u8]) -> Result<(), DescriptorError> {
     let mut input = Input(descriptor);
-    let (_format, _start, _collections) = (input.byte()?, input.varint()?, input.varint()?);
-    let (name, _kind) = (input.name()?, input.byte()?);
-    if let Some(index) = shared.find(name) {
-        let collection = &shared.collections[index as usize];
-        let keys = Keys::take(&mut input, collection.dense.len() as u64)?;
-        keys.for_few(|key| collection.prefetch(key));
-    }
+    take_head(&mut input)?;
+    let (_, collection) = find(shared, input.name()?, input.byte()?)?;
+    let keys = Keys::take(&mut input, collection.dense.len() as u64)?;
+    keys.for_few(|key| collection.prefetch(key));
     Ok(())
 }
 
-fn take_start(input: &mut Input<'_>) -> Result<Clock, DescriptorError> {
+/// Reads the run's start and the number of sections.
+#[inline]
+fn take_head(input: &mut Input<'_>) -> Result<(Clock, u64), DescriptorError> {
     let format = input.byte()?;
     if format != FORMAT {
         return Err(DescriptorError::UnknownFormat(format));
     }
-    Ok(Clock(input.varint()?))
+    Ok((Clock(input.varint()?), input.varint()?))
 }
 
+#[inline]
 fn find<'a>(
     shared: &'a Shared,
     name: &[u8],

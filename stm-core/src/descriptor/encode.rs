@@ -6,7 +6,7 @@ use crate::engine::collection::{Collection, Kind};
 use crate::error::EncodeError;
 use crate::id::Clock;
 use crate::scratch::{Part, Scratch};
-use crate::value::encoding::Unfit;
+use crate::value::encoding::Unstorable;
 use crate::wire::{put_name, put_varint};
 
 /// Whether a descriptor carries the read set. A run on the writer needs no certification.
@@ -55,16 +55,16 @@ fn put_section(
     let len_at = out.len();
     out.extend([0; 4]);
     put_updates(out, collection.declared.kind, part)
-        .map_err(|unfit| EncodeError::new(collection.name(), unfit))?;
+        .map_err(|unstorable| EncodeError::new(collection.name(), unstorable))?;
     let len = u32::try_from(out.len() - len_at - 4)
         .map_err(|_| EncodeError::new(collection.name(), "the updates come to over 4 GiB"))?;
     out[len_at..len_at + 4].copy_from_slice(&len.to_le_bytes());
     Ok(())
 }
 
-fn put_updates(out: &mut Vec<u8>, kind: Kind, part: &Part) -> Result<(), Unfit> {
-    if let Some(unfit) = &part.unfit {
-        return Err(unfit.clone());
+fn put_updates(out: &mut Vec<u8>, kind: Kind, part: &Part) -> Result<(), Unstorable> {
+    if let Some(unstorable) = &part.unstorable {
+        return Err(unstorable.clone());
     }
     for update in &part.updates {
         match (kind, &update.value) {

@@ -10,7 +10,7 @@ use crate::id::Space;
 use crate::platform::{Words, prefetch};
 use crate::value::bucket::Buckets;
 use crate::value::codec::{Codec, Owned};
-use crate::value::encoding::Unfit;
+use crate::value::encoding::Unstorable;
 use crate::value::fingerprint::fingerprint;
 
 /// The dense objects of a map: its length, and one that every update of the map touches.
@@ -166,7 +166,11 @@ impl Collection {
     /// # Safety
     /// Both are live and have this collection's type.
     #[inline]
-    pub(crate) unsafe fn merged(&self, value: Owned, old: Option<u64>) -> Result<Owned, Unfit> {
+    pub(crate) unsafe fn merged(
+        &self,
+        value: Owned,
+        old: Option<u64>,
+    ) -> Result<Owned, Unstorable> {
         match (self.declared.kind.buckets(), old) {
             // SAFETY: the same contract.
             (Some(buckets), Some(old)) => unsafe { buckets.merge(value, old) },

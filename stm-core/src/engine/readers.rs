@@ -10,13 +10,13 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crossbeam_utils::CachePadded;
 
 use crate::id::Clock;
-use crate::platform::{AtomicPtr, AtomicU64, BLOCK_SEATS, SEAT_SLOTS, fence, seat};
+use crate::platform::{AtomicPtr, AtomicU64, BLOCK_THREADS, THREAD_SLOTS, fence, thread_number};
 
 const VACANT: u64 = u64::MAX;
 
-/// A block of seats, one for each thread, and a chain of more that only ever grows.
+/// A block with a cache line of slots for each thread, and a chain of more that only ever grows.
 pub(crate) struct Readers {
-    seats: [CachePadded<[AtomicU64; SEAT_SLOTS]>; BLOCK_SEATS],
+    lines: [CachePadded<[AtomicU64; THREAD_SLOTS]>; BLOCK_THREADS],
     more: AtomicPtr<Readers>,
 }
 
@@ -27,13 +27,13 @@ pub(crate) struct Pin<'a> {
 }
 
 /// A pin that borrows nothing. It holds until [`Readers::release`].
-pub(crate) struct Ticket(usize);
+pub(crate) struct DetachedPin(usize);
 
 impl Readers {
     pub(crate) fn new() -> Self {
-        let seat = |_| CachePadded::new(std::array::from_fn(|_| AtomicU64::new(VACANT)));
+        let line = |_| CachePadded::new(std::array::from_fn(|_| AtomicU64::new(VACANT)));
         Self {
-            seats: std::array::from_fn(seat),
+            lines: std::array::from_fn(line),
             more: AtomicPtr::new(ptr::null_mut()),
         }
     }
@@ -41,10 +41,10 @@ impl Readers {
     /// Announces `clock`. The caller must then check that the writer had not already passed it.
     #[inline]
     pub(crate) fn announce(&self, clock: Clock) -> Pin<'_> {
-        let mut number = seat() * SEAT_SLOTS;
+        let mut number = thread_number() * THREAD_SLOTS;
         loop {
             let slot = self.slot(number);
-            // As a read-modify-write this passes on the last occupant's release to the writer.
+            // As a read-modify-write this passes on the last reader's release to the writer.
             if slot
                 .compare_exchange(VACANT, clock.0, Relaxed, Relaxed)
                 .is_ok()
@@ -56,10 +56,10 @@ impl Readers {
         }
     }
 
-    pub(crate) fn release(&self, ticket: &Ticket) {
+    pub(crate) fn release(&self, pin: &DetachedPin) {
         drop(Pin {
-            slot: self.slot(ticket.0),
-            number: ticket.0,
+            slot: self.slot(pin.0),
+            number: pin.0,
         });
     }
 
@@ -71,8 +71,8 @@ impl Readers {
 
     pub(crate) fn announced(&self) -> impl Iterator<Item = Clock> {
         std::iter::successors(Some(self), |block| block.next())
-            .flat_map(|block| &block.seats)
-            .flat_map(|seat| seat.iter())
+            .flat_map(|block| &block.lines)
+            .flat_map(|line| line.iter())
             // Acquire: what a reader did before it left happens before the writer frees.
             .map(|slot| slot.load(Acquire))
             .filter(|&clock| clock != VACANT)
@@ -81,12 +81,12 @@ impl Readers {
 
     #[inline]
     fn slot(&self, number: usize) -> &AtomicU64 {
-        let seat = number / SEAT_SLOTS;
+        let thread = number / THREAD_SLOTS;
         let mut block = self;
-        for _ in 0..seat / BLOCK_SEATS {
+        for _ in 0..thread / BLOCK_THREADS {
             block = block.next().unwrap_or_else(|| block.grow());
         }
-        &block.seats[seat % BLOCK_SEATS][number % SEAT_SLOTS]
+        &block.lines[thread % BLOCK_THREADS][number % THREAD_SLOTS]
     }
 
     #[inline]
@@ -122,8 +122,8 @@ impl Drop for Readers {
 }
 
 impl Pin<'_> {
-    pub(crate) fn detach(self) -> Ticket {
-        Ticket(std::mem::ManuallyDrop::new(self).number)
+    pub(crate) fn detach(self) -> DetachedPin {
+        DetachedPin(std::mem::ManuallyDrop::new(self).number)
     }
 }
 

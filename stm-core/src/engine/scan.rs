@@ -11,8 +11,8 @@ use super::table::{SHARDS, hash_of, shard_of};
 use crate::hash::GOLDEN_INVERSE;
 use crate::id::Clock;
 
-/// One claim about a key. Of those for the same key, the one with the highest rank is right.
-struct Claim {
+/// One version of a key. Of those for the same key, the one with the highest rank is right.
+struct Version {
     hash: u64,
     rank: u64,
     word: Option<u64>,
@@ -24,9 +24,9 @@ pub(crate) struct Scan<'a> {
     clock: Clock,
     next_shard: usize,
     /// The run's own updates, last in order first.
-    own: Vec<Claim>,
+    own: Vec<Version>,
     /// What is left of the present shard, last in order first.
-    claims: Vec<Claim>,
+    versions: Vec<Version>,
 }
 
 impl<'a> Scan<'a> {
@@ -37,19 +37,19 @@ impl<'a> Scan<'a> {
         clock: Clock,
         own: impl Iterator<Item = (u64, Option<u64>)>,
     ) -> Self {
-        let claim = |(key, word)| Claim {
+        let version = |(key, word)| Version {
             hash: hash_of(key),
             rank: u64::MAX,
             word,
         };
-        let mut own: Vec<_> = own.map(claim).collect();
-        own.sort_unstable_by_key(|claim| Reverse(claim.hash));
+        let mut own: Vec<_> = own.map(version).collect();
+        own.sort_unstable_by_key(|version| Reverse(version.hash));
         Self {
             sparse,
             clock,
             next_shard: 0,
             own,
-            claims: Vec::new(),
+            versions: Vec::new(),
         }
     }
 
@@ -58,7 +58,7 @@ impl<'a> Scan<'a> {
         let Sparse { table, stripes } = self.sparse;
         // SAFETY: `new` was promised a snapshot.
         if let Some(entries) = unsafe { table.entries(shard) } {
-            self.claims.extend(entries.map(|(hash, word)| Claim {
+            self.versions.extend(entries.map(|(hash, word)| Version {
                 hash,
                 rank: 0,
                 word: Some(word),
@@ -69,7 +69,7 @@ impl<'a> Scan<'a> {
             for stripe in shard * per_shard..(shard + 1) * per_shard {
                 // SAFETY: `new` was promised a snapshot.
                 for (rank, record) in (1..).zip(unsafe { stripes.walk(stripe, self.clock) }) {
-                    self.claims.push(Claim {
+                    self.versions.push(Version {
                         hash: hash_of(record.key),
                         rank,
                         word: record.old(),
@@ -77,13 +77,13 @@ impl<'a> Scan<'a> {
                 }
             }
         }
-        while let Some(claim) = self.own.pop_if(|claim| shard_of(claim.hash) == shard) {
-            self.claims.push(claim);
+        while let Some(version) = self.own.pop_if(|version| shard_of(version.hash) == shard) {
+            self.versions.push(version);
         }
-        if self.claims.len() > 1 {
-            self.claims
-                .sort_unstable_by_key(|claim| Reverse((claim.hash, claim.rank)));
-            self.claims.dedup_by_key(|claim| claim.hash);
+        if self.versions.len() > 1 {
+            self.versions
+                .sort_unstable_by_key(|version| Reverse((version.hash, version.rank)));
+            self.versions.dedup_by_key(|version| version.hash);
         }
     }
 }
@@ -93,8 +93,8 @@ impl Iterator for Scan<'_> {
 
     fn next(&mut self) -> Option<(u64, u64)> {
         loop {
-            match self.claims.pop() {
-                Some(Claim {
+            match self.versions.pop() {
+                Some(Version {
                     hash,
                     word: Some(word),
                     ..

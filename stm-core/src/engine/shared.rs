@@ -20,7 +20,7 @@ pub(crate) struct Shared {
     pub(crate) readers: Readers,
     published: CachePadded<Published>,
     /// The writer leaves its history here, for readers that outlive it.
-    bequest: Mutex<History>,
+    final_history: Mutex<History>,
 }
 
 /// What the writer stores after each commit, in one cache line.
@@ -47,7 +47,7 @@ impl Shared {
                 log_bytes,
                 old_bytes,
             }),
-            bequest: Mutex::default(),
+            final_history: Mutex::default(),
         }
     }
 
@@ -116,15 +116,18 @@ impl Shared {
         self.published.old_bytes.load(Relaxed)
     }
 
-    pub(crate) fn bequeath(&self, history: History) {
-        *self.bequest.lock().unwrap_or_else(PoisonError::into_inner) = history;
+    pub(crate) fn keep_history(&self, history: History) {
+        *self
+            .final_history
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner) = history;
     }
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
         let history = self
-            .bequest
+            .final_history
             .get_mut()
             .unwrap_or_else(PoisonError::into_inner);
         let all = Limits {

@@ -53,6 +53,13 @@ impl<'a> Snapshot<'a> {
         stripes.any_after(self.clock) && unsafe { stripes.changed(key, self.clock) }
     }
 
+    /// The same, for an object whose stripe is known to have been updated since the snapshot.
+    #[inline(always)]
+    pub(crate) fn is_listed(&self, stripes: &Stripes, key: u64) -> bool {
+        // SAFETY: our clock is protected.
+        unsafe { stripes.is_listed_out_of_line(key, self.clock) }
+    }
+
     pub(crate) fn dense(&self, collection: &Collection, index: usize) -> u64 {
         let word = collection.dense[index].load(Acquire); // Whoever sees an update sees its undo record.
         self.rewind_dense(&collection.dense_stripes, index, word)

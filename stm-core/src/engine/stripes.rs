@@ -119,7 +119,7 @@ impl Stripes {
     /// # Safety
     /// `clock` is protected.
     #[cold]
-    unsafe fn is_listed_out_of_line(&self, key: u64, clock: Clock) -> bool {
+    pub(crate) unsafe fn is_listed_out_of_line(&self, key: u64, clock: Clock) -> bool {
         // SAFETY: the same contract.
         unsafe { self.is_listed(key, clock) }
     }

@@ -2,14 +2,14 @@
 //!
 //! `tests/loom` compiles the rest of the crate, unchanged, over its own copy of this module.
 
-mod seat;
+mod thread_number;
 mod words;
 
 use std::hash::{BuildHasher, RandomState};
 
-pub(crate) use seat::seat;
 pub(crate) use std::sync::Arc;
 pub(crate) use std::sync::atomic::{AtomicPtr, AtomicU64, fence};
+pub(crate) use thread_number::thread_number;
 pub use words::Words;
 
 /// An array has a stripe for each element, up to two to this power.
@@ -20,10 +20,10 @@ pub(crate) const TABLE_STRIPE_BITS: u32 = 12;
 pub(crate) const SHARD_BITS: u32 = 10;
 /// Undo records are allocated and freed this many at a time.
 pub(crate) const CHUNK_RECORDS: usize = 256;
-/// Reader seats are allocated this many at a time.
-pub(crate) const BLOCK_SEATS: usize = 8;
-/// Snapshots that one thread can hold before it spills into the next seat.
-pub(crate) const SEAT_SLOTS: usize = 4;
+/// Readers' slots are allocated for this many threads at a time.
+pub(crate) const BLOCK_THREADS: usize = 8;
+/// Snapshots that one thread can hold before it spills into the next thread's slots.
+pub(crate) const THREAD_SLOTS: usize = 4;
 
 /// A secret that places keys inside a shard. Nothing observable depends on it.
 pub(crate) fn placement_seed() -> u64 {

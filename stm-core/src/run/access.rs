@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::Acquire;
 
 use crate::engine::collection::{Collection, MAP_LEN};
 use crate::engine::snapshot::Snapshot;
-use crate::engine::stripes::Stripes;
 use crate::error::Conflict;
 use crate::hash::roll;
 use crate::id::{Clock, Space};
@@ -16,7 +15,7 @@ use crate::platform::{AtomicU64, prefetch};
 use crate::schema::{Elements, Handle, Keyed};
 use crate::scratch::{Part, Scratch, Update};
 use crate::value::codec::Owned;
-use crate::value::encoding::{Unfit, Value};
+use crate::value::encoding::{Unstorable, Value};
 use crate::value::reference::Ref;
 
 /// A run, borrowed for reading. A read-only one has no scratch.
@@ -74,6 +73,16 @@ fn check_index(collection: &Collection, index: usize) {
 fn out_of_range(collection: &Collection, index: usize) -> ! {
     let (name, len) = (collection.name(), collection.dense.len());
     panic!("index {index} is out of range for array `{name}` of length {len}")
+}
+
+/// Marks the run as conflicted if what it read has changed.
+#[inline(always)]
+fn verdict(scratch: &Scratch, changed: bool) -> Result<(), Conflict> {
+    if changed {
+        scratch.conflicted.set(true);
+        return Err(Conflict);
+    }
+    Ok(())
 }
 
 impl<'r> Reading<'r> {
@@ -135,7 +144,8 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
     #[inline(always)]
     fn certify(&self, run: (&Scratch, &Part), space: Space, key: u64) -> Result<(), Conflict> {
         self.note(run, space, key);
-        self.check(run.0, self.collection.stripes(space), key)
+        let stripes = self.collection.stripes(space);
+        verdict(run.0, self.snapshot.changed(stripes, key))
     }
 
     #[inline(always)]
@@ -143,15 +153,6 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
         if part.reads[space as usize].push(key) {
             scratch.touch(self.handle.index);
         }
-    }
-
-    #[inline(always)]
-    fn check(&self, scratch: &Scratch, stripes: &Stripes, key: u64) -> Result<(), Conflict> {
-        if self.snapshot.changed(stripes, key) {
-            scratch.conflicted.set(true);
-            return Err(Conflict);
-        }
-        Ok(())
     }
 
     #[inline(always)]
@@ -170,7 +171,9 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
         }
         match self.scratch {
             None => Ok(self.snapshot.rewind_dense(stripes, index, word)),
-            Some((scratch, _)) => self.check(scratch, stripes, index as u64).map(|()| word),
+            Some((scratch, _)) => {
+                verdict(scratch, self.snapshot.is_listed(stripes, index as u64)).map(|()| word)
+            }
         }
     }
 
@@ -329,8 +332,8 @@ impl<T: Value> Editor<'_, T, Keyed> {
         });
     }
 
-    pub(crate) fn fail(self, unfit: Unfit) {
-        self.part.unfit = Some(unfit);
+    pub(crate) fn fail(self, unstorable: Unstorable) {
+        self.part.unstorable = Some(unstorable);
     }
 
     pub(crate) fn push(self, item: T) {

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use serde::{Deserialize, Serialize};
 
 use super::codec::Owned;
-use super::encoding::{Unfit, Value, round_trip};
+use super::encoding::{Unstorable, Value, round_trip};
 use super::reference::Ref;
 
 #[derive(Serialize, Deserialize)]
@@ -43,7 +43,7 @@ impl<K: Value + Eq, V: Value> Bucket<K, V> {
     }
 
     /// A copy without `key`; `None` if nothing would be left.
-    pub(crate) fn without<Q: Eq + ?Sized>(&self, key: &Q) -> Result<Option<Self>, Unfit>
+    pub(crate) fn without<Q: Eq + ?Sized>(&self, key: &Q) -> Result<Option<Self>, Unstorable>
     where
         K: Borrow<Q>,
     {
@@ -58,7 +58,7 @@ impl<K: Value + Eq, V: Value> Bucket<K, V> {
     }
 
     /// Adds copies of the entries of `older` whose keys are not here.
-    pub(crate) fn over(self, older: &Self) -> Result<Self, Unfit> {
+    pub(crate) fn over(self, older: &Self) -> Result<Self, Unstorable> {
         let kept: Vec<_> = older
             .copies(|key| self.get(key).is_none())
             .collect::<Result<_, _>>()?;
@@ -68,7 +68,10 @@ impl<K: Value + Eq, V: Value> Bucket<K, V> {
         })
     }
 
-    fn copies(&self, keep: impl Fn(&K) -> bool) -> impl Iterator<Item = Result<(K, V), Unfit>> {
+    fn copies(
+        &self,
+        keep: impl Fn(&K) -> bool,
+    ) -> impl Iterator<Item = Result<(K, V), Unstorable>> {
         self.entries()
             .filter(move |entry| keep(&entry.0))
             .map(round_trip)
@@ -81,7 +84,7 @@ impl<K: Value + Eq, V: Value> Bucket<K, V> {
 pub(crate) trait Buckets: Send + Sync {
     unsafe fn len(&self, word: u64) -> u64;
     /// `newer`, with whatever entries of `older` it does not replace.
-    unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unfit>;
+    unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unstorable>;
 }
 
 pub(crate) fn buckets_of<K: Value + Eq, V: Value>() -> &'static dyn Buckets {
@@ -96,7 +99,7 @@ impl<K: Value + Eq, V: Value> Buckets for Typed<K, V> {
         unsafe { Ref::<Bucket<K, V>>::from_word(word) }.len() as u64
     }
 
-    unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unfit> {
+    unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unstorable> {
         // SAFETY: the caller vouches for both words.
         let [new, old] =
             [newer.word(), older].map(|w| unsafe { Ref::<Bucket<K, V>>::from_word(w) });

@@ -5,7 +5,7 @@ use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
 
-use super::encoding::{self, Unfit, Value};
+use super::encoding::{self, Unstorable, Value};
 use super::fingerprint::fingerprint_owned;
 use super::inline::{is_inline, pack};
 use super::reference::{Boxed, Ref};
@@ -17,9 +17,9 @@ use crate::wire::Input;
 pub(crate) trait Codec: Send + Sync {
     fn is_boxed(&self) -> bool;
     fn decode(&self, input: &mut Input<'_>) -> Option<Owned>;
-    unsafe fn encode(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unfit>;
+    unsafe fn encode(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unstorable>;
     /// Also checks that the value comes back from the encoding.
-    unsafe fn encode_checked(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unfit>;
+    unsafe fn encode_checked(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unstorable>;
     unsafe fn digest(&self, word: u64) -> u64;
     /// The word must not be used again.
     unsafe fn free(&self, word: u64);
@@ -42,18 +42,18 @@ impl<T: Value> Codec for Typed<T> {
         Some(Owned::sized(value, before - input.0.len()))
     }
 
-    unsafe fn encode(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unfit> {
+    unsafe fn encode(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unstorable> {
         // SAFETY: the caller vouches for the word.
         encoding::encode::<T>(&*unsafe { Ref::from_word(word) }, out)
     }
 
-    unsafe fn encode_checked(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unfit> {
+    unsafe fn encode_checked(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unstorable> {
         // SAFETY: the caller vouches for the word.
         let value = unsafe { Ref::<T>::from_word(word) };
         let start = out.len();
         encoding::encode::<T>(&value, out)?;
-        if !encoding::always_survives::<T>() {
-            encoding::survivor::<T>(&value, &out[start..])?;
+        if !encoding::always_round_trips::<T>() {
+            encoding::decode_checked::<T>(&value, &out[start..])?;
         }
         Ok(())
     }
@@ -123,7 +123,7 @@ impl Owned {
     }
 
     #[inline]
-    pub(crate) fn encode_checked(&self, out: &mut Vec<u8>) -> Result<(), Unfit> {
+    pub(crate) fn encode_checked(&self, out: &mut Vec<u8>) -> Result<(), Unstorable> {
         // SAFETY: we own the word, and this is its codec.
         unsafe { self.codec.encode_checked(self.word, out) }
     }

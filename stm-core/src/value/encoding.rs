@@ -23,7 +23,7 @@ impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for T {}
 
 /// Why a value cannot be stored.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Unfit {
+pub(crate) enum Unstorable {
     #[error("it does not encode ({0})")]
     Encode(postcard::Error),
     #[error("its encoding does not decode (untagged, flattened or conditionally skipped fields?)")]
@@ -55,14 +55,14 @@ impl postcard::ser_flavors::Flavor for Append<'_> {
 }
 
 #[inline]
-pub(crate) fn encode<T: Value>(value: &T, out: &mut Vec<u8>) -> Result<(), Unfit> {
+pub(crate) fn encode<T: Value>(value: &T, out: &mut Vec<u8>) -> Result<(), Unstorable> {
     // The same bytes as serde gives, without its call for each one.
     if let Some(bytes) = (value as &dyn Any).downcast_ref::<Vec<u8>>() {
         put_varint(out, bytes.len() as u64);
         out.extend_from_slice(bytes);
         return Ok(());
     }
-    postcard::serialize_with_flavor(value, Append(out)).map_err(Unfit::Encode)
+    postcard::serialize_with_flavor(value, Append(out)).map_err(Unstorable::Encode)
 }
 
 #[inline]
@@ -78,37 +78,37 @@ pub(crate) fn decode<T: Value>(input: &mut Input<'_>) -> Option<T> {
     Some(value)
 }
 
-/// Whether every value of the type is known to survive, so that it needs no trial.
+/// Whether every value of the type is known to come back from its encoding, so that it needs no trial.
 #[inline]
-pub(crate) fn always_survives<T: Value>() -> bool {
+pub(crate) fn always_round_trips<T: Value>() -> bool {
     is_inline::<T>()
         || [TypeId::of::<String>(), TypeId::of::<Vec<u8>>()].contains(&TypeId::of::<T>())
 }
 
 /// Decodes `encoded`, the encoding of `value`, and checks that nothing was lost on the way.
-pub(crate) fn survivor<T: Value>(value: &T, encoded: &[u8]) -> Result<T, Unfit> {
+pub(crate) fn decode_checked<T: Value>(value: &T, encoded: &[u8]) -> Result<T, Unstorable> {
     let mut input = Input(encoded);
     let decoded = decode::<T>(&mut input)
         .filter(|_| input.is_empty())
-        .ok_or(Unfit::Decode)?;
+        .ok_or(Unstorable::Decode)?;
     if fingerprint(&decoded) == fingerprint(value) {
         Ok(decoded)
     } else {
-        Err(Unfit::Changed)
+        Err(Unstorable::Changed)
     }
 }
 
 /// `value` as another replica would get it. It also serves as `Clone` for types that lack it.
-pub(crate) fn round_trip<T: Value>(value: &T) -> Result<T, Unfit> {
+pub(crate) fn round_trip<T: Value>(value: &T) -> Result<T, Unstorable> {
     let mut encoded = Vec::new();
     encode(value, &mut encoded)?;
-    survivor(value, &encoded)
+    decode_checked(value, &encoded)
 }
 
 /// An initial value as the store may hold it.
 #[inline]
-pub(crate) fn settle<T: Value>(value: T) -> Result<T, Unfit> {
-    if always_survives::<T>() {
+pub(crate) fn as_stored<T: Value>(value: T) -> Result<T, Unstorable> {
+    if always_round_trips::<T>() {
         Ok(value)
     } else {
         round_trip(&value)

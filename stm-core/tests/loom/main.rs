@@ -6,12 +6,12 @@
 mod models;
 mod platform;
 
-#[path = "../../src/applier.rs"]
-mod applier;
 #[path = "../../src/checkpoint/mod.rs"]
 mod checkpoint;
 #[path = "../../src/collections/mod.rs"]
 mod collections;
+#[path = "../../src/committer.rs"]
+mod committer;
 #[path = "../../src/descriptor/mod.rs"]
 mod descriptor;
 #[path = "../../src/engine/mod.rs"]

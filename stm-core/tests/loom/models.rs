@@ -278,12 +278,12 @@ fn iteration_brings_back_what_is_removed_under_it() {
 }
 
 #[test]
-fn a_reader_that_adds_a_block_of_seats_is_seen() {
+fn a_reader_that_adds_a_block_of_slots_is_seen() {
     check(3, || {
         let mut schema = forgetful();
         let var = schema.array("var", 1, |_| Watched::new(0));
         let mut writer = schema.build().unwrap();
-        // The writer's own run competes for the only seat.
+        // The writer's own run competes for the only slot.
         let reader = reader(&writer, move |store| {
             let view = store.view();
             assert_eq!(var.get_ref(&view, 0).get(), view.clock().0);

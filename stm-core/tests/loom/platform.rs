@@ -11,11 +11,11 @@ pub(crate) const ARRAY_STRIPE_BITS_MAX: u32 = 1;
 pub(crate) const TABLE_STRIPE_BITS: u32 = 2;
 pub(crate) const SHARD_BITS: u32 = 2;
 pub(crate) const CHUNK_RECORDS: usize = 1;
-pub(crate) const BLOCK_SEATS: usize = 1;
-pub(crate) const SEAT_SLOTS: usize = 1;
+pub(crate) const BLOCK_THREADS: usize = 1;
+pub(crate) const THREAD_SLOTS: usize = 1;
 
-/// All threads compete for one seat.
-pub(crate) fn seat() -> usize {
+/// All threads compete for one slot.
+pub(crate) fn thread_number() -> usize {
     0
 }
 

@@ -14,16 +14,16 @@ use crate::platform::Arc;
 use crate::scratch::KEPT_ENTRIES_MAX;
 
 /// Looking at the readers costs a cache miss for each, so commits do it once in this many updates.
-const SURVEY_UPDATES: usize = 128;
+const REFRESH_UPDATES: usize = 128;
 /// Or sooner, when old values have piled up by this much.
-const SURVEY_BYTES: u64 = 1 << 20;
+const REFRESH_BYTES: u64 = 1 << 20;
 /// A commit frees twice what it adds, and this much more, so a backlog always drains.
 const COMMIT_WORK: usize = 32;
 /// The freeing that one idle step does, in records.
 const COLLECT_WORK: usize = 1024;
 
 /// There is exactly one for each [`Shared`]: having it mutably is what makes a caller the writer.
-pub(crate) struct Applier {
+pub(crate) struct Committer {
     shared: Arc<Shared>,
     pub(crate) history: History,
     /// How many of the latest updates certification remembers, at least. Never zero.
@@ -31,13 +31,13 @@ pub(crate) struct Applier {
     pub(crate) digest: u64,
     pub(crate) last_updates: Vec<ObjectId>,
     limits: Limits,
-    updates_since_survey: usize,
-    old_bytes_at_survey: u64,
+    updates_since_refresh: usize,
+    old_bytes_at_refresh: u64,
     sections: Vec<Section>,
     staged: Vec<Staged>,
 }
 
-impl Applier {
+impl Committer {
     pub(crate) fn new(shared: Shared, history: History, horizon_updates: u64, digest: u64) -> Self {
         shared.publish_sizes(&history);
         Self {
@@ -47,8 +47,8 @@ impl Applier {
             digest,
             last_updates: Vec::new(),
             limits: Limits::default(),
-            updates_since_survey: 0,
-            old_bytes_at_survey: 0,
+            updates_since_refresh: 0,
+            old_bytes_at_refresh: 0,
             sections: Vec::new(),
             staged: Vec::new(),
         }
@@ -121,41 +121,41 @@ impl Applier {
     }
 
     fn free_share(&mut self, updates: usize) {
-        self.updates_since_survey += updates;
-        if self.updates_since_survey >= SURVEY_UPDATES
-            || self.history.old_bytes() >= self.old_bytes_at_survey + SURVEY_BYTES
+        self.updates_since_refresh += updates;
+        if self.updates_since_refresh >= REFRESH_UPDATES
+            || self.history.old_bytes() >= self.old_bytes_at_refresh + REFRESH_BYTES
         {
-            self.survey();
+            self.refresh_limits();
         }
         self.free(2 * updates + COMMIT_WORK);
     }
 
     pub(crate) fn collect(&mut self) -> bool {
-        self.survey();
+        self.refresh_limits();
         self.free(COLLECT_WORK)
     }
 
-    fn survey(&mut self) {
+    fn refresh_limits(&mut self) {
         self.limits = self.shared.limits();
-        self.updates_since_survey = 0;
-        self.old_bytes_at_survey = self.history.old_bytes();
+        self.updates_since_refresh = 0;
+        self.old_bytes_at_refresh = self.history.old_bytes();
     }
 
     fn free(&mut self, work: usize) -> bool {
-        // SAFETY: the limits are from a survey, and no later reader can go behind that.
+        // SAFETY: the limits are from a look at the readers, and no later reader can go behind them.
         let more = unsafe {
             self.history
                 .free(&self.shared.collections, self.limits, work)
         };
-        self.old_bytes_at_survey = self.old_bytes_at_survey.min(self.history.old_bytes());
+        self.old_bytes_at_refresh = self.old_bytes_at_refresh.min(self.history.old_bytes());
         self.shared.publish_sizes(&self.history);
         more
     }
 }
 
-impl Drop for Applier {
+impl Drop for Committer {
     fn drop(&mut self) {
-        self.shared.bequeath(std::mem::take(&mut self.history));
+        self.shared.keep_history(std::mem::take(&mut self.history));
     }
 }
 
