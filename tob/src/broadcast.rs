@@ -15,6 +15,7 @@ pub trait Sealed {}
 /// Sends messages that every replica delivers once, in one order that keeps each sender's own.
 ///
 /// It is sealed: [`Sender`](crate::Sender) and [`LocalSender`](crate::LocalSender) implement it.
+#[doc(alias = "atomic_broadcast")]
 pub trait Broadcast: Sealed + Send + Sync + 'static {
     /// Queues a message. It never blocks and wakes nobody: call [`flush`](Self::flush) after.
     fn try_send(&self, message: &[u8]) -> Result<Seq, SendError>;
@@ -23,10 +24,12 @@ pub trait Broadcast: Sealed + Send + Sync + 'static {
     fn flush(&self);
 
     /// Blocks until a send may succeed, the replica stops, or the timeout passes.
+    #[doc(alias = "backpressure")]
     fn wait_for_room(&self, timeout: Duration);
 
     /// Asks for an [`Event::Barrier`](crate::Event::Barrier) behind every message that was
     /// decided anywhere before this call. Ids must rise; an event covers all lower ones.
+    #[doc(alias = "read_index")]
     fn barrier(&self, id: BarrierId);
 
     /// Answers an [`Event::TakeSnapshot`](crate::Event::TakeSnapshot).
