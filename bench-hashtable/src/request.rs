@@ -1,5 +1,7 @@
 //! Which requests are made, and which keys each one touches.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -73,6 +75,12 @@ impl Keys {
             place: (first + earlier) % class.range,
             left: count,
         }
+    }
+
+    /// The keys that they are drawn from.
+    #[inline]
+    pub fn range(&self) -> Range<usize> {
+        self.offset..self.offset + self.range
     }
 }
 

@@ -7,10 +7,8 @@ use htr_stm_core::memory::{PREFETCH_DISTANCE, Words, prefetch};
 
 use super::table::PlainTable;
 
-/// A cell is 0 when empty, or this bit and its value. It is as wide as one of the store.
-const FULL: u64 = 1 << 32;
-
 pub struct PlainArray {
+    /// Each is as wide as a cell of the store.
     cells: Words,
     reads: Reads,
 }
@@ -25,12 +23,13 @@ impl PlainArray {
     }
 }
 
+/// The high half is the value, and the low half is 1 if there is one. So a sum counts full cells.
 fn encode(value: Option<u32>) -> u64 {
-    value.map_or(0, |value| FULL | u64::from(value))
+    value.map_or(0, |value| u64::from(value) << 32 | 1)
 }
 
 fn add(full: u32, cell: &AtomicU64) -> u32 {
-    full + (cell.load(Relaxed) / FULL) as u32
+    full + cell.load(Relaxed) as u32
 }
 
 /// Prefetches each cell as many reads ahead as `Array::get_many` does.
@@ -50,12 +49,14 @@ fn count_prefetched<'a>(cells: impl Iterator<Item = &'a AtomicU64>) -> u32 {
 impl PlainTable for PlainArray {
     fn get(&self, key: usize) -> Option<u32> {
         let word = self.cells[key].load(Relaxed);
-        (word != 0).then_some(word as u32)
+        (word != 0).then_some((word >> 32) as u32)
     }
 
     fn count_full(&self, keys: Keys) -> u32 {
-        let cells = &self.cells[..];
-        let cells = keys.map(|key| &cells[key]);
+        // Counting from the start of the range cancels an addition in each key.
+        let range = keys.range();
+        let cells = &self.cells[range.clone()];
+        let cells = keys.map(|key| &cells[key - range.start]);
         match self.reads {
             Reads::Single => cells.fold(0, add),
             Reads::Batched => count_prefetched(cells),

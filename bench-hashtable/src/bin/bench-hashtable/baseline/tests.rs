@@ -17,6 +17,7 @@ fn scenario() -> Scenario {
     for reads in [0, 1, distance - 1, distance, distance + 1, 3 * distance + 7] {
         text +=
             &format!("[[class]]\nname = 'r{reads}'\nweight = 1\nreads = {reads}\nupdates = 3\n");
+        text += &format!("offset = {reads}\n");
     }
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, text).unwrap();
