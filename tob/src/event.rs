@@ -36,6 +36,7 @@ pub enum Event {
 
 impl Event {
     #[doc(hidden)]
+    #[cfg(feature = "testing")]
     pub fn restore(reader: SnapshotReader, own_next: Seq) -> Event {
         Event::Restore { reader, own_next }
     }

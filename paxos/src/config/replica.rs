@@ -94,6 +94,7 @@ impl Config {
 
     /// Replaces the system's look-up of host names.
     #[doc(hidden)]
+    #[cfg(feature = "testing")]
     pub fn resolver(mut self, resolver: Arc<dyn Resolver>) -> Config {
         self.resolver = resolver;
         self
@@ -108,6 +109,7 @@ impl Config {
 
     /// Stands in for the data folder, so that a test can inject faults.
     #[doc(hidden)]
+    #[cfg(feature = "testing")]
     pub fn filesystem(mut self, filesystem: Arc<dyn Fs>) -> Config {
         self.filesystem = Some(filesystem);
         self

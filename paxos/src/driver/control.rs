@@ -25,6 +25,7 @@ pub(super) enum Command {
     Administer(Change, OnResult),
     SnapshotWritten(io::Result<SnapshotInfo>),
     Shutdown,
+    #[cfg(feature = "testing")]
     Halt,
 }
 
@@ -182,6 +183,7 @@ impl Control {
 
     /// Stops the replica with no transfer of leadership, so that its peers see a crash.
     #[doc(hidden)]
+    #[cfg(feature = "testing")]
     pub fn halt(&self) {
         self.stop(Command::Halt);
     }

@@ -183,6 +183,7 @@ impl<P: DrivenProtocol, I: InputSource<P>> ReplicaLoop<P, I> {
                 self.driver.protocol.handle_snapshot_written(now, result);
             }
             Command::Shutdown => self.begin_stop(),
+            #[cfg(feature = "testing")]
             Command::Halt => self.stop_by = Some(Time::ZERO),
         }
     }

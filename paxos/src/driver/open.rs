@@ -105,7 +105,7 @@ fn first_members(config: &Config) -> Result<Vec<Member>, StartError> {
             cluster: config.cluster.name().into(),
         });
     };
-    // With no vote in its own list, a joining replica has no part in a founding.
+    // With no vote in its own list, a joining replica has no part in the bootstrap.
     own.voter &= !config.join;
     if !members.iter().any(|member| member.voter) {
         return Err(StartError::NobodyToJoin);

@@ -107,7 +107,7 @@ pub enum Refusal {
         /// The replica's cluster.
         found: String,
     },
-    /// The names agree, but the clusters were founded separately.
+    /// The names agree, but the clusters were bootstrapped separately.
     #[error(
         "the replica belongs to cluster {found}, but the caller to cluster {wanted}, which was \
          founded separately under the same name"

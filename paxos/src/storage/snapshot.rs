@@ -13,11 +13,9 @@ use bytes::{Buf, Bytes};
 use super::blocks::{BlockReader, BlockWriter};
 use super::error::{Context, damage};
 use super::fs::Fs;
-use super::identity::Identity;
 use super::manifest::Shared;
-use super::mem_fs::MemFs;
 use super::name::Name;
-use crate::types::{ReplicaId, Slot};
+use crate::types::Slot;
 
 const HEAD_BYTES: u64 = 16;
 const CHECKSUM_BYTES: u64 = 4;
@@ -49,7 +47,11 @@ impl Snapshots {
     }
 
     /// Snapshots in memory, with no log beside them.
+    #[cfg(feature = "testing")]
     pub fn in_memory() -> Self {
+        use super::{identity::Identity, mem_fs::MemFs};
+        use crate::types::ReplicaId;
+
         let nobody = Identity::new("", ReplicaId(0));
         let shared = Shared::new(Arc::new(MemFs::new()), nobody, Box::new(()));
         Self::new(Arc::new(shared))
