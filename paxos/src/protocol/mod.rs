@@ -32,6 +32,12 @@ mod replication;
 
 mod replica;
 
+// What tests and the simulator check.
+#[cfg(feature = "testing")]
+pub mod invariants;
+#[cfg(feature = "testing")]
+mod violation;
+
 pub use crate::disk::{Boot, Disk, DiskDone, DiskOp};
 pub use crate::error::BadMessage;
 pub use bootstrap::{InitialSnapshotError, write_initial_snapshot};

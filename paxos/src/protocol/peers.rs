@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 use super::context::{Context, Tick};
 use super::membership::{MEMBERS_MAX, MemberIncarnation, Membership};
 use super::message::Gossip;
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Ballot, Incarnation, ReplicaId, Slot};
 
 /// The way to the leader. Whenever it changes, what was sent along it may be lost.
@@ -190,5 +192,14 @@ impl Peers {
 
     pub fn take_gossip_due(&mut self) -> bool {
         std::mem::take(&mut self.gossip_due)
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Peers {
+    pub fn check_invariants(&self, cx: &Context, membership: &Membership) -> Checked {
+        ensure!(membership.others(cx.id()).all(|id| self.contains(id)));
+        ensure!(!self.contains(cx.id()));
+        Ok(())
     }
 }

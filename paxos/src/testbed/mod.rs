@@ -1,7 +1,7 @@
 //! Pure cores on a scripted network in virtual time, for the tests of this crate and the next.
 //!
 //! Values carry a number. After every event the testbed checks that each replica's numbers are a
-//! prefix of one ledger, across all of its restarts.
+//! prefix of one ledger, across all of its restarts, and that the protocol's invariants hold.
 
 mod app;
 mod network;
@@ -17,8 +17,10 @@ pub use app::{App, value};
 pub use network::Network;
 pub use pinned::{hex, pin, pin_variants};
 pub use process::Process;
+use process::uphold;
 
-use crate::protocol::{Boot, Disk, Protocol};
+use crate::protocol::invariants::Checker;
+use crate::protocol::{Boot, Disk, Paxos, Protocol};
 use crate::storage::faulty::FaultyDisk;
 use crate::storage::{Fs, MemFs};
 use crate::{Durability, Member, ReplicaId, Role, Settings, Status, Time};
@@ -44,6 +46,7 @@ pub struct Testbed<P: Protocol> {
     /// The source of all chance.
     pub random: fastrand::Rng,
     adapter: Adapter<P>,
+    checker: Checker,
     settings: Settings,
     durability: Durability,
     disks: BTreeMap<u64, FaultyDisk>,
@@ -55,7 +58,18 @@ pub fn member(id: u64) -> Member {
     Member::new(ReplicaId(id), format!("host-{id}:7000"))
 }
 
-impl<P: Protocol> Testbed<P> {
+/// Runs a random test for `count` seeds. `HTR_TEST_SEEDS` gives another count, or a range `a..b`.
+pub fn over_seeds<T>(count: u64, run: fn(u64) -> T) -> Vec<T> {
+    let seeds = std::env::var("HTR_TEST_SEEDS").unwrap_or(count.to_string());
+    let (start, end) = seeds.split_once("..").unwrap_or(("0", &seeds));
+    let [start, end] = [start, end].map(|it| it.parse::<u64>().expect("a seed is a number"));
+    let run = |seed| {
+        std::panic::catch_unwind(|| run(seed)).unwrap_or_else(|_| panic!("seed {seed} failed"))
+    };
+    (start..end).map(run).collect()
+}
+
+impl<P: Protocol + AsRef<Paxos>> Testbed<P> {
     /// Starts `size` empty replicas. No time has passed yet.
     pub fn new(
         adapter: Adapter<P>,
@@ -72,6 +86,7 @@ impl<P: Protocol> Testbed<P> {
             ledger: Vec::new(),
             random,
             adapter,
+            checker: Checker::default(),
             settings,
             durability,
             disks: BTreeMap::new(),
@@ -99,6 +114,7 @@ impl<P: Protocol> Testbed<P> {
         let (disk, boot) = Disk::open(fs, "test", replica, self.durability).expect("it opens");
         let (members, settings) = (self.members.clone(), self.settings.clone());
         let core = (self.adapter.start)(self.now, replica, members, settings, boot, seed);
+        uphold(self.checker.started(core.as_ref()));
         self.processes.insert(id, Process::new(replica, core, disk));
     }
 
@@ -218,7 +234,12 @@ impl<P: Protocol> Testbed<P> {
             }
         } else if let Some(process) = self.processes.get_mut(&id).filter(|_| due <= end) {
             self.now = self.now.max(due);
-            process.turn(self.now, self.adapter.apply, &mut self.network);
+            process.turn(
+                self.now,
+                self.adapter.apply,
+                &mut self.network,
+                &mut self.checker,
+            );
             process.app.check_against(&mut self.ledger);
         } else {
             return false;

@@ -1,4 +1,4 @@
-//! Links that delay, and on request lose, double and reorder.
+//! Links that delay, and on request lose, double, reorder and hold back.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -24,6 +24,8 @@ pub struct Network {
     /// If present, gets a copy of every frame with its sender and receiver.
     pub tap: Option<Vec<(ReplicaId, ReplicaId, Bytes)>>,
     cuts: BTreeSet<(u64, u64)>,
+    holds: BTreeSet<(u64, u64)>,
+    /// By time of arrival, which is never for a frame that is held back.
     flights: BTreeMap<(Time, u64), (ReplicaId, ReplicaId, Bytes)>,
     random: fastrand::Rng,
 }
@@ -37,6 +39,7 @@ impl Network {
             frame_bytes_max: 0,
             tap: None,
             cuts: BTreeSet::new(),
+            holds: BTreeSet::new(),
             flights: BTreeMap::new(),
             random,
         }
@@ -57,9 +60,23 @@ impl Network {
         (0..IDS_MAX).for_each(|other| self.cut(id, other));
     }
 
-    /// Mends all links.
+    /// Keeps all further frames from one replica to another until they are released.
+    pub fn hold(&mut self, from: u64, to: u64) {
+        self.holds.insert((from, to));
+    }
+
+    /// Lets the frames that were held back for a replica arrive now.
+    pub fn release(&mut self, now: Time, to: u64) {
+        for ((at, number), flight) in self.flights.split_off(&(Time::NEVER, 0)) {
+            let at = if flight.1.0 == to { now } else { at };
+            self.flights.insert((at, number), flight);
+        }
+    }
+
+    /// Mends all links. Frames that were held back stay so.
     pub fn heal(&mut self) {
         self.cuts.clear();
+        self.holds.clear();
     }
 
     pub(super) fn lose_from(&mut self, id: ReplicaId) {
@@ -79,7 +96,9 @@ impl Network {
         }
         for copy in 0..=u64::from(self.is_unlucky()) {
             let mut at = now + self.latency;
-            if copy == 1 || self.is_unlucky() {
+            if self.holds.contains(&(from.0, transmit.to.0)) {
+                at = Time::NEVER;
+            } else if copy == 1 || self.is_unlucky() {
                 // Mostly a little late, and now and then by seconds.
                 let scale = self.random.u32(6..22);
                 at = at + Duration::from_micros(self.random.u64(..1 << scale));

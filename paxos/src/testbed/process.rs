@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use super::app::App;
 use super::network::Network;
-use crate::protocol::{Disk, DiskOp, Protocol};
+use crate::protocol::invariants::{Checker, Violation};
+use crate::protocol::{Disk, DiskOp, Paxos, Protocol};
 use crate::{BadMessage, ReplicaId, Time};
 
 /// How long a healthy disk takes for a group of jobs.
@@ -36,7 +37,14 @@ pub struct Process<P> {
     woken_at: Time,
 }
 
-impl<P: Protocol> Process<P> {
+#[track_caller]
+pub(super) fn uphold(checked: Result<(), Violation>) {
+    if let Err(violation) = checked {
+        panic!("an invariant is broken at {violation}");
+    }
+}
+
+impl<P: Protocol + AsRef<Paxos>> Process<P> {
     pub(super) fn new(id: ReplicaId, core: P, disk: Disk) -> Self {
         Process {
             core,
@@ -86,11 +94,17 @@ impl<P: Protocol> Process<P> {
             .min(app_at)
     }
 
-    pub(super) fn turn(&mut self, now: Time, apply: fn(&mut App, P::Event), network: &mut Network) {
+    pub(super) fn turn(
+        &mut self,
+        now: Time,
+        apply: fn(&mut App, P::Event),
+        network: &mut Network,
+        checker: &mut Checker,
+    ) {
         self.woken_at = Time::NEVER;
         // Timers go first, which is the hard order for a process that has been paused.
         self.core.handle_timeout(now);
-        self.run_disk(now);
+        self.run_disk(now, checker);
         for (from, frame) in self.inbox.drain(..) {
             match self.core.handle_message(now, from, frame) {
                 // These come from a coordinator that was wiped before it told anybody.
@@ -99,23 +113,28 @@ impl<P: Protocol> Process<P> {
             }
         }
         self.core.flush(now);
+        uphold(checker.stepped(self.core.as_ref()));
         self.run_app(now, apply);
         while let Some(transmit) = self.core.poll_transmit() {
+            uphold(checker.sent(self.core.as_ref(), &transmit));
             network.send(now, self.id, &transmit);
         }
         while let Some(job) = self.core.poll_disk() {
+            uphold(checker.submitted(self.core.as_ref(), &job));
             self.jobs.push(job);
             self.disk_at = self.disk_at.min(now + DISK_DELAY);
         }
     }
 
-    fn run_disk(&mut self, now: Time) {
+    fn run_disk(&mut self, now: Time, checker: &mut Checker) {
         if !self.disk_hung && self.disk_at <= now {
             self.disk_at = Time::NEVER;
             let mut done = Vec::new();
             self.disk.execute(self.jobs.drain(..), &mut done);
-            done.into_iter()
-                .for_each(|done| self.core.handle_disk(now, done));
+            for done in done {
+                uphold(checker.completed(self.core.as_ref(), &done));
+                self.core.handle_disk(now, done);
+            }
         }
     }
 

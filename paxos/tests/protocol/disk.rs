@@ -247,7 +247,7 @@ fn a_rolling_loss_of_all_state_loses_nothing() {
 }
 
 #[test]
-fn a_dead_incarnation_does_not_get_its_seat_back() {
+fn a_dead_incarnation_does_not_get_its_vote_back() {
     let mut cluster = cluster(3, Durability::Memory, Settings::default());
     cluster.network.tap = Some(Vec::new());
     for _ in 0..2 {

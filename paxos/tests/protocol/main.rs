@@ -2,6 +2,7 @@
 
 mod barriers;
 mod bootstrap;
+mod contests;
 mod decoding;
 mod disk;
 mod elections;

@@ -181,7 +181,7 @@ fn a_slow_application_slows_the_senders_and_never_needs_a_snapshot() {
 }
 
 #[test]
-fn a_restore_that_outlasts_the_patience_succeeds_in_the_end() {
+fn a_restore_that_outlasts_the_laggard_timeout_succeeds_in_the_end() {
     let mut cluster = cluster(3, Durability::Memory, tiny());
     cluster.commit(100);
     cluster.start(2);

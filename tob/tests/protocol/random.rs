@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use htr_paxos::testbed::over_seeds;
 use htr_tob::{Durability, Role};
 
 use crate::harness::*;
@@ -43,12 +44,9 @@ fn run(seed: u64) -> usize {
 
 #[test]
 fn random_faults_deliver_each_message_once_in_sender_order() {
-    let seeds = std::env::var("HTR_TEST_SEEDS").map_or(36, |seeds| seeds.parse().unwrap());
-    let delivered = (0..seeds).map(|seed| {
-        std::panic::catch_unwind(|| run(seed)).unwrap_or_else(|_| panic!("seed {seed} failed"))
-    });
+    let delivered = over_seeds(36, run);
     assert!(
-        delivered.sum::<usize>() as u64 > 200 * seeds,
+        delivered.iter().sum::<usize>() > 200 * delivered.len(),
         "the runs did some work"
     );
 }

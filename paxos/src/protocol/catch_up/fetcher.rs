@@ -10,6 +10,8 @@ use crate::protocol::context::{Context, RarePath};
 use crate::protocol::log::Log;
 use crate::protocol::message::{Chunk, Fetch, Message, Resume};
 use crate::protocol::peers::{Peers, Route};
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{ReplicaId, Slot};
 
 #[derive(Debug, Default)]
@@ -135,5 +137,18 @@ impl Fetcher {
     pub fn on_download_ended(&mut self) {
         self.installing = false;
         self.download = None;
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Fetcher {
+    pub fn check_invariants(&self) -> Checked {
+        ensure!(self.source.is_some() || !self.asking && self.download.is_none());
+        ensure!(!(self.asking && self.installing));
+        ensure!(
+            self.download
+                .is_none_or(|it| self.installing == (it.at.offset == it.len_bytes))
+        );
+        Ok(())
     }
 }

@@ -10,6 +10,8 @@ use crate::protocol::log::Log;
 use crate::protocol::membership::Members;
 use crate::protocol::message::Fetch;
 use crate::protocol::record::{self, Origin, SnapshotHead};
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::storage::{SnapshotInfo, Snapshots};
 use crate::types::Slot;
 
@@ -188,5 +190,17 @@ impl SnapshotKeeper {
             cx.journal.push(Job::RemoveSnapshot(stored.slot));
             self.stored = None;
         }
+    }
+}
+
+#[cfg(feature = "testing")]
+impl SnapshotKeeper {
+    pub fn check_invariants(&self, log: &Log) -> Checked {
+        ensure!(
+            self.stored
+                .is_none_or(|stored| stored.slot <= log.delivered())
+        );
+        ensure!(self.writing.is_none_or(|slot| slot <= log.delivered()));
+        Ok(())
     }
 }

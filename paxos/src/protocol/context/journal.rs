@@ -6,6 +6,8 @@ use super::clock::Tick;
 use crate::disk::{Job, WriteId};
 use crate::protocol::log::Entry;
 use crate::protocol::record::{self, EntryHead, HardState};
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Durability, Slot};
 
 #[derive(Debug)]
@@ -116,6 +118,7 @@ impl Journal {
     }
 
     pub fn mark_synced(&mut self, id: WriteId) {
+        debug_assert!(id <= self.latest, "the disk syncs only what it was given");
         self.synced = self.synced.max(id);
         while let Some(group) = self.unsynced.pop_front_if(|group| group.id <= id) {
             self.unsynced_bytes -= group.len_bytes;
@@ -129,5 +132,21 @@ impl Journal {
 
     pub fn pop(&mut self) -> Option<Job> {
         self.jobs.pop_front()
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Journal {
+    pub fn check_invariants(&self, decided: Slot) -> Checked {
+        ensure!(self.synced <= self.latest && self.noted <= decided);
+        ensure!(self.is_durable() || self.latest == WriteId(0));
+        ensure!(
+            self.unsynced
+                .front()
+                .is_none_or(|group| group.id > self.synced)
+        );
+        let is_idle = self.unsynced.is_empty() && self.gathering_bytes.is_none();
+        ensure!(is_idle == (self.unsynced_bytes == 0) && is_idle == self.is_synced(self.latest));
+        Ok(())
     }
 }

@@ -8,6 +8,8 @@ use super::context::Context;
 use super::event::Event;
 use super::log::{Entry, Kind, Log};
 use crate::error::Fatal;
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::storage::SnapshotReader;
 use crate::types::{ReplicaId, Slot};
 use barriers::Barriers;
@@ -105,5 +107,14 @@ impl Delivery {
         } else {
             0
         };
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Delivery {
+    pub fn check_invariants(&self, log: &Log) -> Checked {
+        ensure!(self.before_restore.is_some() == self.urgent.is_some());
+        ensure!(self.delivered(log) <= log.delivered());
+        Ok(())
     }
 }

@@ -10,6 +10,8 @@ use crate::protocol::log::{Entry, Kind, Log};
 use crate::protocol::membership::{MemberIncarnation, Membership};
 use crate::protocol::message::{Message, Promise, SLOT_MAX};
 use crate::protocol::peers::Peers;
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Ballot, ReplicaId, Slot};
 
 #[derive(Debug)]
@@ -149,5 +151,25 @@ impl Candidate {
         age_ticks >= timing.election_ticks + timing.disk_ticks
             || age_ticks >= timing.election_ticks
                 && !membership.has_quorum(|voter| peers.is_alive(cx, voter.id))
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Candidate {
+    pub fn counted_promises(&self) -> &[MemberIncarnation] {
+        &self.promised
+    }
+
+    pub fn check_invariants(
+        &self,
+        cx: &Context,
+        membership: &Membership,
+        promised: Ballot,
+    ) -> Checked {
+        ensure!(self.ballot == promised);
+        ensure!(self.is_asking == self.promised.contains(&cx.me()));
+        let voters = membership.voters().filter(|it| self.promised.contains(it));
+        ensure!(voters.count() == self.promised.len());
+        Ok(())
     }
 }

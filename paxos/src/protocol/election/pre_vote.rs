@@ -3,6 +3,8 @@
 use crate::protocol::context::{Context, Tick};
 use crate::protocol::membership::{MemberIncarnation, Membership};
 use crate::protocol::message::Message;
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Ballot, ReplicaId, Slot};
 
 #[derive(Debug)]
@@ -51,5 +53,14 @@ impl PreCandidate {
     /// Pre-votes go stale, and are then gathered anew.
     pub fn is_stale(&self, cx: &Context) -> bool {
         !cx.clock.is_recent(self.since)
+    }
+}
+
+#[cfg(feature = "testing")]
+impl PreCandidate {
+    pub fn check_invariants(&self, membership: &Membership) -> Checked {
+        let voters = membership.voters().filter(|it| self.granted.contains(it));
+        ensure!(voters.count() == self.granted.len());
+        Ok(())
     }
 }

@@ -11,6 +11,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 pub use entry::{Entry, Kind};
 
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Ballot, Slot};
 
 #[derive(Debug, Default)]
@@ -119,6 +121,7 @@ impl Log {
 
     /// Lets a snapshot stand in for everything up to `slot`, which is not yet delivered.
     pub fn skip_to(&mut self, slot: Slot, decided_ballot: Ballot) {
+        debug_assert!(slot >= self.delivered, "a snapshot only moves forward");
         while self.delivered < slot && self.deliver_next().is_some() {}
         while self.trimmed < self.delivered {
             self.trim_one();
@@ -128,5 +131,31 @@ impl Log {
         self.open = self.open.split_off(&slot.next());
         self.open_bytes = self.open.values().map(Entry::cost_bytes).sum();
         self.decided_ballot = self.decided_ballot.max(decided_ballot);
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Log {
+    pub fn check_invariants(&self) -> Checked {
+        ensure!(self.trimmed <= self.delivered && self.delivered <= self.decided());
+        ensure!(
+            self.open
+                .keys()
+                .next()
+                .is_none_or(|first| *first > self.decided())
+        );
+        ensure!(
+            self.closed
+                .back()
+                .is_none_or(|last| last.ballot <= self.decided_ballot)
+        );
+        // Adding up a long log at every step would be slow.
+        if self.closed.len() + self.open.len() <= 64 {
+            let backlog = self.closed_after(self.delivered).map(|(_, entry)| entry);
+            ensure!(self.backlog_bytes == backlog.map(Entry::cost_bytes).sum());
+            ensure!(self.closed_bytes == self.closed.iter().map(Entry::cost_bytes).sum());
+            ensure!(self.open_bytes == self.open.values().map(Entry::cost_bytes).sum());
+        }
+        Ok(())
     }
 }

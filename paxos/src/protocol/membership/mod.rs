@@ -6,6 +6,8 @@ mod voters;
 pub use voters::{MEMBERS_MAX, MemberIncarnation, Membership, Reconfiguration, VoterStatus};
 
 use crate::disk::WriteId;
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Member, Slot};
 
 /// What this replica knows of the membership.
@@ -91,6 +93,10 @@ impl Members {
     pub fn adopt(&mut self, membership: Membership) -> bool {
         let is_later = membership.slot > self.latest.slot;
         if is_later {
+            debug_assert!(
+                membership.is_sound(),
+                "a membership is checked when it is decoded"
+            );
             self.latest = membership;
         }
         is_later
@@ -113,5 +119,16 @@ impl Members {
     /// The membership is durable once `write` is synced.
     pub fn note_write(&mut self, write: WriteId) {
         self.latest_write = write;
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Members {
+    pub fn check_invariants(&self) -> Checked {
+        let members = &self.latest.members;
+        ensure!(members.is_sorted_by(|a, b| a.id < b.id));
+        ensure!(members.iter().all(|it| it.may_vote || it.voting.is_none()));
+        ensure!(self.latest.voters().next().is_some());
+        Ok(())
     }
 }

@@ -39,6 +39,11 @@ impl Paxos {
             return;
         }
         self.decide_through(chosen);
+        debug_assert_eq!(
+            self.log.decided(),
+            chosen,
+            "a leader holds what it has proposed"
+        );
         let RoleState::Leader(leader) = &mut self.role else {
             return;
         };

@@ -4,6 +4,8 @@
 //! every change of role, `decisions` the path of an entry, and `status` what the parts add up to.
 
 mod decisions;
+#[cfg(feature = "testing")]
+mod inspect;
 mod messages;
 mod roles;
 mod start;
@@ -23,6 +25,8 @@ use super::peers::{Peers, Route};
 use super::replication::Acceptor;
 use crate::error::{Fatal, ProposeError};
 use crate::types::{BarrierId, ReplicaId, Slot};
+#[cfg(feature = "testing")]
+pub use inspect::{Phase, View};
 use roles::RoleState;
 
 /// One replica of a Multi-Paxos log, as a pure state machine.

@@ -82,6 +82,10 @@ impl Paxos {
     /// Begins phase 2, by proposing again what phase 1 has found.
     fn become_leader(&mut self, inherited: Vec<(Kind, Bytes)>) {
         let ballot = self.acceptor.promised();
+        debug_assert!(
+            self.cx.journal.is_synced(self.acceptor.promise_write()),
+            "a ballot is synced before it is used"
+        );
         let mut leader = Leader::new(&self.cx, ballot, self.log.decided(), inherited.len());
         leader.refresh_followers(&self.cx, self.members.latest());
         for (kind, value) in inherited {

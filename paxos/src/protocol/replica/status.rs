@@ -47,12 +47,6 @@ impl Paxos {
         self.cx.clock.tick().0
     }
 
-    /// How often each rare path was reached.
-    #[cfg(feature = "testing")]
-    pub fn coverage(&self) -> crate::protocol::CoverageCounters {
-        self.cx.coverage().clone()
-    }
-
     /// Nothing may be said in the name of an identity that a restart would forget.
     pub(super) fn is_active(&self) -> bool {
         !self.delivery.is_stopped() && self.cx.journal.is_synced(self.members.identity_write())

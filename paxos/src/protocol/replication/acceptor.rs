@@ -13,6 +13,8 @@ use crate::protocol::log::{Entry, Log};
 use crate::protocol::membership::Members;
 use crate::protocol::message::{self, Accept, Ack, Message, Promise};
 use crate::protocol::record::HardState;
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Ballot, ReplicaId, Slot};
 
 /// An entry that arrives early is kept if it is at most this far ahead.
@@ -176,6 +178,10 @@ impl Acceptor {
 
     /// Accepts an entry of the promised ballot. It is no vote until it is synced.
     pub fn accept(&mut self, cx: &mut Context, log: &mut Log, slot: Slot, entry: Entry) {
+        debug_assert_eq!(
+            entry.ballot, self.promised,
+            "only the promised ballot gets a vote"
+        );
         cx.journal.append(slot, &entry, log.decided());
         log.put(slot, entry);
         self.extend_received(log);
@@ -221,6 +227,10 @@ impl Acceptor {
             .syncing
             .pop_front_if(|(write, _)| cx.journal.is_synced(*write))
         {
+            debug_assert!(
+                self.durable < slot && slot <= self.received,
+                "a vote grows within what is held"
+            );
             self.durable = slot;
             self.ack_due = true;
         }
@@ -239,6 +249,10 @@ impl Acceptor {
     }
 
     fn report(&self, cx: &mut Context, log: &Log, after: Slot) {
+        debug_assert!(
+            cx.journal.is_synced(self.promise_write),
+            "a promise is synced before it is sent"
+        );
         let page = message::pack(log.open_after(after), cx.settings().chunk_bytes_max);
         let promise = Promise {
             ballot: self.promised,
@@ -277,5 +291,30 @@ impl Acceptor {
         if idle && cx.journal.is_synced(latest) && cx.journal.noted() < log.decided() {
             self.persist(cx, log, members);
         }
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Acceptor {
+    pub fn check_invariants(&self, log: &Log) -> Checked {
+        let is_current = |slot| log.get(slot).is_some_and(|it| it.ballot == self.promised);
+        ensure!(self.promised >= log.decided_ballot());
+        ensure!(
+            self.received == log.decided()
+                || self.received > log.decided() && is_current(self.received)
+        );
+        ensure!(!is_current(self.received.next()));
+        ensure!(self.durable <= self.received);
+        ensure!(
+            self.syncing
+                .front()
+                .is_none_or(|(_, slot)| *slot > self.durable)
+        );
+        ensure!(
+            self.syncing
+                .back()
+                .is_none_or(|(_, slot)| *slot <= self.received)
+        );
+        Ok(())
     }
 }

@@ -14,6 +14,8 @@ use crate::protocol::log::{Entry, Kind, Log};
 use crate::protocol::membership::{MEMBERS_MAX, MemberIncarnation, Membership, Reconfiguration};
 use crate::protocol::message::Ack;
 use crate::protocol::record::encode_into;
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Ballot, ReplicaId, Slot, Time};
 use progress::Progress;
 use reads::Reads;
@@ -184,6 +186,10 @@ impl Leader {
 
     /// The log is decided up to `decided`. Returns whether that completes a change of membership.
     pub fn on_decided(&mut self, decided: Slot) -> Option<ChangeOrigin> {
+        debug_assert!(
+            decided <= self.last,
+            "a leader decides only what it has proposed"
+        );
         for progress in self.followers.values_mut() {
             progress.outside_quorum = progress.durable < decided;
         }
@@ -224,5 +230,45 @@ impl Leader {
         self.tick_transfer(cx);
         self.pause_silent_followers(cx);
         self.request_heartbeats();
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Leader {
+    pub fn counted_votes(&self) -> impl Iterator<Item = (MemberIncarnation, Slot)> {
+        self.followers.iter().filter_map(|(&id, progress)| {
+            let incarnation = progress.incarnation?;
+            Some((MemberIncarnation { id, incarnation }, progress.durable))
+        })
+    }
+
+    pub fn check_invariants(
+        &self,
+        cx: &Context,
+        membership: &Membership,
+        log: &Log,
+        acceptor: &super::Acceptor,
+    ) -> Checked {
+        ensure!(self.ballot == acceptor.promised() && self.last == acceptor.received());
+        ensure!(
+            self.inherited <= self.last
+                && self.last.0 - log.decided().max(self.inherited).0 <= OPEN_SLOTS_MAX + 1
+        );
+        let open = log.get(self.last).filter(|_| self.last > log.decided());
+        ensure!(self.changing == open.is_some_and(|entry| entry.kind == Kind::Membership));
+        ensure!(
+            self.waiters
+                .front()
+                .is_none_or(|(slot, _)| *slot > log.decided())
+        );
+        ensure!(
+            self.followers
+                .keys()
+                .copied()
+                .eq(membership.others(cx.id()))
+        );
+        self.followers
+            .values()
+            .try_for_each(|it| it.check_invariants(self.last))
     }
 }

@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 
 use crate::protocol::context::Tick;
 use crate::protocol::message::Ack;
+#[cfg(feature = "testing")]
+use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Incarnation, Slot};
 
 /// At most this many entries are on their way to one follower.
@@ -98,5 +100,17 @@ impl Progress {
             self.in_flight_bytes -= self.in_flight.pop_front().unwrap_or(0);
         }
         lost
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Progress {
+    pub fn check_invariants(&self, last: Slot) -> Checked {
+        ensure!(self.durable <= last && self.next.is_none_or(|next| next <= last.next()));
+        ensure!(self.incarnation.is_some() || self.next.is_none());
+        ensure!(self.next.is_some() || self.in_flight.is_empty());
+        ensure!(self.in_flight.is_empty() == (self.in_flight_bytes == 0));
+        ensure!(self.in_flight.len() <= IN_FLIGHT_ENTRIES_MAX);
+        Ok(())
     }
 }
