@@ -212,6 +212,22 @@ fn the_membership_outranks_a_stale_cluster_file() {
 }
 
 #[test]
+fn a_restart_that_replays_a_change_keeps_the_later_decisions() {
+    let mut cluster = plain(3);
+    add(&mut cluster, member(3));
+    cluster.commit(2);
+    cluster.run_for(seconds(1));
+    let decided = cluster.status(1).decided;
+    cluster.network.isolate(1);
+    for _ in 0..2 {
+        cluster.crash(1);
+        cluster.start(1);
+        assert_eq!(cluster.status(1).decided, decided);
+        cluster.run_for(millis(5));
+    }
+}
+
+#[test]
 fn a_new_leader_finishes_a_change_that_it_finds() {
     let mut cluster = plain(3);
     cluster.commit(1);

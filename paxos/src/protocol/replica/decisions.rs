@@ -22,6 +22,11 @@ impl Paxos {
             .persist(&mut self.cx, &self.log, &self.members)
     }
 
+    fn persist_membership(&mut self) {
+        let write = self.persist();
+        self.members.note_write(write);
+    }
+
     /// Accepts this leader's proposal. The next flush sends it to the others.
     pub(super) fn accept_own(&mut self, (slot, entry): (Slot, Entry)) {
         self.acceptor
@@ -76,10 +81,12 @@ impl Paxos {
 
     /// The entries held up to `slot` are known to be the chosen ones.
     pub(super) fn decide_through(&mut self, slot: Slot) {
+        let mut has_change = false;
         while self.log.decided() < slot
             && let Some(entry) = self.log.decide_next()
         {
             if entry.kind == Kind::Membership {
+                has_change = true;
                 match Reconfiguration::decode(&entry.value) {
                     Some(change) => self.apply_change(change),
                     None => self.stop(Fatal::Undecodable("a membership entry")),
@@ -87,6 +94,10 @@ impl Paxos {
             }
         }
         self.acceptor.extend_received(&self.log);
+        // Written any sooner, the hard state would take back later decisions that it has noted.
+        if has_change {
+            self.persist_membership();
+        }
     }
 
     pub(super) fn start_change(&mut self, change: Change) -> Result<(), ChangeRefusal> {
@@ -139,8 +150,6 @@ impl Paxos {
         if let Some(membership) = self.members.outcome(self.log.decided(), change) {
             self.adopt(membership);
         }
-        let write = self.persist();
-        self.members.note_write(write);
     }
 
     /// Takes over a decided membership, if it is later than ours.
@@ -175,8 +184,7 @@ impl Paxos {
         // As with a learned entry: no leader below the ballot that chose these may count us.
         self.promise(self.log.decided_ballot());
         self.acceptor.extend_received(&self.log);
-        let write = self.persist();
-        self.members.note_write(write);
+        self.persist_membership();
     }
 
     /// Lets a snapshot stand in for the log up to its slot, and hands it to the application.
