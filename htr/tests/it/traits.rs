@@ -19,3 +19,13 @@ const _: &[fn()] = &[
     sent::<Builder<()>>,
     sent::<ClientBuilder<()>>,
 ];
+
+/// The released names that come from other crates, which `.ci/public-api` cannot see.
+#[allow(unused_imports)]
+use htr::{
+    Array, Clock, Cluster, ClusterId, Config, Conflict, Durability, EncodeError, Heap, Link, Map,
+    Member, NetworkSettings, NetworkStatus, PeerStatus, Queue, Read, ReadResult, Ref, ReplicaId,
+    Role, RunId, Schema, SchemaError, Settings, Slot, Status, StoreStats, Value, Var, View, Write,
+    config::{ClusterError, FileError, TlsError},
+    log::{Fatal, Identity, SnapshotInfo, StartError as LogStartError, StorageError},
+};

@@ -23,3 +23,12 @@ const _: &[fn()] = &[
     sent::<SnapshotReader>,
     sent::<htr_paxos::Node>,
 ];
+
+/// The released names that come from `htr-paxos`, which `.ci/public-api` cannot see.
+#[allow(unused_imports)]
+use htr_tob::{
+    BarrierId, Change, ChangeError, ChangeRefusal, Cluster, ClusterId, Config, Control, DiskStatus,
+    Durability, Fatal, Identity, Member, NetworkSettings, NetworkStatus, PeerStatus, ReplicaId,
+    Role, Settings, Slot, SnapshotInfo, SnapshotReader, SnapshotWriter, StartError, Status,
+    StorageError, Waker, config,
+};
