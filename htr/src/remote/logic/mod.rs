@@ -82,6 +82,7 @@ pub struct ClientLogic {
 
 impl ClientLogic {
     /// A client with no connection and no session.
+    #[cfg(feature = "testing")]
     pub fn new() -> Self {
         ClientLogic::default()
     }
@@ -114,6 +115,7 @@ impl ClientLogic {
     }
 
     /// Asks to stop a request. It still ends in a `Finish` that tells what happened.
+    #[cfg(feature = "testing")]
     pub fn cancel(&mut self, id: RequestId) {
         self.set_interest(id, Interest::Cancelled);
     }
