@@ -16,8 +16,8 @@ use crate::random::Run;
 
 const STEPS: usize = 2_500;
 
-/// The ids of learners that are added and never started.
-const ABSENT: std::ops::Range<u64> = 16..32;
+/// Learners from this id up are added and removed, but never started.
+const ABSENT: u64 = 100;
 
 #[derive(Clone, Copy)]
 enum Action {
@@ -27,6 +27,10 @@ enum Action {
     Hinder(u64),
     Isolate(u64),
     Restart(u64),
+    /// Lets the frames that were held back for a replica arrive.
+    Release(u64),
+    /// Stops or resumes a process. The others can talk meanwhile.
+    Pause(u64, bool),
 }
 
 struct Contest {
@@ -51,7 +55,7 @@ impl Contest {
         }
     }
 
-    /// Aims faults at the replicas that have just promised or won.
+    /// Aims faults at the replicas that have just campaigned, promised or won.
     fn watch(&mut self) {
         for id in self.run.cluster.running() {
             let view = self.run.cluster.get(id).core.view();
@@ -66,10 +70,14 @@ impl Contest {
                 self.plan(70, 30, Action::Propose(id));
                 self.plan(50, 30, Action::Hinder(id));
                 self.plan(80, 60, Action::Isolate(id));
-                if self.chance(50) {
-                    let cluster = &mut self.run.cluster;
-                    cluster.network.release(cluster.now, id);
-                }
+                self.plan(50, 0, Action::Release(id));
+            } else if phase == Phase::Candidate && self.chance(25) {
+                // It falls behind between its pre-vote and its phase 1.
+                self.act(Action::Pause(id, true));
+                self.plan(100, 150, Action::Pause(id, false));
+            } else if phase == Phase::Candidate {
+                self.plan(25, 0, Action::Hinder(id));
+                self.plan(50, 8, Action::Release(id));
             } else if before.is_some_and(|(_, earlier)| earlier < promised) {
                 self.plan(10, 12, Action::Restart(id));
             }
@@ -80,10 +88,11 @@ impl Contest {
         let running = self.run.cluster.running();
         match action {
             Action::Propose(id) if running.contains(&id) => {
-                for _ in 0..self.run.cluster.random.u8(..6) {
+                // Logs of very different lengths leave entries that a much later leader revives.
+                for _ in 0..[0, 0, 0, 1, 2, 8][self.run.cluster.random.usize(..6)] {
                     self.run.cluster.offer(id);
                 }
-                if self.chance(40) {
+                if self.chance(50) {
                     self.change(id);
                 }
             }
@@ -101,11 +110,20 @@ impl Contest {
             Action::Isolate(id) => {
                 self.run.cluster.network.heal();
                 self.run.cluster.network.isolate(id);
+                self.plan(50, 2, Action::Propose(id));
             }
             Action::Restart(id) if running.contains(&id) && self.run.mode == Durability::Disk => {
                 self.run.restart(id);
             }
-            Action::Propose(_) | Action::Restart(_) => {}
+            Action::Release(id) => {
+                let cluster = &mut self.run.cluster;
+                cluster.network.release(cluster.now, id);
+            }
+            Action::Pause(id, paused) if running.contains(&id) => {
+                self.run.cluster.network.heal();
+                self.run.cluster.at(id).paused = paused;
+            }
+            Action::Propose(_) | Action::Restart(_) | Action::Pause(..) => {}
         }
     }
 
@@ -117,8 +135,13 @@ impl Contest {
             1 => Change::Remove(other),
             2 => Change::Transfer(other),
             _ => {
-                let Member { id, address, .. } = member(cluster.random.u64(ABSENT));
-                let _ = cluster.administer(leader, Change::Add(Member::learner(id, address)));
+                let members = cluster.status(leader).members;
+                let Member { id, address, .. } = member(ABSENT + self.step as u64);
+                let change = match members.iter().find(|it| it.id.0 >= ABSENT) {
+                    Some(absent) => Change::Remove(absent.id),
+                    None => Change::Add(Member::learner(id, address)),
+                };
+                let _ = cluster.administer(leader, change);
                 return;
             }
         };
@@ -131,7 +154,7 @@ impl Contest {
         let cluster = &mut self.run.cluster;
         match cluster.random.u8(..16) {
             0..4 => cluster.network.heal(),
-            4 => cluster.network.release(cluster.now, id),
+            4 => self.act(Action::Release(id)),
             5 => cluster.network.latency = Duration::from_micros(50 << cluster.random.u8(..6)),
             6 => cluster.at(id).disk_hung = cluster.random.u8(..4) == 0,
             7 if self.run.mode == Durability::Disk => {
@@ -205,7 +228,7 @@ fn run(seed: u64) -> u64 {
 
 #[test]
 fn competing_leaders_keep_the_invariants_and_end_in_progress() {
-    let elections = over_seeds(100, run);
+    let elections = over_seeds(300, run);
     assert!(
         elections.iter().sum::<u64>() > 5 * elections.len() as u64,
         "leaders did compete"

@@ -1,8 +1,9 @@
 //! Holds each frame to the record: what it says must be true, and durable where the proof needs it.
 
 use super::View;
-use super::history::{History, holder};
+use super::history::History;
 use super::incarnation::IncarnationRecord;
+use super::quorum::holder;
 use crate::protocol::interface::Transmit;
 use crate::protocol::log::Entry;
 use crate::protocol::message::{Ack, Envelope, Message, Promise};
@@ -63,7 +64,7 @@ pub(super) fn check(
     match message {
         Message::Promise(promise) => {
             check_report(record, &promise, transmit)?;
-            history.promise(view.me, promise.ballot);
+            history.promise(view.me, promise.ballot, promise.decided);
             check_decided(history, promise.decided)
         }
         Message::Accept(accept) => {
@@ -88,10 +89,11 @@ pub(super) fn check(
         }
         Message::Ack(ack) => {
             check_vote(view, history, &ack)?;
+            history.reads.confirm(view.me, ack.ballot);
             check_decided(history, ack.decided)
         }
         Message::Read { origin, token } if origin == view.me.id => {
-            history.ask_for_index(origin, token);
+            history.reads.ask(origin, token, history.decided());
             Ok(())
         }
         Message::ReadIndex {
@@ -99,7 +101,7 @@ pub(super) fn check(
             token,
             index,
         } => {
-            history.check_index(origin, token, index)?;
+            history.reads.answer(view, origin, token, index)?;
             check_decided(history, index)
         }
         Message::ConfirmRemoval(membership) => {

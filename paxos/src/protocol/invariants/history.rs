@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use super::quorum::{holder, is_majority};
+use super::reads::Reads;
 use crate::protocol::log::{Entry, Kind};
 use crate::protocol::membership::{MemberIncarnation, Membership, Reconfiguration};
 use crate::protocol::violation::{Checked, Violation, ensure};
-use crate::types::{Ballot, ReplicaId, Slot};
+use crate::types::{Ballot, Slot};
 
 #[derive(Debug)]
 pub(super) struct History {
@@ -16,8 +18,7 @@ pub(super) struct History {
     /// Those that have taken effect, in order.
     memberships: Vec<Membership>,
     ballots: BTreeMap<Ballot, BallotRecord>,
-    /// The token of each replica's latest read, and what was decided when it was first sent.
-    reads: BTreeMap<ReplicaId, (u64, Slot)>,
+    pub reads: Reads,
 }
 
 #[derive(Debug, Default)]
@@ -38,33 +39,16 @@ struct Proposal {
 #[derive(Debug, Default)]
 pub(super) struct BallotRecord {
     /// Those who have sent a promise, and the ballot's holder once its own is durable.
-    pub promised: Vec<MemberIncarnation>,
+    /// Each has reported its votes after the slot that is given.
+    pub promised: BTreeMap<MemberIncarnation, Slot>,
     /// The highest vote that each has sent.
     pub acknowledged: BTreeMap<MemberIncarnation, Slot>,
     /// The slots of its membership entries, each with whether phase 1 had left it free.
     changes: BTreeMap<Slot, bool>,
 }
 
-pub(super) fn holder(ballot: Ballot) -> MemberIncarnation {
-    MemberIncarnation {
-        id: ballot.leader,
-        incarnation: ballot.incarnation,
-    }
-}
-
 fn same_value(a: &Entry, b: &Entry) -> bool {
     a.kind == b.kind && a.value == b.value
-}
-
-fn is_majority(membership: &Membership, agrees: impl Fn(MemberIncarnation) -> bool) -> bool {
-    let (ayes, noes) =
-        membership
-            .voters()
-            .fold((0, 0), |(ayes, noes), voter| match agrees(voter) {
-                true => (ayes + 1, noes),
-                false => (ayes, noes + 1),
-            });
-    ayes > noes
 }
 
 impl History {
@@ -75,7 +59,7 @@ impl History {
             decided: Slot(first.initial_snapshot.is_some().into()),
             memberships: vec![first.clone()],
             ballots: BTreeMap::new(),
-            reads: BTreeMap::new(),
+            reads: Reads::default(),
         }
     }
 
@@ -87,11 +71,10 @@ impl History {
         self.ballots.entry(ballot).or_default()
     }
 
-    pub fn promise(&mut self, who: MemberIncarnation, ballot: Ballot) {
-        let promised = &mut self.ballot(ballot).promised;
-        if !promised.contains(&who) {
-            promised.push(who);
-        }
+    /// The promise tells nothing of the slots up to `decided`.
+    pub fn promise(&mut self, who: MemberIncarnation, ballot: Ballot, decided: Slot) {
+        let after = self.ballot(ballot).promised.entry(who).or_insert(decided);
+        *after = decided.min(*after);
     }
 
     fn proposals(&self, slot: Slot) -> &[Proposal] {
@@ -190,7 +173,11 @@ impl History {
             .iter()
             .rfind(is_known)
             .unwrap_or(&self.memberships[0]);
-        let has_promised = |who| record.is_some_and(|it| it.promised.contains(&who));
+        let has_promised = |who| {
+            record
+                .and_then(|it| it.promised.get(&who))
+                .is_some_and(|after| *after < slot)
+        };
         ensure!(
             has_promised(holder(ballot)) && is_majority(membership, has_promised),
             "ballot {ballot} leads in slot {slot} without the promises of a majority"
@@ -218,7 +205,9 @@ impl History {
         };
         let promised = &self.ballots[&ballot].promised;
         let has_quorum_up_to = |limit| {
-            let fits = |who| promised.contains(&who) && highest(who) <= limit;
+            let fits = |who| {
+                promised.get(&who).is_some_and(|after| *after < slot) && highest(who) <= limit
+            };
             fits(holder(ballot)) && is_majority(membership, fits)
         };
         let is_free = has_quorum_up_to(None);
@@ -321,26 +310,6 @@ impl History {
             "slot {slot} loses track of a member or of a removed id"
         );
         self.memberships.push(Membership { slot, ..next });
-        Ok(())
-    }
-
-    pub fn ask_for_index(&mut self, origin: ReplicaId, token: u64) {
-        if self
-            .reads
-            .get(&origin)
-            .is_none_or(|(known, _)| *known != token)
-        {
-            self.reads.insert(origin, (token, self.decided));
-        }
-    }
-
-    pub fn check_index(&self, origin: ReplicaId, token: u64, index: Slot) -> Checked {
-        if let Some((_, decided)) = self.reads.get(&origin).filter(|(known, _)| *known == token) {
-            ensure!(
-                index >= *decided,
-                "it answers a read with slot {index}, but {decided} was decided before"
-            );
-        }
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! Follows the state of one incarnation from step to step, and across its restarts.
 
-use super::history::{History, holder};
+use super::history::History;
+use super::quorum::holder;
 use super::synced::Synced;
 use super::{Phase, View};
 use crate::protocol::violation::{Checked, ensure};
@@ -80,7 +81,7 @@ impl IncarnationRecord {
             let entry = view.log.get(slot);
             // Without a disk, the only voter of a cluster does all of Paxos within one step.
             if let Some(entry) = entry.filter(|it| holder(it.ballot) == view.me && !view.has_disk) {
-                history.promise(view.me, entry.ballot);
+                history.promise(view.me, entry.ballot, Slot(0));
                 history.note(view.me, slot, entry)?;
                 history.vote(view.me, slot, entry.ballot)?;
             }
@@ -146,7 +147,7 @@ impl IncarnationRecord {
         let ballot = view.promised();
         for who in view.counted_promises() {
             ensure!(
-                history.ballot(ballot).promised.contains(who),
+                history.ballot(ballot).promised.contains_key(who),
                 "it counts a promise of ballot {ballot} that replica {} has not made",
                 who.id
             );

@@ -7,6 +7,8 @@
 mod frames;
 mod history;
 mod incarnation;
+mod quorum;
+mod reads;
 mod synced;
 
 use std::collections::BTreeMap;

@@ -6,7 +6,8 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 
 use super::View;
-use super::history::{History, holder};
+use super::history::History;
+use super::quorum::holder;
 use crate::disk::{Job, WriteId};
 use crate::protocol::log::Entry;
 use crate::protocol::membership::MemberIncarnation;
@@ -157,7 +158,7 @@ impl Synced {
 
     pub fn promise(&mut self, me: MemberIncarnation, ballot: Ballot, history: &mut History) {
         if ballot > self.promised && holder(ballot) == me {
-            history.promise(me, ballot);
+            history.promise(me, ballot, Slot(0));
         }
         self.promised = self.promised.max(ballot);
     }
