@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
+use crate::adapter::Adapter;
 use crate::descriptor::certify::{Section, certify};
 use crate::descriptor::stage::{Next, Staged, stage};
 use crate::engine::collection::Collection;
@@ -30,6 +31,10 @@ pub(crate) struct Committer {
     pub(crate) horizon_updates: u64,
     pub(crate) digest: u64,
     pub(crate) last_updates: Vec<ObjectId>,
+    /// If the store follows another layout than its schema's.
+    pub(crate) adapter: Option<std::sync::Arc<Adapter>>,
+    /// The collections do not hold the contents that the followed layout began with.
+    pub(crate) needs_checkpoint: bool,
     limits: Limits,
     updates_since_refresh: usize,
     old_bytes_at_refresh: u64,
@@ -46,6 +51,8 @@ impl Committer {
             horizon_updates,
             digest,
             last_updates: Vec::new(),
+            adapter: None,
+            needs_checkpoint: false,
             limits: Limits::default(),
             updates_since_refresh: 0,
             old_bytes_at_refresh: 0,
@@ -64,6 +71,9 @@ impl Committer {
         &mut self,
         descriptor: &[u8],
     ) -> Result<Result<(), Conflict>, DescriptorError> {
+        if self.needs_checkpoint {
+            return Err(DescriptorError::NeedsCheckpoint);
+        }
         // SAFETY: we are the writer.
         unsafe { certify(&self.shared, descriptor, &mut self.sections) }
     }
@@ -102,6 +112,7 @@ impl Committer {
                 unsafe {
                     stage(
                         &self.shared.collections,
+                        self.adapter.as_deref(),
                         descriptor,
                         section,
                         &mut self.staged,

@@ -4,6 +4,8 @@ use std::io;
 
 use thiserror::Error;
 
+use crate::shape::Mismatch;
+
 /// Something that the run read has changed since it began. Run it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Error)]
 #[error("the transaction conflicts with one that committed after it began")]
@@ -18,13 +20,20 @@ pub struct EncodeError {
     pub collection: String,
     /// What is wrong with the value.
     pub reason: String,
+    pub(crate) needs_switch: bool,
 }
 
 impl EncodeError {
+    /// Whether the value was refused only because the store still follows an older layout.
+    pub fn needs_switch(&self) -> bool {
+        self.needs_switch
+    }
+
     pub(crate) fn new(collection: &str, reason: impl ToString) -> Self {
         Self {
             collection: collection.to_owned(),
             reason: reason.to_string(),
+            needs_switch: false,
         }
     }
 }
@@ -50,6 +59,9 @@ pub enum DescriptorError {
     /// It pops more than this queue holds, so it comes from a store with other contents.
     #[error("the descriptor pops more than queue `{0}` holds")]
     QueueTooShort(String),
+    /// The store lacks its contents. See [`Writer::needs_checkpoint`](crate::Writer::needs_checkpoint).
+    #[error("the old program's initial contents are unknown, so the store needs a checkpoint")]
+    NeedsCheckpoint,
     /// It is not a descriptor.
     #[error("the descriptor is malformed: {0}")]
     Malformed(&'static str),
@@ -73,6 +85,17 @@ pub enum SchemaError {
     /// An initial value cannot be replicated.
     #[error(transparent)]
     InitialValue(#[from] EncodeError),
+    /// A migration, version, rename or removal does not fit the declared collections.
+    #[error("the changes to collection `{collection}` are wrong: {reason}")]
+    Change {
+        /// The name that the change was given.
+        collection: String,
+        /// What is wrong.
+        reason: String,
+    },
+    /// This compiler names types in a way that would change the hashes of stored keys.
+    #[error("this version of Rust names `HashSet` in a new way; build with an earlier one")]
+    TypeNames,
 }
 
 /// A checkpoint cannot be restored. The writer keeps the store that it had.
@@ -99,6 +122,19 @@ pub enum RestoreError {
     /// It is not a checkpoint.
     #[error("the checkpoint is malformed: {0}")]
     Malformed(&'static str),
+    /// This program cannot read the layout that it was written in.
+    #[error(transparent)]
+    Layout(#[from] Mismatch),
+    /// One of its entries cannot be migrated.
+    #[error("the migration of collection `{collection}` fails at key {key}: {reason}")]
+    Migration {
+        /// The collection's present name.
+        collection: String,
+        /// The old key, index, link or position, as JSON.
+        key: String,
+        /// What went wrong.
+        reason: String,
+    },
     /// The new store cannot be built.
     #[error(transparent)]
     Schema(#[from] SchemaError),

@@ -3,13 +3,14 @@
 use std::fmt;
 
 use crate::committer::Committer;
-use crate::descriptor::encode::Reads;
+use crate::descriptor::encode::Encoding;
 use crate::error::{Conflict, DescriptorError, EncodeError};
 use crate::id::{Clock, ObjectId};
 use crate::run::access::{Reading, Writing};
 use crate::run::borrowed::{ExclusiveMut, TxMut};
 use crate::run::source::{Sink, Source, own_source};
 use crate::run::tx::Tx;
+use crate::shape::depth::Depth;
 
 /// One huge commit does not leave a buffer longer than this behind.
 const KEPT_BYTES_MAX: usize = 1 << 20;
@@ -21,6 +22,7 @@ pub struct Exclusive<'a> {
     pub(crate) tx: Tx<'a>,
     pub(crate) committer: &'a mut Committer,
     pub(crate) buffer: &'a mut Vec<u8>,
+    pub(crate) depth: Depth,
 }
 
 impl Exclusive<'_> {
@@ -61,11 +63,20 @@ impl Exclusive<'_> {
             mut tx,
             committer,
             buffer,
+            depth,
         } = self;
         buffer.clear();
         buffer.shrink_to(KEPT_BYTES_MAX);
         // By way of a descriptor, so that both modes store exactly the same values.
-        tx.encode_with(Reads::Omitted, buffer)?;
+        let adapter = committer.adapter.as_deref();
+        tx.encode_with(
+            Encoding {
+                exclusive: true,
+                depth,
+                adapter,
+            },
+            buffer,
+        )?;
         drop(tx);
         let verdict = committer.certify(buffer).map_err(as_encode_error)?;
         verdict.expect("nothing has committed since the run began");

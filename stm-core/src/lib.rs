@@ -42,6 +42,8 @@
 
 #![allow(unsafe_code)]
 
+mod adapter;
+mod changes;
 mod checkpoint;
 mod collections;
 mod committer;
@@ -51,16 +53,21 @@ mod error;
 mod exclusive;
 mod hash;
 mod id;
+mod layout;
 mod platform;
 mod read_log;
 mod run;
 mod schema;
 mod scratch;
+#[doc(hidden)]
+pub mod shape;
 mod store;
+mod upgrade;
 mod value;
 mod wire;
 mod writer;
 
+pub use adapter::Adapter;
 pub use checkpoint::write::Checkpoint;
 pub use collections::array::Array;
 pub use collections::heap::{Heap, Link};
@@ -70,6 +77,7 @@ pub use collections::var::Var;
 pub use error::{Conflict, DescriptorError, EncodeError, RestoreError, SchemaError};
 pub use exclusive::Exclusive;
 pub use id::{Clock, ObjectId, RunId};
+pub use layout::{CollectionKind, CollectionLayout, Layout};
 #[doc(hidden)]
 pub use run::borrowed::{ExclusiveMut, TxMut};
 pub use run::source::{Read, ReadResult, Sink, Source, Write};
@@ -77,7 +85,11 @@ pub use run::tx::Tx;
 pub use run::view::View;
 pub use schema::Schema;
 pub use scratch::Scratch;
+pub use shape::{Mismatch, Shape};
 pub use store::{Store, StoreStats};
+pub use upgrade::compare::Fit;
+pub use upgrade::dump::{DumpError, dump};
+pub use upgrade::migrate::Migrated;
 pub use value::encoding::Value;
 pub use value::reference::Ref;
 pub use writer::{Certified, Writer};

@@ -5,9 +5,14 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::engine::collection::{Collection, Declaration, Kind, MAP_LEN};
+use crate::changes::{Changes, Contents};
+use crate::engine::collection::{Collection, Declaration, MAP_LEN};
 use crate::error::{EncodeError, SchemaError};
 use crate::id::SchemaId;
+use crate::layout::CollectionKind;
+use crate::shape::fingerprint::sets_are_recognised;
+use crate::shape::samples::Samples;
+use crate::value::bucket::Buckets;
 use crate::value::codec::{Owned, codec_of};
 use crate::value::encoding::{Unstorable, Value, as_stored};
 
@@ -26,7 +31,10 @@ type Initialiser = Box<dyn Fn(&mut Collection) -> Result<(), Unstorable> + Send>
 pub struct Schema {
     pub(crate) id: SchemaId,
     pub(crate) declared: Vec<Declaration>,
+    pub(crate) contents: Vec<Contents>,
     initialisers: Vec<Initialiser>,
+    pub(crate) changes: Changes,
+    pub(crate) samples: Samples,
     pub(crate) horizon_updates: u64,
 }
 
@@ -49,7 +57,10 @@ impl Schema {
         Self {
             id: SchemaId::unique(),
             declared: Vec::new(),
+            contents: Vec::new(),
             initialisers: Vec::new(),
+            changes: Changes::default(),
+            samples: Samples::default(),
             horizon_updates: HORIZON_UPDATES,
         }
     }
@@ -64,56 +75,67 @@ impl Schema {
     pub(crate) fn declare_elements<T: Value>(
         &mut self,
         name: &str,
-        len: usize,
+        kind: CollectionKind,
         initial: impl Fn(usize) -> Result<T, Unstorable> + Send + 'static,
     ) -> Handle<T, Elements> {
         let fill = move |collection: &mut Collection| {
-            for index in 0..len {
+            for index in 0..collection.dense.len() {
                 let value = Owned::new(as_stored(initial(index)?)?);
                 // SAFETY: the collection is declared below, with the codec of `T`.
                 unsafe { collection.fill_element(index, value) };
             }
             Ok(())
         };
-        self.declare(name, Kind::Array { len }, Box::new(fill))
+        self.declare(name, Contents::of::<u64, T>(kind), None, Box::new(fill))
     }
 
-    /// If `kind` has buckets, they are those of `T`. Only a map may have initial entries.
+    /// `contents` stores `T`s, and any `buckets` are `T`s. Only a map may have initial entries.
     pub(crate) fn declare_keyed<T: Value, I: Iterator<Item = (u64, T)>>(
         &mut self,
         name: &str,
-        kind: Kind,
+        contents: Contents,
+        buckets: Option<Arc<dyn Buckets>>,
         initial: impl Fn() -> I + Send + 'static,
     ) -> Handle<T, Keyed> {
         let fill = move |collection: &mut Collection| {
             for (key, value) in initial() {
-                let value = Owned::new(as_stored(value)?);
                 // SAFETY: the collection is declared below, with the codec of `T`.
-                let added = unsafe {
-                    let value = collection.merged(value, collection.sparse().table.get(key))?;
-                    collection.fill_key(key, value)
-                };
+                let added = unsafe { collection.fill_entry(key, Owned::new(as_stored(value)?)) }?;
                 let len = &collection.dense[MAP_LEN];
                 len.store(len.load(Relaxed) + added, Relaxed);
             }
             Ok(())
         };
-        self.declare(name, kind, Box::new(fill))
+        self.declare(name, contents, buckets, Box::new(fill))
     }
 
-    fn declare<T: Value, S>(&mut self, name: &str, kind: Kind, fill: Initialiser) -> Handle<T, S> {
+    fn declare<T: Value, S>(
+        &mut self,
+        name: &str,
+        contents: Contents,
+        buckets: Option<Arc<dyn Buckets>>,
+        fill: Initialiser,
+    ) -> Handle<T, S> {
         let index = u32::try_from(self.declared.len()).expect("memory runs out before indexes do");
         self.declared.push(Declaration {
             name: name.into(),
-            kind,
+            kind: contents.kind.engine_kind(buckets.is_some()),
             codec: codec_of::<T>(),
+            buckets,
         });
+        self.contents.push(contents);
         self.initialisers.push(fill);
         Handle {
             schema: self.id,
             index,
             types: PhantomData,
         }
+    }
+
+    /// The names and types of the collections, in order. An untyped store has none.
+    pub(crate) fn typed(&self) -> impl ExactSizeIterator<Item = (&str, &Contents)> {
+        let names = self.declared.iter().map(|declared| &*declared.name);
+        names.zip(&self.contents)
     }
 
     /// All the collections, still without contents.
@@ -127,6 +149,10 @@ impl Schema {
         if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
             return Err(SchemaError::DuplicateName(pair[0].to_owned()));
         }
+        if !sets_are_recognised() {
+            return Err(SchemaError::TypeNames);
+        }
+        self.changes.check(&self.typed().collect())?;
         self.declared.iter().map(Collection::new).collect()
     }
 
@@ -141,8 +167,15 @@ impl Schema {
             &collection.declared.name,
             &self.declared[index].name
         ));
-        self.initialisers[index](collection)
-            .map_err(|unstorable| EncodeError::new(collection.name(), unstorable).into())
+        let name = &*self.declared[index].name;
+        let unknown = || {
+            EncodeError::new(
+                name,
+                "its initial contents are unknown without the old program",
+            )
+        };
+        let fill = self.initialisers.get(index).ok_or_else(unknown)?;
+        fill(collection).map_err(|unstorable| unstorable.in_collection(name).into())
     }
 }
 

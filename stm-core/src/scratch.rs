@@ -93,6 +93,26 @@ impl Scratch {
         }
     }
 
+    /// After a refusal, gives up the values whose destructors might overflow the stack.
+    #[cold]
+    pub(crate) fn leak_deep_values(&mut self) {
+        for &collection in self.touched.get_mut().iter() {
+            let part = &mut self.parts[collection as usize];
+            let mut keep = |value: Owned| match value.check_depth() {
+                Ok(()) => Some(value),
+                Err(too_deep) => {
+                    part.unstorable = Some(too_deep.into());
+                    std::mem::forget(value);
+                    None
+                }
+            };
+            for update in &mut part.updates {
+                update.value = update.value.take().and_then(&mut keep);
+            }
+            part.pushed = part.pushed.drain(..).filter_map(keep).collect();
+        }
+    }
+
     /// Sums something over the parts in use.
     #[inline]
     pub(crate) fn count(&self, of: impl Fn(&Part) -> usize) -> usize {

@@ -1,5 +1,6 @@
 //! The writer's side of a store.
 
+use std::cell::OnceCell;
 use std::{fmt, io};
 
 use crate::checkpoint::restore::restore;
@@ -11,8 +12,10 @@ use crate::engine::shared::Shared;
 use crate::error::{Conflict, DescriptorError, RestoreError, SchemaError};
 use crate::exclusive::Exclusive;
 use crate::id::{Clock, ObjectId, RunId};
+use crate::layout::Layout;
 use crate::schema::Schema;
 use crate::scratch::Scratch;
+use crate::shape::depth::Depth;
 use crate::store::Store;
 
 /// The one thing that changes a store.
@@ -20,10 +23,13 @@ use crate::store::Store;
 /// Writers that are given the same descriptors and exclusive runs in the same order reach the same
 /// verdicts and the same contents, whoever reads their stores and whenever they were restored.
 pub struct Writer {
-    schema: Schema,
+    pub(crate) schema: Schema,
+    /// The schema's, once it has been traced.
+    pub(crate) layout: OnceCell<Layout>,
     store: Store,
-    committer: Committer,
+    pub(crate) committer: Committer,
     buffer: Vec<u8>,
+    depth: Depth,
 }
 
 /// A descriptor that has passed certification. Dropping it leaves the store as it is.
@@ -45,13 +51,13 @@ impl Schema {
 
     /// Builds the store straight from a checkpoint. See [`Writer::restore`].
     pub fn restore(self, input: &mut (impl io::Read + ?Sized)) -> Result<Writer, RestoreError> {
-        let committer = restore(&self, &mut &mut *input)?;
+        let committer = restore(&self, None, &mut &mut *input)?;
         Ok(Writer::new(self, committer))
     }
 }
 
 impl Writer {
-    fn new(schema: Schema, committer: Committer) -> Self {
+    pub(crate) fn new(schema: Schema, committer: Committer) -> Self {
         let store = Store {
             shared: committer.shared().clone(),
         };
@@ -60,6 +66,8 @@ impl Writer {
             store,
             committer,
             buffer: Vec::new(),
+            layout: OnceCell::new(),
+            depth: Depth::LIMITED,
         }
     }
 
@@ -105,7 +113,19 @@ impl Writer {
             tx,
             committer: &mut self.committer,
             buffer: &mut self.buffer,
+            depth: self.depth,
         }
+    }
+
+    /// Sets whether exclusive runs refuse values that nest too deeply, as they do at first. A log
+    /// from before that limit must be replayed without it.
+    #[doc(hidden)]
+    pub fn limit_depth(&mut self, limited: bool) {
+        self.depth = if limited {
+            Depth::LIMITED
+        } else {
+            Depth::UNLIMITED
+        };
     }
 
     /// The objects that the last commit updated: none, if it wrote nothing.
@@ -138,12 +158,16 @@ impl Writer {
     /// so call [`Writer::store`] again. Collections that the checkpoint lacks get their initial
     /// contents. After an error nothing has changed.
     pub fn restore(&mut self, input: &mut (impl io::Read + ?Sized)) -> Result<(), RestoreError> {
-        let committer = restore(&self.schema, &mut &mut *input)?;
+        let adapter = self.committer.adapter.as_ref();
+        self.replace(restore(&self.schema, adapter, &mut &mut *input)?);
+        Ok(())
+    }
+
+    pub(crate) fn replace(&mut self, committer: Committer) {
         self.store = Store {
             shared: committer.shared().clone(),
         };
         self.committer = committer;
-        Ok(())
     }
 }
 

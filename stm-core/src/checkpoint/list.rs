@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-use crate::error::{Malformed, RestoreError};
+use crate::error::RestoreError;
 use crate::wire::Input;
 
 /// A block ends with the item that takes it past this many bytes or items.
@@ -71,26 +71,34 @@ impl<'a> ListReader<'a> {
     }
 
     /// Reads one list, with a call of `take` for each item.
-    pub(super) fn each(
+    #[inline]
+    pub(super) fn each<E: From<RestoreError>>(
         &mut self,
-        mut take: impl FnMut(&mut Input<'_>) -> Result<(), RestoreError>,
-    ) -> Result<(), RestoreError> {
-        loop {
-            let items = u32::from_le_bytes(self.array()?);
-            if items == 0 {
-                return Ok(());
-            }
-            let len = u64::from_le_bytes(self.array()?);
-            self.block.clear();
-            // The buffer grows with what arrives, not with what is claimed.
-            if (self.input.take(len).read_to_end(&mut self.block)? as u64) < len {
-                return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
-            }
-            let mut block = Input(&self.block);
+        mut take: impl FnMut(&mut Input<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        while let Some((items, mut block)) = self.next_block()? {
             (0..items).try_for_each(|_| take(&mut block))?;
             if !block.is_empty() {
-                return Err(Malformed("bytes follow the last item of a block").into());
+                return Err(
+                    RestoreError::Malformed("bytes follow the last item of a block").into(),
+                );
             }
         }
+        Ok(())
+    }
+
+    /// The number of items in the next block and their bytes, or `None` at the end of a list.
+    pub(super) fn next_block(&mut self) -> Result<Option<(u32, Input<'_>)>, RestoreError> {
+        let items = u32::from_le_bytes(self.array()?);
+        if items == 0 {
+            return Ok(None);
+        }
+        let len = u64::from_le_bytes(self.array()?);
+        self.block.clear();
+        // The buffer grows with what arrives, not with what is claimed.
+        if (self.input.take(len).read_to_end(&mut self.block)? as u64) < len {
+            return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+        }
+        Ok(Some((items, Input(&self.block))))
     }
 }

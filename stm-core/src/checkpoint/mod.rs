@@ -3,6 +3,7 @@
 //! `docs/objects.md` gives the format.
 
 mod list;
+pub(crate) mod read;
 pub(crate) mod restore;
 pub(crate) mod write;
 

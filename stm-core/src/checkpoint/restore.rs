@@ -1,10 +1,12 @@
 //! Building a new store from a checkpoint.
 
 use std::io::Read;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
 use super::list::ListReader;
-use super::{FORMAT, MAGIC};
+use super::read::{CheckpointReader, Header, Heading};
+use super::write::Checkpoint;
+use crate::adapter::{Adapter, Form};
 use crate::committer::Committer;
 use crate::engine::collection::{Collection, Kind};
 use crate::engine::history::History;
@@ -12,141 +14,80 @@ use crate::engine::shared::Shared;
 use crate::error::{Malformed, RestoreError};
 use crate::id::{Clock, ObjectId};
 use crate::schema::Schema;
-use crate::value::codec::Owned;
-use crate::wire::Input;
 
-/// Leaves any store centuries of commits before its clock overflows.
-const CLOCK_MAX: Clock = Clock(1 << 62);
-
-struct Header {
-    clock: Clock,
-    horizon: Clock,
-    horizon_updates: u64,
-    digest: u64,
-}
-
-pub(crate) fn restore(schema: &Schema, input: &mut dyn Read) -> Result<Committer, RestoreError> {
-    let mut list = ListReader::new(input);
-    let header = read_header(&mut list)?;
+/// With an adapter the checkpoint is of its layout, which the new store follows too.
+pub(crate) fn restore(
+    schema: &Schema,
+    adapter: Option<&Arc<Adapter>>,
+    input: &mut dyn Read,
+) -> Result<Committer, RestoreError> {
+    let form = |index| Adapter::form(adapter.map(Arc::as_ref), index);
+    let (mut reader, header, headings) = CheckpointReader::open(input)?;
     let mut shared = Shared::new(schema.id, schema.allocate()?);
-    let listed = read_headings(&mut list, &shared)?;
+    let find = |heading: &Heading| {
+        let index = shared
+            .find(heading.name.as_bytes())
+            .filter(|&index| form(index).is_listed());
+        let index = index.ok_or_else(|| RestoreError::UnknownCollection(heading.name.clone()))?;
+        heading
+            .check_kind(schema.declared[index as usize].kind)
+            .map(|()| index)
+    };
+    let listed = headings.iter().map(find).collect::<Result<Vec<_>, _>>()?;
     let mut is_new = vec![true; shared.collections.len()];
-    for &index in &listed {
+    for (heading, &index) in headings.iter().zip(&listed) {
         is_new[index as usize] = false;
-        read_contents(&mut list, &mut shared.collections[index as usize])?;
+        read_contents(
+            &mut reader,
+            heading,
+            &mut shared.collections[index as usize],
+            form(index),
+        )?;
     }
-    let history = read_log(&mut list, &header, &shared, &listed)?;
+    let history = read_log(&mut reader.0, &header, &shared, &listed)?;
+    let mut must_reread = false;
     for index in (0..is_new.len()).filter(|&index| is_new[index]) {
         schema.initialise(&mut shared.collections, index)?;
+        must_reread |= matches!(form(index as u32), Form::Older(_));
     }
     shared.publish(header.clock, header.horizon);
-    Ok(Committer::new(
-        shared,
-        history,
-        header.horizon_updates,
-        header.digest,
-    ))
-}
-
-fn read_header(list: &mut ListReader<'_>) -> Result<Header, RestoreError> {
-    if list.array()? != MAGIC {
-        return Err(Malformed("it does not begin as a checkpoint does").into());
-    }
-    let [format] = list.array()?;
-    if format != FORMAT {
-        return Err(RestoreError::UnknownFormat(format));
-    }
-    let mut number = || list.array().map(u64::from_le_bytes);
-    let (clock, horizon) = (Clock(number()?), Clock(number()?));
-    let (horizon_updates, digest) = (number()?, number()?);
-    if clock > CLOCK_MAX || horizon > clock || horizon_updates == 0 {
-        return Err(Malformed("its clock or horizon is impossible").into());
-    }
-    Ok(Header {
-        clock,
-        horizon,
-        horizon_updates,
-        digest,
-    })
-}
-
-/// Returns the indexes of the checkpoint's collections, in its order.
-fn read_headings(list: &mut ListReader<'_>, shared: &Shared) -> Result<Vec<u32>, RestoreError> {
-    let mut listed: Vec<u32> = Vec::new();
-    list.each(|item| {
-        let name = item.name()?;
-        let unknown =
-            || RestoreError::UnknownCollection(String::from_utf8_lossy(name).into_owned());
-        let index = shared.find(name).ok_or_else(unknown)?;
-        let collection = &shared.collections[index as usize];
-        let last_name = listed
-            .last()
-            .map(|&last| shared.collections[last as usize].name());
-        if last_name >= Some(collection.name()) {
-            return Err(Malformed("its collections are out of order").into());
-        }
-        listed.push(index);
-        take_shape(item, collection)
-    })?;
-    Ok(listed)
-}
-
-fn take_shape(item: &mut Input<'_>, collection: &Collection) -> Result<(), RestoreError> {
-    if item.byte()? != collection.declared.kind.code() {
-        return Err(mismatch(
-            collection,
-            "there it is another kind of collection",
-        ));
-    }
-    if let Kind::Array { len } = collection.declared.kind {
-        let found = item.varint()?;
-        if found != len as u64 {
-            return Err(mismatch(
-                collection,
-                format!("it has {found} elements there and {len} here"),
-            ));
-        }
+    let mut committer = Committer::new(shared, history, header.horizon_updates, header.digest);
+    committer.adapter = adapter.cloned();
+    if must_reread {
+        reread(schema, &committer)
     } else {
-        for counter in collection.dense.iter() {
-            counter.store(item.varint()?, Relaxed);
-        }
+        Ok(committer)
     }
-    Ok(())
 }
 
-fn read_contents(
-    list: &mut ListReader<'_>,
+/// Copies a store by way of a checkpoint. Initial contents so lose what the followed layout lacks,
+/// and become what a replica that restored them would hold.
+pub(crate) fn reread(schema: &Schema, committer: &Committer) -> Result<Committer, RestoreError> {
+    let mut bytes = Vec::new();
+    Checkpoint::new(committer).write_to(&mut bytes)?;
+    restore(schema, committer.adapter.as_ref(), &mut &bytes[..])
+}
+
+/// The heading must have the collection's kind.
+pub(crate) fn read_contents(
+    reader: &mut CheckpointReader<'_>,
+    heading: &Heading,
     collection: &mut Collection,
+    form: &Form,
 ) -> Result<(), RestoreError> {
-    let Kind::Array { len } = collection.declared.kind else {
-        return list.each(|item| {
-            let (key, value) = (item.varint()?, take_value(item, collection)?);
-            // SAFETY: the value comes from the collection's own codec.
-            unsafe { collection.fill_key(key, value) };
-            Ok(())
-        });
-    };
-    let mut unfilled = 0..len;
-    list.each(|item| {
-        let index = unfilled
-            .next()
-            .ok_or(Malformed("an array has too many elements"))?;
-        let value = take_value(item, collection)?;
+    heading.set_counters(collection);
+    reader.each_word(heading, |key, input| {
+        let value = form.decode(collection, input);
+        let value = value.ok_or_else(|| heading.mismatch("a value does not decode as its type"))?;
         // SAFETY: the value comes from the collection's own codec.
-        unsafe { collection.fill_element(index, value) };
+        unsafe {
+            match collection.declared.kind {
+                Kind::Array { .. } => collection.fill_element(key as usize, value),
+                _ => _ = collection.fill_key(key, value),
+            }
+        }
         Ok(())
-    })?;
-    if unfilled.is_empty() {
-        Ok(())
-    } else {
-        Err(Malformed("an array lacks elements").into())
-    }
-}
-
-#[inline]
-fn take_value(item: &mut Input<'_>, collection: &Collection) -> Result<Owned, RestoreError> {
-    let value = collection.declared.codec.decode(item);
-    value.ok_or_else(|| mismatch(collection, "a value does not decode as its type"))
+    })
 }
 
 /// The records come back without their old words, since no snapshot of the new store is that old.
@@ -185,15 +126,7 @@ fn read_log(
                 None,
             )
         };
-        Ok(())
+        Ok::<_, RestoreError>(())
     })?;
     Ok(history)
-}
-
-#[cold]
-fn mismatch(collection: &Collection, reason: impl Into<String>) -> RestoreError {
-    RestoreError::Mismatch {
-        collection: collection.name().to_owned(),
-        reason: reason.into(),
-    }
 }

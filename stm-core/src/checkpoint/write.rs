@@ -4,13 +4,14 @@ use std::{fmt, io};
 
 use super::list::ListWriter;
 use super::{FORMAT, MAGIC};
+use crate::adapter::{Adapter, Form};
 use crate::committer::Committer;
 use crate::engine::collection::{Collection, Kind};
 use crate::engine::log::Records;
 use crate::engine::readers::DetachedPin;
 use crate::engine::shared::Shared;
 use crate::engine::snapshot::Snapshot;
-use crate::error::EncodeError;
+use crate::error::DescriptorError;
 use crate::id::Clock;
 use crate::platform::Arc;
 use crate::wire::{put_name, put_varint};
@@ -27,6 +28,8 @@ pub struct Checkpoint {
     horizon_updates: u64,
     digest: u64,
     records: Records,
+    adapter: Option<std::sync::Arc<Adapter>>,
+    is_known: bool,
 }
 
 impl Checkpoint {
@@ -41,6 +44,8 @@ impl Checkpoint {
             horizon_updates: committer.horizon_updates,
             digest: committer.digest,
             records: committer.history.log().after(shared.horizon()),
+            adapter: committer.adapter.clone(),
+            is_known: !committer.needs_checkpoint,
         }
     }
 
@@ -55,6 +60,9 @@ impl Checkpoint {
     }
 
     fn write(&self, out: &mut dyn io::Write) -> io::Result<()> {
+        if !self.is_known {
+            return Err(io::Error::other(DescriptorError::NeedsCheckpoint));
+        }
         out.write_all(&MAGIC)?;
         out.write_all(&[FORMAT])?;
         for number in [
@@ -67,25 +75,32 @@ impl Checkpoint {
         }
         // SAFETY: the pin holds the snapshot until we are dropped.
         let snapshot = unsafe { Snapshot::new(&self.shared, self.clock) };
-        let by_name = self
-            .shared
-            .by_name
-            .iter()
-            .map(|&index| &snapshot.collections[index as usize]);
+        let form = |index| Adapter::form(self.adapter.as_deref(), index);
+        let mut listed = self.shared.by_name.to_vec();
+        listed.retain(|&index| form(index).is_listed());
         let mut list = ListWriter::new(out);
-        for collection in by_name.clone() {
-            put_heading(list.item()?, &snapshot, collection);
+        for &index in &listed {
+            put_heading(
+                list.item()?,
+                &snapshot,
+                &snapshot.collections[index as usize],
+            );
         }
         list.end()?;
-        for collection in by_name {
-            write_contents(&mut list, &snapshot, collection)?;
+        for &index in &listed {
+            write_contents(
+                &mut list,
+                &snapshot,
+                &snapshot.collections[index as usize],
+                form(index),
+            )?;
         }
-        self.write_log(&mut list)
+        self.write_log(&mut list, &listed)
     }
 
-    fn write_log(&self, list: &mut ListWriter<'_>) -> io::Result<()> {
+    fn write_log(&self, list: &mut ListWriter<'_>, listed: &[u32]) -> io::Result<()> {
         let mut ranks = vec![0; self.shared.by_name.len()];
-        for (rank, &index) in (0_u64..).zip(&self.shared.by_name) {
+        for (rank, &index) in (0_u64..).zip(listed) {
             ranks[index as usize] = rank;
         }
         let mut last = self.horizon;
@@ -121,24 +136,22 @@ fn write_contents(
     list: &mut ListWriter<'_>,
     snapshot: &Snapshot<'_>,
     collection: &Collection,
+    form: &Form,
 ) -> io::Result<()> {
-    let put_value = |item: &mut Vec<u8>, word| {
+    let has_keys = !matches!(collection.declared.kind, Kind::Array { .. });
+    snapshot.try_each_value(collection, |key, word| {
+        let item = list.item()?;
+        if has_keys {
+            put_varint(item, key);
+        }
+        let start = item.len();
         // SAFETY: the word is one of this collection's values, and the snapshot keeps it alive.
         let encoded = unsafe { collection.declared.codec.encode(word, item) };
         encoded
-            .map_err(|unstorable| io::Error::other(EncodeError::new(collection.name(), unstorable)))
-    };
-    if let Kind::Array { .. } = collection.declared.kind {
-        snapshot
-            .sweep(collection, 0)
-            .try_for_each(|word| put_value(list.item()?, word))?;
-    } else {
-        for (key, word) in snapshot.scan(collection, std::iter::empty()) {
-            let item = list.item()?;
-            put_varint(item, key);
-            put_value(item, word)?;
-        }
-    }
+            .and_then(|()| form.project(item, start))
+            .and_then(|()| form.check_key(key))
+            .map_err(|unstorable| io::Error::other(unstorable.in_collection(collection.name())))
+    })?;
     list.end()
 }
 

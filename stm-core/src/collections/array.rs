@@ -1,6 +1,7 @@
 //! Arrays.
 
 use crate::error::Conflict;
+use crate::layout::CollectionKind;
 use crate::run::gather::Gather;
 use crate::run::source::{Read, ReadResult, Sink, Source, Write, finish_read};
 use crate::schema::{Elements, Handle, Schema};
@@ -26,7 +27,11 @@ impl Schema {
         initial: impl Fn(usize) -> T + Send + 'static,
     ) -> Array<T> {
         Array {
-            handle: self.declare_elements(name, len, move |index| Ok(initial(index))),
+            handle: self.declare_elements(
+                name,
+                CollectionKind::Array { len: len as u64 },
+                move |index| Ok(initial(index)),
+            ),
             len,
         }
     }

@@ -8,6 +8,7 @@ use std::marker::PhantomData;
 use serde::{Deserialize, Serialize};
 
 use super::map::Map;
+use crate::layout::CollectionKind;
 use crate::run::source::{Read, ReadResult, Sink, Write, finish_read};
 use crate::schema::Schema;
 use crate::value::encoding::Value;
@@ -32,7 +33,7 @@ pub struct Link<T> {
 impl Schema {
     /// Declares an empty heap.
     pub fn heap<T: Value>(&mut self, name: &str) -> Heap<T> {
-        Heap(self.map(name))
+        Heap(self.declare_map(name, CollectionKind::Heap, std::iter::empty))
     }
 }
 

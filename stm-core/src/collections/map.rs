@@ -4,13 +4,16 @@ use std::borrow::Borrow;
 
 use serde::Serialize;
 
-use crate::engine::collection::{Kind, MAP_CONTENTS};
+use crate::changes::Contents;
+use crate::engine::collection::MAP_CONTENTS;
 use crate::error::Conflict;
+use crate::layout::CollectionKind;
+use crate::run::access::Reader;
 use crate::run::source::{Read, ReadResult, Sink, Source, Write, finish_read};
 use crate::schema::{Handle, Keyed, Schema};
+use crate::shape::fingerprint::{fingerprint, fingerprint_as_vec};
 use crate::value::bucket::{Bucket, buckets_of};
 use crate::value::encoding::Value;
-use crate::value::fingerprint::fingerprint;
 use crate::value::inline::{is_inline, pack_borrowed};
 use crate::value::reference::Ref;
 
@@ -18,18 +21,18 @@ use crate::value::reference::Ref;
 ///
 /// Keys are hashed by what they serialise, so two keys that are equal must serialise alike, and so
 /// must a key and a borrowed form of it. `String` and `str` do, as do `Vec<T>` and `[T]`.
-pub struct Map<K, V>(Layout<K, V>);
+pub struct Map<K, V>(Keys<K, V>);
 
 handle_traits!(Map<K, V>);
 
-enum Layout<K, V> {
+enum Keys<K, V> {
     /// A key fits a word, and is its own object key.
     Direct(Handle<V, Keyed>),
     /// The object key is a fingerprint, and the real key is stored beside its value.
     Hashed(Handle<Bucket<K, V>, Keyed>),
 }
 
-handle_traits!(Layout<K, V>);
+handle_traits!(Keys<K, V>);
 
 impl Schema {
     /// Declares an empty map.
@@ -43,16 +46,23 @@ impl Schema {
         name: &str,
         initial: impl Fn() -> I + Send + 'static,
     ) -> Map<K, V> {
+        self.declare_map(name, CollectionKind::Map, move || initial().into_iter())
+    }
+
+    pub(super) fn declare_map<K: Value + Eq, V: Value, I: Iterator<Item = (K, V)>>(
+        &mut self,
+        name: &str,
+        kind: CollectionKind,
+        initial: impl Fn() -> I + Send + 'static,
+    ) -> Map<K, V> {
+        let contents = Contents::of::<K, V>(kind);
         Map(if is_inline::<K>() {
             let entry = |(key, value)| (direct_key::<K, K>(&key), value);
-            let kind = Kind::Map { buckets: None };
-            Layout::Direct(self.declare_keyed(name, kind, move || initial().into_iter().map(entry)))
+            Keys::Direct(self.declare_keyed(name, contents, None, move || initial().map(entry)))
         } else {
             let entry = |(key, value)| (fingerprint(&key), Bucket::single(key, value));
-            let kind = Kind::Map {
-                buckets: Some(buckets_of::<K, V>()),
-            };
-            Layout::Hashed(self.declare_keyed(name, kind, move || initial().into_iter().map(entry)))
+            let buckets = Some(buckets_of::<K, V>());
+            Keys::Hashed(self.declare_keyed(name, contents, buckets, move || initial().map(entry)))
         })
     }
 }
@@ -113,11 +123,11 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
     ) -> ReadResult<R, impl Iterator<Item = (Ref<'r, K>, Ref<'r, V>)> + use<'r, R, K, V>> {
         let reading = run.source().reading();
         let (certified, direct, hashed) = match self.0 {
-            Layout::Direct(handle) => {
+            Keys::Direct(handle) => {
                 let reader = reading.open(handle);
                 (reader.counter(MAP_CONTENTS), Some(reader.peek_all()), None)
             }
-            Layout::Hashed(handle) => {
+            Keys::Hashed(handle) => {
                 let reader = reading.open(handle);
                 (reader.counter(MAP_CONTENTS), None, Some(reader.peek_all()))
             }
@@ -137,7 +147,7 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
     #[inline]
     pub fn insert<W: Write>(&self, run: &mut W, key: K, value: V) {
         match self.0 {
-            Layout::Direct(handle) => {
+            Keys::Direct(handle) => {
                 let key = direct_key::<K, K>(&key);
                 let is_new = run.source().reading().open(handle).peek(key).is_none();
                 run.source_mut()
@@ -145,7 +155,7 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
                     .open(handle)
                     .put(key, Some(value), is_new.into());
             }
-            Layout::Hashed(handle) => insert_hashed(handle, run, key, value),
+            Keys::Hashed(handle) => insert_hashed(handle, run, key, value),
         }
     }
 
@@ -157,13 +167,13 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
     {
         let present = self.read(run, key).map(|value| value.is_some());
         match (present, self.0) {
-            (Ok(true), Layout::Direct(handle)) => {
+            (Ok(true), Keys::Direct(handle)) => {
                 run.source_mut()
                     .writing()
                     .open(handle)
                     .put(direct_key::<K, Q>(key), None, -1);
             }
-            (Ok(true), Layout::Hashed(handle)) => remove_hashed(handle, run, key),
+            (Ok(true), Keys::Hashed(handle)) => remove_hashed(handle, run, key),
             _ => {}
         }
         finish_read::<W, _>(present)
@@ -181,12 +191,16 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
     {
         let reading = run.source().reading();
         match self.0 {
-            Layout::Direct(handle) => reading.open(handle).entry(direct_key::<K, Q>(key)),
-            Layout::Hashed(handle) => {
-                let bucket = reading.open(handle).entry(fingerprint(key))?;
-                Ok(bucket
-                    .and_then(|bucket| bucket.into_borrowed()?.get(key))
-                    .map(Ref::borrowed))
+            Keys::Direct(handle) => reading.open(handle).entry(direct_key::<K, Q>(key)),
+            Keys::Hashed(handle) => {
+                let reader = reading.open(handle);
+                let found = match read_hashed(&reader, fingerprint(key), key)? {
+                    None if let Some(hash) = fingerprint_as_vec(key) => {
+                        read_hashed(&reader, hash, key)?
+                    }
+                    found => found,
+                };
+                Ok(found.map(Ref::borrowed))
             }
         }
     }
@@ -194,11 +208,27 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
     fn read_len<R: Read>(&self, run: &R) -> Result<usize, Conflict> {
         let reading = run.source().reading();
         let len = match self.0 {
-            Layout::Direct(handle) => reading.open(handle).map_len(),
-            Layout::Hashed(handle) => reading.open(handle).map_len(),
+            Keys::Direct(handle) => reading.open(handle).map_len(),
+            Keys::Hashed(handle) => reading.open(handle).map_len(),
         };
         len.map(|len| len as usize)
     }
+}
+
+#[inline(always)]
+fn read_hashed<'r, K, V, Q>(
+    reader: &Reader<'r, Bucket<K, V>, Keyed>,
+    hash: u64,
+    key: &Q,
+) -> Result<Option<&'r V>, Conflict>
+where
+    K: Value + Eq + Borrow<Q>,
+    V: Value,
+    Q: Eq + ?Sized,
+{
+    Ok(reader
+        .entry(hash)?
+        .and_then(|bucket| bucket.into_borrowed()?.get(key)))
 }
 
 fn insert_hashed<K: Value + Eq, V: Value>(
@@ -238,8 +268,16 @@ where
     V: Value,
     Q: Serialize + Eq + ?Sized,
 {
-    let hash = fingerprint(key);
-    let bucket = run.source().reading().open(handle).peek(hash);
+    let reader = run.source().reading().open(handle);
+    let holds_key = |&hash: &u64| {
+        reader
+            .peek(hash)
+            .is_some_and(|bucket| bucket.get(key).is_some())
+    };
+    let hash = fingerprint_as_vec(key)
+        .filter(holds_key)
+        .unwrap_or_else(|| fingerprint(key));
+    let bucket = reader.peek(hash);
     let rest = bucket.map_or(Ok(None), |bucket| bucket.without(key));
     let editor = run.source_mut().writing().open(handle);
     match rest {

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
-use crate::engine::collection::{Kind, QUEUE_HEAD, QUEUE_TAIL};
+use crate::changes::Contents;
+use crate::engine::collection::{QUEUE_HEAD, QUEUE_TAIL};
 use crate::error::Conflict;
+use crate::layout::CollectionKind;
 use crate::run::access::Reader;
 use crate::run::source::{Read, ReadResult, Sink, Source, Write, finish_read};
 use crate::schema::{Handle, Keyed, Schema};
@@ -21,7 +23,8 @@ handle_traits!(Queue<T>);
 impl Schema {
     /// Declares an empty queue.
     pub fn queue<T: Value>(&mut self, name: &str) -> Queue<T> {
-        Queue(self.declare_keyed(name, Kind::Queue, std::iter::empty))
+        let contents = Contents::of::<u64, T>(CollectionKind::Queue);
+        Queue(self.declare_keyed(name, contents, None, std::iter::empty))
     }
 }
 

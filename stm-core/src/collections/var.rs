@@ -1,6 +1,7 @@
 //! Variables.
 
 use super::array::Array;
+use crate::layout::CollectionKind;
 use crate::run::source::{Read, ReadResult, Write};
 use crate::schema::Schema;
 use crate::value::encoding::{Value, round_trip};
@@ -14,7 +15,8 @@ handle_traits!(Var<T>);
 impl Schema {
     /// Declares a variable.
     pub fn var<T: Value>(&mut self, name: &str, initial: T) -> Var<T> {
-        let handle = self.declare_elements(name, 1, move |_| round_trip(&initial));
+        let handle =
+            self.declare_elements(name, CollectionKind::Var, move |_| round_trip(&initial));
         Var(Array { handle, len: 1 })
     }
 }

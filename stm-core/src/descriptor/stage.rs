@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::certify::Section;
 use super::{MERGE, POP, PUSH, REMOVE, SET};
+use crate::adapter::{Adapter, Form};
 use crate::engine::collection::{Collection, Kind, MAP_CONTENTS, MAP_LEN, QUEUE_HEAD, QUEUE_TAIL};
 use crate::error::{DescriptorError, Malformed};
 use crate::hash::roll;
@@ -35,13 +36,21 @@ pub(crate) enum Next {
 #[inline]
 pub(crate) unsafe fn stage(
     collections: &[Collection],
+    adapter: Option<&Adapter>,
     descriptor: &[u8],
     section: &Section,
     staged: &mut Vec<Staged>,
     digest: u64,
 ) -> Result<u64, DescriptorError> {
     let collection = &collections[section.collection as usize];
+    let form = Adapter::form(adapter, section.collection);
+    if !form.is_listed() {
+        return Err(DescriptorError::UnknownCollection(
+            collection.name().to_owned(),
+        ));
+    }
     let mut stager = Stager {
+        form,
         index: section.collection,
         collection,
         input: Input(&descriptor[section.updates.clone()]),
@@ -60,6 +69,7 @@ pub(crate) unsafe fn stage(
 struct Stager<'a> {
     index: u32,
     collection: &'a Collection,
+    form: &'a Form,
     input: Input<'a>,
     staged: &'a mut Vec<Staged>,
     digest: u64,
@@ -74,7 +84,7 @@ impl Stager<'_> {
                 .and_then(|index| self.collection.dense.get(index));
             prefetch(word.ok_or_else(|| self.mismatch("it writes past the end of the array"))?);
             let value = self.value()?;
-            self.push(Space::Dense, index, Next::Value(value));
+            self.push(Space::Dense, index, Next::Value(value))?;
         }
         Ok(())
     }
@@ -95,11 +105,10 @@ impl Stager<'_> {
             // SAFETY: one word is in the store, and the other has just come from its codec.
             let [removed, added] = [old, new].map(|w| unsafe { self.collection.entries_in(w) });
             len = len.wrapping_add(added).wrapping_sub(removed);
-            self.push(Space::Sparse, key, value.map_or(Next::Absent, Next::Value));
+            self.push(Space::Sparse, key, value.map_or(Next::Absent, Next::Value))?;
         }
-        self.set_counter(MAP_LEN, len);
-        self.set_counter(MAP_CONTENTS, self.counter(MAP_CONTENTS).wrapping_add(1));
-        Ok(())
+        self.set_counter(MAP_LEN, len)?;
+        self.set_counter(MAP_CONTENTS, self.counter(MAP_CONTENTS).wrapping_add(1))
     }
 
     /// Items get their positions only here, which is why pushes do not conflict.
@@ -113,26 +122,25 @@ impl Stager<'_> {
                         let item = unsafe { self.collection.sparse().table.get(head) };
                         let name = || self.collection.name().to_owned();
                         item.ok_or_else(|| DescriptorError::QueueTooShort(name()))?;
-                        self.push(Space::Sparse, head, Next::Absent);
+                        self.push(Space::Sparse, head, Next::Absent)?;
                         head = head.wrapping_add(1);
                     }
                 }
                 PUSH => {
                     let value = self.value()?;
-                    self.push(Space::Sparse, tail, Next::Value(value));
+                    self.push(Space::Sparse, tail, Next::Value(value))?;
                     tail = tail.wrapping_add(1);
                 }
                 _ => return Err(UNKNOWN_UPDATE.into()),
             }
         }
-        self.set_counter(QUEUE_HEAD, head);
-        self.set_counter(QUEUE_TAIL, tail);
-        Ok(())
+        self.set_counter(QUEUE_HEAD, head)?;
+        self.set_counter(QUEUE_TAIL, tail)
     }
 
     #[inline]
     fn value(&mut self) -> Result<Owned, DescriptorError> {
-        let value = self.collection.declared.codec.decode(&mut self.input);
+        let value = self.form.decode(self.collection, &mut self.input);
         value.ok_or_else(|| self.mismatch("a value does not decode as its type"))
     }
 
@@ -148,16 +156,24 @@ impl Stager<'_> {
     }
 
     /// A counter that keeps its value is not an update, and conflicts with nothing.
-    fn set_counter(&mut self, index: usize, value: u64) {
-        if value != self.counter(index) {
-            self.push(Space::Dense, index as u64, Next::Counter(value));
+    fn set_counter(&mut self, index: usize, value: u64) -> Result<(), DescriptorError> {
+        if value == self.counter(index) {
+            return Ok(());
         }
+        self.push(Space::Dense, index as u64, Next::Counter(value))
     }
 
     #[inline]
-    fn push(&mut self, space: Space, key: u64, next: Next) {
+    fn push(&mut self, space: Space, key: u64, next: Next) -> Result<(), DescriptorError> {
         let (tag, content) = match &next {
-            Next::Value(value) => (0, value.digest()),
+            Next::Value(value) => {
+                // SAFETY: the value has just been decoded for this collection.
+                let digest = unsafe { self.form.digest(self.collection, value.word()) };
+                (
+                    0,
+                    digest.map_err(|_| self.mismatch("a value does not fit its layout"))?,
+                )
+            }
             Next::Counter(count) => (1, *count),
             Next::Absent => (2, 0),
         };
@@ -170,6 +186,7 @@ impl Stager<'_> {
             },
             next,
         });
+        Ok(())
     }
 
     #[cold]

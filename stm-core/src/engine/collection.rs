@@ -8,10 +8,10 @@ use super::table::{SHARDS, Table};
 use crate::error::SchemaError;
 use crate::id::Space;
 use crate::platform::{Words, prefetch};
+use crate::shape::fingerprint::fingerprint;
 use crate::value::bucket::Buckets;
 use crate::value::codec::{Codec, Owned};
 use crate::value::encoding::Unstorable;
-use crate::value::fingerprint::fingerprint;
 
 /// The dense objects of a map: its length, and one that every update of the map touches.
 pub(crate) const MAP_LEN: usize = 0;
@@ -20,14 +20,12 @@ pub(crate) const MAP_CONTENTS: usize = 1;
 pub(crate) const QUEUE_HEAD: usize = 0;
 pub(crate) const QUEUE_TAIL: usize = 1;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Kind {
     /// The dense words are the values. A variable is an array of one.
     Array { len: usize },
     /// The sparse words are the values, under keys that fit a word; or else they are buckets.
-    Map {
-        buckets: Option<&'static dyn Buckets>,
-    },
+    Map { hashed: bool },
     /// The sparse words are the items, under their positions.
     Queue,
 }
@@ -38,17 +36,9 @@ impl Kind {
     pub(crate) fn code(self) -> u8 {
         match self {
             Self::Array { .. } => 0,
-            Self::Map { buckets: None } => 1,
-            Self::Map { buckets: Some(_) } => 2,
+            Self::Map { hashed: false } => 1,
+            Self::Map { hashed: true } => 2,
             Self::Queue => 3,
-        }
-    }
-
-    #[inline]
-    fn buckets(self) -> Option<&'static dyn Buckets> {
-        match self {
-            Self::Map { buckets } => buckets,
-            Self::Array { .. } | Self::Queue => None,
         }
     }
 
@@ -66,6 +56,8 @@ pub(crate) struct Declaration {
     pub(crate) name: Arc<str>,
     pub(crate) kind: Kind,
     pub(crate) codec: &'static dyn Codec,
+    /// For a map with hashed keys.
+    pub(crate) buckets: Option<Arc<dyn Buckets>>,
 }
 
 pub(crate) struct Sparse {
@@ -154,7 +146,7 @@ impl Collection {
     /// The word is a live one of this collection.
     #[inline]
     pub(crate) unsafe fn entries_in(&self, word: Option<u64>) -> u64 {
-        match (self.declared.kind.buckets(), word) {
+        match (&self.declared.buckets, word) {
             // SAFETY: the same contract.
             (Some(buckets), Some(word)) => unsafe { buckets.len(word) },
             _ => word.is_some().into(),
@@ -171,20 +163,37 @@ impl Collection {
         value: Owned,
         old: Option<u64>,
     ) -> Result<Owned, Unstorable> {
-        match (self.declared.kind.buckets(), old) {
+        match (&self.declared.buckets, old) {
             // SAFETY: the same contract.
             (Some(buckets), Some(old)) => unsafe { buckets.merge(value, old) },
             _ => Ok(value),
         }
     }
 
-    /// Gives an array element its first value.
+    /// Gives an array element its first value, or replaces that.
     ///
     /// # Safety
     /// The value has this collection's type.
     #[inline]
     pub(crate) unsafe fn fill_element(&mut self, index: usize, value: Owned) {
-        self.dense[index].store(value.into_word(), Relaxed);
+        let place = &self.dense[index];
+        if self.boxed && place.load(Relaxed) != 0 {
+            // SAFETY: we have the collection to ourselves, so what is replaced can be freed at once.
+            unsafe { self.declared.codec.free(place.load(Relaxed)) };
+        }
+        place.store(value.into_word(), Relaxed);
+    }
+
+    /// Like [`Collection::fill_key`], but the other keys of a bucket stay.
+    ///
+    /// # Safety
+    /// The value has this collection's type.
+    pub(crate) unsafe fn fill_entry(&mut self, key: u64, value: Owned) -> Result<u64, Unstorable> {
+        // SAFETY: the same contract, and we have the collection to ourselves.
+        unsafe {
+            let value = self.merged(value, self.sparse().table.get(key))?;
+            Ok(self.fill_key(key, value))
+        }
     }
 
     /// Gives a key its first value, or replaces that. Returns how many entries this adds.

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::collection::Collection;
+use super::collection::{Collection, Kind};
 use super::rewind::Rewind;
 use super::scan::Scan;
 use super::shared::Shared;
@@ -103,6 +103,22 @@ impl<'a> Snapshot<'a> {
     ) -> Scan<'r> {
         // SAFETY: the scan borrows our snapshot.
         unsafe { Scan::new(collection.sparse(), self.clock, own) }
+    }
+
+    /// Visits the key and the word of each value, in an order that all replicas agree on.
+    #[inline]
+    pub(crate) fn try_each_value<E>(
+        &self,
+        collection: &Collection,
+        mut visit: impl FnMut(u64, u64) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let visit = |(key, word)| visit(key, word);
+        match collection.declared.kind {
+            Kind::Array { .. } => (0..).zip(self.sweep(collection, 0)).try_for_each(visit),
+            _ => self
+                .scan(collection, std::iter::empty())
+                .try_for_each(visit),
+        }
     }
 
     #[cold]

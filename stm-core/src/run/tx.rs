@@ -6,11 +6,13 @@ use super::access::{Reading, Writing};
 use super::borrowed::TxMut;
 use super::source::{Sink, Source, own_source};
 use super::view::View;
-use crate::descriptor::encode::{Reads, encode};
+use crate::adapter::Adapter;
+use crate::descriptor::encode::{Encoding, encode};
 use crate::engine::shared::Shared;
 use crate::error::{Conflict, EncodeError};
 use crate::id::{Clock, ObjectId, RunId};
 use crate::scratch::{Part, Scratch};
+use crate::shape::depth::Depth;
 
 /// An optimistic run on a snapshot, on any thread.
 ///
@@ -112,19 +114,48 @@ impl<'a> Tx<'a> {
 
     /// Appends the run's descriptor to `out`, or nothing if a value cannot be replicated.
     pub fn encode(&mut self, out: &mut Vec<u8>) -> Result<(), EncodeError> {
-        self.encode_with(Reads::Included, out)
+        self.encode_optimistic(None, out)
+    }
+
+    /// The same, in the layout that the store [follows](crate::Writer::follow).
+    ///
+    /// If a write would lose anything there, the error [needs the switch](EncodeError::needs_switch).
+    ///
+    /// # Panics
+    /// If the adapter is from the writer of another store.
+    pub fn encode_for(&mut self, adapter: &Adapter, out: &mut Vec<u8>) -> Result<(), EncodeError> {
+        assert!(
+            adapter.schema == self.shared.schema,
+            "this adapter belongs to another store"
+        );
+        self.encode_optimistic(Some(adapter), out)
+    }
+
+    fn encode_optimistic(
+        &mut self,
+        adapter: Option<&Adapter>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), EncodeError> {
+        self.encode_with(
+            Encoding {
+                exclusive: false,
+                depth: Depth::LIMITED,
+                adapter,
+            },
+            out,
+        )
     }
 
     pub(crate) fn encode_with(
         &mut self,
-        reads: Reads,
+        encoding: Encoding<'_>,
         out: &mut Vec<u8>,
     ) -> Result<(), EncodeError> {
         encode(
             &self.shared.collections,
             self.clock(),
             self.scratch,
-            reads,
+            encoding,
             out,
         )
     }

@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -87,8 +88,8 @@ pub(crate) trait Buckets: Send + Sync {
     unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unstorable>;
 }
 
-pub(crate) fn buckets_of<K: Value + Eq, V: Value>() -> &'static dyn Buckets {
-    &Typed::<K, V>(PhantomData)
+pub(crate) fn buckets_of<K: Value + Eq, V: Value>() -> Arc<dyn Buckets> {
+    Arc::new(Typed::<K, V>(PhantomData))
 }
 
 struct Typed<K, V>(PhantomData<fn(K) -> V>);

@@ -6,10 +6,16 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
 
 use super::encoding::{self, Unstorable, Value};
-use super::fingerprint::fingerprint_owned;
-use super::inline::{is_inline, pack};
+use super::inline::{is_inline, pack, with_inline_types};
 use super::reference::{Boxed, Ref};
+use crate::shape::depth::Depth;
+use crate::shape::fingerprint::fingerprint_owned;
+use crate::shape::plan::Plan;
+use crate::shape::{Shape, TooDeep, ValueError, check_depth};
 use crate::wire::Input;
+
+/// No address of a boxed value has this bit. It marks a raw value that is short enough for the word.
+pub(super) const IN_WORD: u64 = 1;
 
 /// The operations on the words of one value type.
 ///
@@ -17,9 +23,17 @@ use crate::wire::Input;
 pub(crate) trait Codec: Send + Sync {
     fn is_boxed(&self) -> bool;
     fn decode(&self, input: &mut Input<'_>) -> Option<Owned>;
+    /// Decodes a value that was written in another shape.
+    fn resolve(&self, plan: &Plan, input: &mut Input<'_>) -> Result<Owned, ValueError>;
     unsafe fn encode(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unstorable>;
-    /// Also checks that the value comes back from the encoding.
-    unsafe fn encode_checked(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unstorable>;
+    /// Also checks that the value is within `depth`, and comes back from the encoding.
+    unsafe fn encode_checked(
+        &self,
+        word: u64,
+        depth: Depth,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Unstorable>;
+    unsafe fn check_depth(&self, word: u64) -> Result<(), TooDeep>;
     unsafe fn digest(&self, word: u64) -> u64;
     /// The word must not be used again.
     unsafe fn free(&self, word: u64);
@@ -27,6 +41,18 @@ pub(crate) trait Codec: Send + Sync {
 
 pub(crate) fn codec_of<T: Value>() -> &'static dyn Codec {
     &Typed::<T>(PhantomData)
+}
+
+/// The codec of the type that has this shape and is stored in the word.
+pub(crate) fn inline_codec(shape: &Shape) -> Option<&'static dyn Codec> {
+    macro_rules! find {
+        ($($type:ty),+) => {
+            [$((Shape::of::<$type> as fn() -> Shape, codec_of::<$type>())),+]
+                .into_iter()
+                .find_map(|(trace, codec)| (trace() == *shape).then_some(codec))
+        };
+    }
+    with_inline_types!(find!())
 }
 
 struct Typed<T>(PhantomData<fn() -> T>);
@@ -42,20 +68,34 @@ impl<T: Value> Codec for Typed<T> {
         Some(Owned::sized(value, before - input.0.len()))
     }
 
+    fn resolve(&self, plan: &Plan, input: &mut Input<'_>) -> Result<Owned, ValueError> {
+        let before = input.0.len();
+        let value = plan.take::<T>(&mut input.0)?;
+        Ok(Owned::sized(value, before - input.0.len()))
+    }
+
     unsafe fn encode(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unstorable> {
         // SAFETY: the caller vouches for the word.
         encoding::encode::<T>(&*unsafe { Ref::from_word(word) }, out)
     }
 
-    unsafe fn encode_checked(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unstorable> {
+    unsafe fn encode_checked(
+        &self,
+        word: u64,
+        depth: Depth,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Unstorable> {
         // SAFETY: the caller vouches for the word.
         let value = unsafe { Ref::<T>::from_word(word) };
-        let start = out.len();
-        encoding::encode::<T>(&value, out)?;
-        if !encoding::always_round_trips::<T>() {
-            encoding::decode_checked::<T>(&value, &out[start..])?;
+        if encoding::always_round_trips::<T>() {
+            return encoding::encode::<T>(&value, out);
         }
-        Ok(())
+        encoding::encode_checked::<T>(&value, depth, out).map(drop)
+    }
+
+    unsafe fn check_depth(&self, word: u64) -> Result<(), TooDeep> {
+        // SAFETY: the caller vouches for the word.
+        check_depth::<T>(&*unsafe { Ref::from_word(word) })
     }
 
     unsafe fn digest(&self, word: u64) -> u64 {
@@ -82,7 +122,10 @@ impl<T: Value> Codec for Typed<T> {
 /// # Safety
 /// `word` stands for a live value of a boxed type.
 pub(crate) unsafe fn boxed_size_bytes(word: u64) -> u64 {
-    // SAFETY: every `Boxed<T>` begins with its size.
+    if word & IN_WORD != 0 {
+        return 0;
+    }
+    // SAFETY: every `Boxed<T>` and every raw allocation begins with its size.
     unsafe { *ptr::with_exposed_provenance::<usize>(word as usize) as u64 }
 }
 
@@ -111,6 +154,12 @@ impl Owned {
         }
     }
 
+    /// # Safety
+    /// The word is a live value of the codec's type, which nobody else will free.
+    pub(super) unsafe fn from_word(word: u64, codec: &'static dyn Codec) -> Self {
+        Self { word, codec }
+    }
+
     #[inline]
     pub(crate) fn word(&self) -> u64 {
         self.word
@@ -123,9 +172,14 @@ impl Owned {
     }
 
     #[inline]
-    pub(crate) fn encode_checked(&self, out: &mut Vec<u8>) -> Result<(), Unstorable> {
+    pub(crate) fn encode_checked(&self, depth: Depth, out: &mut Vec<u8>) -> Result<(), Unstorable> {
         // SAFETY: we own the word, and this is its codec.
-        unsafe { self.codec.encode_checked(self.word, out) }
+        unsafe { self.codec.encode_checked(self.word, depth, out) }
+    }
+
+    pub(crate) fn check_depth(&self) -> Result<(), TooDeep> {
+        // SAFETY: we own the word, and this is its codec.
+        unsafe { self.codec.check_depth(self.word) }
     }
 
     #[inline]

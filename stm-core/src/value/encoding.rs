@@ -8,8 +8,11 @@ use std::any::{Any, TypeId};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::fingerprint::fingerprint;
 use super::inline::is_inline;
+use crate::error::EncodeError;
+use crate::shape::depth::Depth;
+use crate::shape::fingerprint::{fingerprint, fingerprint_within};
+use crate::shape::{TooDeep, ValueError};
 use crate::wire::{Input, put_varint};
 
 /// What a collection can hold: any type that serde can write and read back.
@@ -30,6 +33,26 @@ pub(crate) enum Unstorable {
     Decode,
     #[error("it comes back from its encoding as another value")]
     Changed,
+    #[error("the updates come to over 4 GiB")]
+    TooLong,
+    #[error(transparent)]
+    TooDeep(#[from] TooDeep),
+    #[error("the older layout that is still in use has no room for it ({0})")]
+    NeedsSwitch(ValueError),
+}
+
+impl Unstorable {
+    pub(crate) fn needs_switch(reason: &str) -> Self {
+        Self::NeedsSwitch(ValueError::new(reason))
+    }
+
+    #[cold]
+    pub(crate) fn in_collection(self, name: &str) -> EncodeError {
+        EncodeError {
+            needs_switch: matches!(self, Self::NeedsSwitch(_)),
+            ..EncodeError::new(name, self)
+        }
+    }
 }
 
 struct Append<'a>(&'a mut Vec<u8>);
@@ -85,13 +108,21 @@ pub(crate) fn always_round_trips<T: Value>() -> bool {
         || [TypeId::of::<String>(), TypeId::of::<Vec<u8>>()].contains(&TypeId::of::<T>())
 }
 
-/// Decodes `encoded`, the encoding of `value`, and checks that nothing was lost on the way.
-pub(crate) fn decode_checked<T: Value>(value: &T, encoded: &[u8]) -> Result<T, Unstorable> {
-    let mut input = Input(encoded);
+/// Appends `value`, and returns what the encoding decodes to if nothing was lost on the way.
+pub(crate) fn encode_checked<T: Value>(
+    value: &T,
+    depth: Depth,
+    out: &mut Vec<u8>,
+) -> Result<T, Unstorable> {
+    // This comes first, because only it stops before a deep value overflows the stack.
+    let expected = fingerprint_within(value, depth)?;
+    let start = out.len();
+    encode(value, out)?;
+    let mut input = Input(&out[start..]);
     let decoded = decode::<T>(&mut input)
         .filter(|_| input.is_empty())
         .ok_or(Unstorable::Decode)?;
-    if fingerprint(&decoded) == fingerprint(value) {
+    if fingerprint(&decoded) == expected {
         Ok(decoded)
     } else {
         Err(Unstorable::Changed)
@@ -100,9 +131,7 @@ pub(crate) fn decode_checked<T: Value>(value: &T, encoded: &[u8]) -> Result<T, U
 
 /// `value` as another replica would get it. It also serves as `Clone` for types that lack it.
 pub(crate) fn round_trip<T: Value>(value: &T) -> Result<T, Unstorable> {
-    let mut encoded = Vec::new();
-    encode(value, &mut encoded)?;
-    decode_checked(value, &encoded)
+    encode_checked(value, Depth::UNLIMITED, &mut Vec::new())
 }
 
 /// An initial value as the store may hold it.

@@ -43,13 +43,22 @@ packed!(
     |word| (word & 1 == 1).then_some(Packed::unpack(word >> 32))
 );
 
-/// Evaluates `$body` with `$alias` naming the listed type that `$type` is, if it is one.
-macro_rules! as_listed {
-    ($type:ty, $alias:ident => $body:expr) => {
-        as_listed!(@ $type, $alias => $body;
+/// Calls a macro with its arguments and then all the listed types.
+macro_rules! with_inline_types {
+    ($macro:ident!($($argument:tt)*)) => {
+        $macro!($($argument)*
             u64, i64, Option<u32>, usize, isize, f64, u32, i32, f32, char, u16, i16, u8, i8, bool,
             (), Option<i32>, Option<f32>, Option<char>, Option<u16>, Option<i16>, Option<u8>,
             Option<i8>, Option<bool>)
+    };
+}
+
+pub(super) use with_inline_types;
+
+/// Evaluates `$body` with `$alias` naming the listed type that `$type` is, if it is one.
+macro_rules! as_listed {
+    ($type:ty, $alias:ident => $body:expr) => {
+        with_inline_types!(as_listed!(@ $type, $alias => $body;))
     };
     (@ $type:ty, $alias:ident => $body:expr; $($listed:ty),+) => {
         $(if const { size_of::<$type>() == size_of::<$listed>() && !needs_drop::<$type>() }

@@ -3,6 +3,6 @@
 pub(crate) mod bucket;
 pub(crate) mod codec;
 pub(crate) mod encoding;
-pub(crate) mod fingerprint;
 pub(crate) mod inline;
+pub(crate) mod raw;
 pub(crate) mod reference;

@@ -1,11 +1,15 @@
 //! The store's real source, compiled over loom's atomics and run in every interleaving.
 
 // The models use only part of the crate, and tables of one entry.
-#![allow(unsafe_code, dead_code, clippy::modulo_one)]
+#![allow(unsafe_code, dead_code, unused_imports, clippy::modulo_one)]
 
 mod models;
 mod platform;
 
+#[path = "../../src/adapter.rs"]
+mod adapter;
+#[path = "../../src/changes.rs"]
+mod changes;
 #[path = "../../src/checkpoint/mod.rs"]
 mod checkpoint;
 #[path = "../../src/collections/mod.rs"]
@@ -24,6 +28,8 @@ mod exclusive;
 mod hash;
 #[path = "../../src/id.rs"]
 mod id;
+#[path = "../../src/layout.rs"]
+mod layout;
 #[path = "../../src/read_log.rs"]
 mod read_log;
 #[path = "../../src/run/mod.rs"]
@@ -32,6 +38,8 @@ mod run;
 mod schema;
 #[path = "../../src/scratch.rs"]
 mod scratch;
+#[path = "../../src/shape/mod.rs"]
+mod shape;
 #[path = "../../src/store.rs"]
 mod store;
 #[path = "../../src/value/mod.rs"]

@@ -1,0 +1,174 @@
+//! Everyday changes: following the stored layout, and switching to another in place.
+
+use std::sync::Arc;
+
+use crate::adapter::{Adapter, Form};
+use crate::checkpoint::restore::reread;
+use crate::committer::Committer;
+use crate::engine::snapshot::Snapshot;
+use crate::error::EncodeError;
+use crate::hash::roll;
+use crate::id::Clock;
+use crate::layout::{CollectionLayout, Layout, TypeLayout};
+use crate::shape::plan::Plan;
+use crate::shape::{Mismatch, Rules};
+use crate::writer::Writer;
+
+use super::compare::Route;
+
+impl Writer {
+    /// Makes this a replica of `stored`, which must be the [`Same`](crate::Fit::Same) or an
+    /// [`Everyday`](crate::Fit::Everyday) fit.
+    ///
+    /// Descriptors, checkpoints and the digest are from now on those of a program with that layout.
+    /// Initial contents lose what it lacks, so call [`Writer::store`] again.
+    pub fn follow(&mut self, stored: &Layout) -> Result<(), Mismatch> {
+        if stored == self.followed() {
+            return Ok(());
+        }
+        self.committer.adapter = self.adapter_for(stored)?;
+        if self.clock() == Clock(0) {
+            self.committer.needs_checkpoint = false;
+            // Initial contents that the layout cannot hold are not those of its program.
+            if self.reread_if(|_| true).is_err() {
+                self.committer.needs_checkpoint = true;
+            }
+        }
+        Ok(())
+    }
+
+    /// What [`Tx::encode_for`](crate::Tx::encode_for) needs, unless the layout is the program's own.
+    pub fn adapter(&self) -> Option<Arc<Adapter>> {
+        self.committer.adapter.clone()
+    }
+
+    /// Moves on from the followed layout to `to`, which must fit as for [`Writer::follow`].
+    ///
+    /// The contents of new and changed collections are mixed into the digest. Descriptors from
+    /// before must not be certified afterwards. Call [`Writer::store`] and [`Writer::adapter`] again.
+    /// After an error nothing has changed.
+    pub fn switch(&mut self, to: &Layout) -> Result<(), Mismatch> {
+        let from = self.followed().clone();
+        if from == *to {
+            return Ok(());
+        }
+        let adapter = self.adapter_for(to)?;
+        let refuse = |why: &dyn std::fmt::Display| {
+            Mismatch(format!("the store cannot switch its layout: {why}"))
+        };
+        let mut unchanged = Vec::new();
+        for old in from.collections() {
+            let new = to
+                .get(&old.name)
+                .ok_or_else(|| refuse(&format_args!("collection `{}` would be lost", old.name)))?;
+            if is_unchanged(old, new)
+                .map_err(|why| refuse(&format_args!("in collection `{}`, {why}", old.name)))?
+            {
+                unchanged.push(old.name());
+            }
+        }
+        if self.needs_checkpoint() {
+            return Err(refuse(&"its contents are unknown"));
+        }
+        let is_mixed = |name: &str| to.get(name).is_some() && !unchanged.contains(&name);
+        let digest = mix_contents(&self.committer, adapter.as_deref(), is_mixed)
+            .map_err(|why| refuse(&why))?;
+        let before = std::mem::replace(&mut self.committer.adapter, adapter);
+        if let Err(why) = self.reread_if(|name| from.get(name).is_none()) {
+            self.committer.adapter = before;
+            return Err(refuse(&why));
+        }
+        self.committer.digest = digest;
+        Ok(())
+    }
+
+    fn followed(&self) -> &Layout {
+        let adapter = self.committer.adapter.as_deref();
+        adapter.map_or_else(|| self.layout(), Adapter::layout)
+    }
+
+    fn adapter_for(&self, stored: &Layout) -> Result<Option<Arc<Adapter>>, Mismatch> {
+        if stored == self.layout() {
+            return Ok(None);
+        }
+        let mut forms: Vec<_> = self.schema.declared.iter().map(|_| Form::New).collect();
+        for (old, route) in stored.collections().iter().zip(self.routes(stored)?) {
+            let Some(Route {
+                index,
+                form: Some(form),
+                renamed: false,
+                ..
+            }) = route
+            else {
+                return Err(Mismatch(format!(
+                    "collection `{}` must be migrated first",
+                    old.name
+                )));
+            };
+            forms[index] = form;
+        }
+        Ok(Some(Arc::new(Adapter {
+            schema: self.schema.id,
+            layout: stored.clone(),
+            forms,
+        })))
+    }
+
+    /// Rereads the store if a collection that `is_initial` names has an older type in the layout.
+    fn reread_if(
+        &mut self,
+        is_initial: impl Fn(&str) -> bool,
+    ) -> Result<(), crate::error::RestoreError> {
+        let forms = self
+            .committer
+            .adapter
+            .iter()
+            .flat_map(|adapter| &adapter.forms);
+        let mut declared = self.schema.declared.iter().zip(forms);
+        if declared
+            .any(|(declared, form)| matches!(form, Form::Older(_)) && is_initial(&declared.name))
+        {
+            self.replace(reread(&self.schema, &self.committer)?);
+        }
+        Ok(())
+    }
+}
+
+/// It depends on the two layouts alone, so every program gives the same answer.
+fn is_unchanged(old: &CollectionLayout, new: &CollectionLayout) -> Result<bool, Mismatch> {
+    let is_same = |old: &TypeLayout, new: &TypeLayout, root| {
+        let plan = Plan::new(&old.shape, &new.shape, Rules::Stored, root)?;
+        Ok(plan.is_identical() && old.inline == new.inline)
+    };
+    Ok(is_same(&old.key, &new.key, "key")? & is_same(&old.value, &new.value, "value")?)
+}
+
+/// The store's digest, rolled over the collections that `is_mixed` names, as `adapter` shows them.
+pub(super) fn mix_contents(
+    committer: &Committer,
+    adapter: Option<&Adapter>,
+    is_mixed: impl Fn(&str) -> bool,
+) -> Result<u64, EncodeError> {
+    let shared = committer.shared();
+    let (clock, _pin) = shared.snapshot();
+    // SAFETY: the pin holds the snapshot until we return.
+    let snapshot = unsafe { Snapshot::new(shared, clock) };
+    let mut digest = committer.digest;
+    for &index in &shared.by_name {
+        let (collection, form) = (
+            &shared.collections[index as usize],
+            Adapter::form(adapter, index),
+        );
+        if !is_mixed(collection.name()) {
+            continue;
+        }
+        digest = roll(digest, collection.name_digest);
+        let mixed = snapshot.try_each_value(collection, |key, word| {
+            // SAFETY: the word is one of this collection's values, and the snapshot keeps it alive.
+            let content = unsafe { form.digest(collection, word) };
+            content.map(|content| digest = roll(roll(digest, key), content))
+        });
+        mixed.map_err(|unstorable| unstorable.in_collection(collection.name()))?;
+    }
+    Ok(digest)
+}
