@@ -1,11 +1,13 @@
-//! The writer's worst stalls, and memory, with ten million objects or as many as the argument says.
+//! The writer's worst stalls, a migration, and memory, with ten million objects or as many as
+//! the argument says.
 //!
-//! `cargo bench -p htr-stm-core --bench scale [-- OBJECTS]`
+//! `cargo bench -p htr-stm-core --bench scale [-- [migrate] [OBJECTS]]`
 
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use htr_stm_core::{Exclusive, RunId, Schema, Scratch, Writer};
+use serde::{Deserialize, Serialize};
 
 const BATCH: u64 = 100;
 
@@ -14,6 +16,12 @@ fn main() {
     let measuring = std::env::args().any(|argument| argument == "--bench");
     let given = std::env::args().find_map(|argument| argument.parse().ok());
     let objects = given.unwrap_or(if measuring { 10_000_000 } else { 1000 });
+    // First, so that no memory is left over from the others.
+    migrate_a_map(objects / 10);
+    migrate_a_map(objects);
+    if std::env::args().any(|argument| argument == "migrate") {
+        return;
+    }
     grow_and_shrink_a_map(objects);
     checkpoint_under_load(objects as usize);
 }
@@ -59,17 +67,85 @@ impl Timed {
         let (took, worst) = (self.since.elapsed(), std::mem::take(&mut self.worst));
         println!(
             "{phase:<34} {took:>9.2?}   worst stall {worst:>9.2?}   resident {}",
-            resident()
+            memory("VmRSS:")
         );
         self.since = Instant::now();
     }
 }
 
-fn resident() -> String {
+fn memory(field: &str) -> String {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+    let field = status.lines().find_map(|line| line.strip_prefix(field));
     let kib = field.and_then(|field| field.split_whitespace().next()?.parse::<u64>().ok());
     kib.map_or_else(|| "unknown".into(), |kib| format!("{} MiB", kib / 1024))
+}
+
+#[derive(Serialize, Deserialize)]
+struct OldAccount {
+    owner: String,
+    cents: i64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Account {
+    owner: String,
+    mills: i64,
+    frozen: bool,
+}
+
+/// Streams a checkpoint of `from` into `read`, as a replica does, with no copy in memory.
+fn stream<T>(from: &Writer, read: impl FnOnce(&mut dyn std::io::Read) -> T) -> T {
+    let (reader, mut writer) = std::io::pipe().unwrap();
+    let checkpoint = from.checkpoint();
+    std::thread::scope(|scope| {
+        scope.spawn(move || checkpoint.write_to(&mut writer).unwrap());
+        read(&mut std::io::BufReader::new(reader))
+    })
+}
+
+/// Holds the old entries in an untyped store and then migrates them, as a new program does.
+fn migrate_a_map(keys: u64) {
+    println!("a migration of a map of {keys} accounts");
+    let account = |key| OldAccount {
+        owner: format!("owner-{key}"),
+        cents: key as i64,
+    };
+    let mut schema = Schema::new();
+    schema.map_with("accounts", move || {
+        (0..keys).map(move |key| (key, account(key)))
+    });
+    let mut old = Timed::new(schema);
+    println!(
+        "{:<34} resident {}",
+        "the old program's store",
+        memory("VmRSS:")
+    );
+    let stored = old.writer.layout().clone();
+    let mut untyped = Writer::untyped(&stored);
+    stream(&old.writer, |input| untyped.restore(input)).unwrap();
+    old.report("restore with no types");
+    drop(old);
+
+    let mut schema = Schema::new();
+    schema.map::<u64, Account>("accounts");
+    schema.migrate("accounts", 2, |old: OldAccount| Account {
+        owner: old.owner,
+        mills: old.cents * 10,
+        frozen: false,
+    });
+    // Linux then measures the peak anew.
+    let _ = std::fs::write("/proc/self/clear_refs", "5");
+    let mut new = Timed::new(schema);
+    new.time(|writer, _| {
+        let migrated = stream(&untyped, |input| writer.migrated(&stored, input));
+        writer.install(migrated.unwrap());
+    });
+    new.report("migrate");
+    println!(
+        "{:<34} resident {}",
+        "the peak while migrating",
+        memory("VmHWM:")
+    );
 }
 
 fn grow_and_shrink_a_map(keys: u64) {

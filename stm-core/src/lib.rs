@@ -11,6 +11,7 @@
 //! | [`Exclusive`] | on the writer | when it commits | no |
 //!
 //! A [`Schema`] declares the collections: [`Var`], [`Array`], [`Map`], [`Queue`] and [`Heap`].
+//! When their types change, [`Writer::compare`] says how the program fits the stored [`Layout`].
 //!
 //! ```
 //! use htr_stm_core::{Conflict, RunId, Schema, Scratch};

@@ -133,9 +133,13 @@ impl Schema {
     }
 
     /// The names and types of the collections, in order. An untyped store has none.
-    pub(crate) fn typed(&self) -> impl ExactSizeIterator<Item = (&str, &Contents)> {
+    pub(crate) fn typed(&self) -> impl Iterator<Item = (&str, &Contents)> {
         let names = self.declared.iter().map(|declared| &*declared.name);
         names.zip(&self.contents)
+    }
+
+    pub(crate) fn is_untyped(&self) -> bool {
+        self.contents.len() < self.declared.len()
     }
 
     /// All the collections, still without contents.

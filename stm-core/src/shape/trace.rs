@@ -78,6 +78,7 @@ fn trace(ask: Ask, samples: &Samples, written: &Written) -> (Shape, Examples) {
             named: HashMap::new(),
             enclosing: Vec::new(),
             lacks_example: false,
+            has_endless_part: false,
         };
         let root = tracer.place();
         if !tracer.lacks_example || tracer.known.len() == known_before {
@@ -104,6 +105,8 @@ struct Tracer<'a> {
     named: HashMap<Request, NodeId>,
     enclosing: Vec<(Request, NodeId)>,
     lacks_example: bool,
+    /// Some type holds itself without end, so that decoding it would overflow the stack.
+    has_endless_part: bool,
 }
 
 impl Tracer<'_> {
@@ -135,7 +138,10 @@ impl Tracer<'_> {
         let has_room = self.path.len() < PATH_STEPS_MAX && self.nodes.len() < NODES_MAX;
         let request = match self.ask(Question::Request) {
             Answer::Request(request) if has_room => request,
-            _ => return self.leaf(Node::Opaque),
+            answer => {
+                self.has_endless_part |= answer == Answer::Reached;
+                return self.leaf(Node::Opaque);
+            }
         };
         let (node, candidates) = self
             .seen(request)
@@ -145,7 +151,8 @@ impl Tracer<'_> {
             .collect();
         examples.sort_by_key(Vec::len);
         if examples.is_empty() {
-            examples.extend(self.guess(request));
+            let may_decode = self.may_decode(node, request.form);
+            examples.extend(self.guess(request, may_decode));
         }
         match examples.first() {
             Some(example) => _ = self.known.entry(request).or_insert_with(|| example.clone()),
@@ -207,8 +214,26 @@ impl Tracer<'_> {
         (id, candidates)
     }
 
+    /// Whether arbitrary bytes can be tried here. It is known only once the type has been traced.
+    fn may_decode(&mut self, node: NodeId, form: Form) -> bool {
+        let is_record = |form| {
+            matches!(
+                form,
+                Form::Tuple(_) | Form::TupleStruct(_) | Form::Struct(_)
+            )
+        };
+        let Some(start) = self.enclosing.iter().position(|outer| outer.1 == node) else {
+            return !self.has_endless_part
+                || matches!(form, Form::Scalar(_) | Form::Bytes | Form::Unit);
+        };
+        self.has_endless_part |= self.enclosing[start..]
+            .iter()
+            .all(|outer| is_record(outer.0.form));
+        false
+    }
+
     /// Looks for an example among those found before, the programmer's, and plausible values.
-    fn guess(&self, request: Request) -> Option<Vec<u8>> {
+    fn guess(&self, request: Request, may_decode: bool) -> Option<Vec<u8>> {
         let known = self.known.get(&request).map(Vec::as_slice);
         let decode = |bytes: &[u8]| match self.ask(Question::Decode(bytes)) {
             Answer::Decoded(taken) => Some(Ok(bytes[..taken].to_vec())),
@@ -217,7 +242,11 @@ impl Tracer<'_> {
         };
         // A panic is printed, so it ends the search through a long list.
         let first = |list: &mut dyn Iterator<Item = &[u8]>| list.filter_map(decode).next()?.ok();
-        first(&mut known.into_iter())
+        let found = first(&mut known.into_iter());
+        if !may_decode {
+            return found;
+        }
+        found
             .or_else(|| self.samples.whole().find_map(|bytes| decode(bytes)?.ok()))
             .or_else(|| first(&mut plausible(request.form).iter().map(Vec::as_slice)))
             .or_else(|| first(&mut self.samples.parts()))

@@ -62,6 +62,11 @@ impl Writer {
 
     /// One for each stored collection, or `None` if it is removed.
     pub(super) fn routes(&self, stored: &Layout) -> Result<Vec<Option<Route<'_>>>, Mismatch> {
+        if self.schema.is_untyped() {
+            return Err(Mismatch(
+                "a store with no program cannot change its layout".into(),
+            ));
+        }
         let mut sources = vec![None; self.schema.declared.len()];
         let mut route = |old: &CollectionLayout| {
             let Some(name) = self.schema.changes.present_name(&old.name) else {

@@ -2,19 +2,18 @@
 
 use std::sync::Arc;
 
+use super::compare::Route;
 use crate::adapter::{Adapter, Form};
 use crate::checkpoint::restore::reread;
 use crate::committer::Committer;
 use crate::engine::snapshot::Snapshot;
-use crate::error::EncodeError;
+use crate::error::{EncodeError, RestoreError};
 use crate::hash::roll;
 use crate::id::Clock;
 use crate::layout::{CollectionLayout, Layout, TypeLayout};
 use crate::shape::plan::Plan;
 use crate::shape::{Mismatch, Rules};
 use crate::writer::Writer;
-
-use super::compare::Route;
 
 impl Writer {
     /// Makes this a replica of `stored`, which must be the [`Same`](crate::Fit::Same) or an
@@ -115,10 +114,7 @@ impl Writer {
     }
 
     /// Rereads the store if a collection that `is_initial` names has an older type in the layout.
-    fn reread_if(
-        &mut self,
-        is_initial: impl Fn(&str) -> bool,
-    ) -> Result<(), crate::error::RestoreError> {
+    fn reread_if(&mut self, is_initial: impl Fn(&str) -> bool) -> Result<(), RestoreError> {
         let forms = self
             .committer
             .adapter

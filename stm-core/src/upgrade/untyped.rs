@@ -56,7 +56,7 @@ impl Writer {
 
     /// False for an untyped store with a type whose fingerprint does not follow from its shape.
     pub fn has_exact_digest(&self) -> bool {
-        self.schema.typed().len() == self.schema.declared.len() || self.layout().is_regular()
+        !self.schema.is_untyped() || self.layout().is_regular()
     }
 }
 
