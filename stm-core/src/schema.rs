@@ -36,6 +36,7 @@ pub struct Schema {
     pub(crate) changes: Changes,
     pub(crate) samples: Samples,
     pub(crate) horizon_updates: u64,
+    array_stripes_max: usize,
 }
 
 /// Leads to a collection that stores `T`s in the space `S`.
@@ -62,6 +63,7 @@ impl Schema {
             changes: Changes::default(),
             samples: Samples::default(),
             horizon_updates: HORIZON_UPDATES,
+            array_stripes_max: usize::MAX,
         }
     }
 
@@ -69,6 +71,14 @@ impl Schema {
     #[doc(hidden)]
     pub fn horizon(&mut self, updates: u64) -> &mut Self {
         self.horizon_updates = updates.max(1);
+        self
+    }
+
+    /// Makes the elements of short arrays share stripes, as those of long ones do. It changes no
+    /// verdict, so replicas may differ in it.
+    #[doc(hidden)]
+    pub fn array_stripes_max(&mut self, stripes: usize) -> &mut Self {
+        self.array_stripes_max = stripes;
         self
     }
 
@@ -157,7 +167,8 @@ impl Schema {
             return Err(SchemaError::TypeNames);
         }
         self.changes.check(&self.typed().collect())?;
-        self.declared.iter().map(Collection::new).collect()
+        let allocate = |declared| Collection::new(declared, self.array_stripes_max);
+        self.declared.iter().map(allocate).collect()
     }
 
     /// Gives one of the collections from [`Schema::allocate`] its initial contents.

@@ -76,7 +76,7 @@ pub(crate) struct Collection {
 
 impl Collection {
     /// Empty. An array must be filled before it is shared.
-    pub(crate) fn new(declared: &Declaration) -> Result<Self, SchemaError> {
+    pub(crate) fn new(declared: &Declaration, stripes_max: usize) -> Result<Self, SchemaError> {
         let len = declared.kind.dense_len();
         let no_room = || SchemaError::OutOfMemory {
             collection: declared.name.to_string(),
@@ -88,7 +88,7 @@ impl Collection {
             name_digest: fingerprint(&*declared.name),
             boxed: declared.codec.is_boxed(),
             dense: Words::try_zeroed(len).ok_or_else(no_room)?,
-            dense_stripes: Stripes::for_array(len),
+            dense_stripes: Stripes::for_array(len.min(stripes_max)),
             sparse: growable.then(|| Sparse {
                 table: Table::new(),
                 stripes: Stripes::for_table(),
