@@ -1,11 +1,15 @@
 //! The sans-IO replica and client: no threads, sockets or clocks, for the simulator to drive.
 
+use std::io;
 use std::sync::Arc;
 
-use htr_tob::{Broadcast, Time};
+use htr_tob::protocol::write_initial_snapshot_to;
+use htr_tob::storage::Fs;
+use htr_tob::{Broadcast, Identity, Time};
 
 pub use crate::admin::wire::recode as recode_admin;
 use crate::api::error::StartError;
+use crate::format::codec::to_bytes;
 pub use crate::format::message::RequestId;
 pub use crate::pipeline::delivery::Applier;
 pub use crate::pipeline::environment::{Environment, Step};
@@ -14,6 +18,7 @@ use crate::pipeline::instance::Instance;
 pub use crate::remote::logic::{Action, ClientLogic};
 pub use crate::remote::server::Connection;
 pub use crate::remote::submission::{Submission, decode_answer};
+use crate::replicated::backup;
 pub use crate::replicated::snapshot::SnapshotJob;
 use crate::runtime::builder::Builder;
 use crate::runtime::replica::Replica;
@@ -77,4 +82,22 @@ pub fn handle_alarm<S>(replica: &Replica<S>) {
 /// The replica's end of a new client connection. Dropping it closes the connection.
 pub fn connection<S>(replica: &Replica<S>) -> Connection<S> {
     Connection::new(Arc::downgrade(replica.pipeline()))
+}
+
+/// The encoded table of sessions, which is equal on all replicas at one point of the log.
+pub fn sessions<S>(applier: &Applier<S>) -> Vec<u8> {
+    to_bytes(&applier.sessions)
+}
+
+/// Writes a backup of what `applier` has applied.
+pub fn backup<S>(applier: &Applier<S>, out: impl io::Write) -> io::Result<()> {
+    let unix_micros = applier.pipeline().cx.environment.unix_micros();
+    backup::write(applier.capture(), unix_micros, out).map(drop)
+}
+
+/// [`restore`](crate::admin::restore), from a backup in memory to any file system.
+pub fn restore(backup: &[u8], fs: Arc<dyn Fs>, identity: Identity) -> io::Result<()> {
+    let (info, mut snapshot) = backup::read(io::Cursor::new(backup))?;
+    write_initial_snapshot_to(fs, identity, info.fingerprint, &mut snapshot)
+        .map_err(io::Error::other)
 }

@@ -92,9 +92,12 @@ pub(crate) fn write(capture: Capture, unix_micros: u64, out: impl Write) -> io::
     out.flush().map(|()| info)
 }
 
-/// Verifies a backup, and gives a reader of the snapshot in it.
 pub(crate) fn open(path: &Path) -> io::Result<(BackupInfo, impl Read + use<>)> {
-    let mut file = File::open(path)?;
+    read(File::open(path)?)
+}
+
+/// Verifies a backup, and gives a reader of the snapshot in it.
+pub(crate) fn read<F: Read + Seek>(mut file: F) -> io::Result<(BackupInfo, impl Read + use<F>)> {
     let info = verify(&mut file)?;
     file.rewind()?;
     let mut summed = Summed::new(io::sink());
@@ -108,13 +111,13 @@ pub(crate) fn open(path: &Path) -> io::Result<(BackupInfo, impl Read + use<>)> {
 }
 
 /// Fails at its end if the file is no longer the one that was verified.
-struct Rechecked {
-    snapshot: io::Take<File>,
+struct Rechecked<F> {
+    snapshot: io::Take<F>,
     summed: Summed<io::Sink>,
     info: BackupInfo,
 }
 
-impl Read for Rechecked {
+impl<F: Read> Read for Rechecked<F> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.snapshot.read(buffer)?;
         self.summed.write_all(&buffer[..len])?;
@@ -126,9 +129,9 @@ impl Read for Rechecked {
     }
 }
 
-pub(crate) fn verify(file: &mut File) -> io::Result<BackupInfo> {
+pub(crate) fn verify(file: &mut (impl Read + Seek)) -> io::Result<BackupInfo> {
     let damaged = || io::Error::other("the backup is cut short or damaged; use another copy");
-    let len_bytes = file.metadata()?.len();
+    let len_bytes = file.seek(io::SeekFrom::End(0))?;
     file.rewind()?;
     if len_bytes < 8 || take(file)? != MAGIC {
         return Err(io::Error::other("it is not a backup"));
@@ -154,7 +157,7 @@ pub(crate) fn verify(file: &mut File) -> io::Result<BackupInfo> {
     summed.describe(clock, unix_micros)
 }
 
-fn take<const N: usize>(file: &mut File) -> io::Result<[u8; N]> {
+fn take<const N: usize>(file: &mut impl Read) -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     file.read_exact(&mut bytes).map(|()| bytes)
 }

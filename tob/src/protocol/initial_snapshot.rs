@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use htr_paxos::protocol::{self as paxos, InitialSnapshotError};
-use htr_paxos::storage::{Identity, OsFs};
+use htr_paxos::storage::{Fs, Identity, OsFs};
 use htr_paxos::{Cluster, ReplicaId};
 
 use super::table::Table;
@@ -25,15 +25,17 @@ pub fn write_initial_snapshot(
     cluster
         .member(id)
         .ok_or(InitialSnapshotError::NotMember(id))?;
-    let (fs, identity) = (
-        Arc::new(OsFs::new(path.as_ref())),
-        Identity::new(cluster.name(), id),
-    );
-    paxos::write_initial_snapshot(
-        fs,
-        identity,
-        fingerprint,
-        &Table::default().encode(),
-        contents,
-    )
+    let fs = Arc::new(OsFs::new(path.as_ref()));
+    write_initial_snapshot_to(fs, Identity::new(cluster.name(), id), fingerprint, contents)
+}
+
+/// [`write_initial_snapshot`] on any file system.
+pub fn write_initial_snapshot_to(
+    fs: Arc<dyn Fs>,
+    identity: Identity,
+    fingerprint: u64,
+    contents: &mut dyn Read,
+) -> Result<(), InitialSnapshotError> {
+    let table = Table::default().encode();
+    paxos::write_initial_snapshot(fs, identity, fingerprint, &table, contents)
 }

@@ -18,5 +18,5 @@ pub(crate) use batching::Batching;
 pub use htr_paxos::protocol::{
     BadMessage, Boot, Change, Disk, DiskDone, DiskOp, Protocol, Transmit,
 };
-pub use initial_snapshot::write_initial_snapshot;
+pub use initial_snapshot::{write_initial_snapshot, write_initial_snapshot_to};
 pub use replica::Tob;

@@ -38,7 +38,7 @@ pub struct Applier<S> {
     main: MainThread,
     /// Only a simulator sets it.
     pace: Option<Pace>,
-    sessions: Sessions,
+    pub(crate) sessions: Sessions,
     comparisons: Comparisons,
     comparison_planned: bool,
     /// When the last timed step ended, if nothing untimed has happened since.

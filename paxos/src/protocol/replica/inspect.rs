@@ -3,7 +3,7 @@
 use super::Paxos;
 use super::roles::RoleState;
 use crate::protocol::context::CoverageCounters;
-use crate::protocol::log::Log;
+use crate::protocol::log::{Kind, Log};
 use crate::protocol::membership::{MemberIncarnation, Membership};
 use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Ballot, Slot};
@@ -64,6 +64,17 @@ impl View<'_> {
     pub fn accepted(&self) -> impl Iterator<Item = (Slot, Ballot)> {
         let open = self.log.open_after(self.decided());
         open.map(|(slot, entry)| (slot, entry.ballot))
+    }
+
+    /// Whether one of those entries changes the membership.
+    pub fn has_accepted_change(&self) -> bool {
+        let mut open = self.log.open_after(self.decided());
+        open.any(|(_, entry)| entry.kind == Kind::Membership)
+    }
+
+    /// The slot of its membership, once it has joined a cluster.
+    pub fn membership_slot(&self) -> Option<Slot> {
+        self.membership.map(|membership| membership.slot)
     }
 
     pub(in crate::protocol) fn counted_promises(&self) -> &[MemberIncarnation] {
