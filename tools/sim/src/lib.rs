@@ -13,7 +13,7 @@
 
 #![doc(hidden)]
 
-mod agenda;
-mod chance;
+mod event_queue;
 pub mod faults;
+mod random;
 pub mod scale;

@@ -3,24 +3,23 @@
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use htr::sans_io::{Applier, Environment, SnapshotJob};
-use htr::{
-    Conflict, Mode, Oracle, Outcome, Question, Replica, ReplicaId, RunStats, Setup, Stage, sans_io,
-};
-use htr_oracle::Policy;
+use htr::sans_io::{Applier, Environment, SnapshotJob, Step};
+use htr::{Replica, ReplicaId, sans_io};
 use htr_tob::{Batch, Event, Packer, Seq, panic_message};
 use parking_lot::Mutex;
 
-use super::check::{Envelope, Position, Rule, Run, Version};
+use super::check::{Abort, Applied, MessageId, Observed, Position, Retries, Rule, Run};
 use super::coverage::Path;
 use super::observer::Observer;
+use super::oracle::ObservedOracle;
 use super::plan::Plan;
 use super::port::Port;
-use super::service::{Table, Witness, service};
-use super::work::{Cells, Ending, RequestId, Stamp, Work};
-use crate::chance::Chance;
+use super::workload::{
+    Collections, Ending, Harness, RequestId, Sizes, Stamp, State, Version, Work, service,
+};
+use crate::random::RngExt;
 
 /// Shared with the transactions' code, which may let the applier work in the middle of a run.
 pub struct Application {
@@ -31,52 +30,79 @@ pub struct Application {
     pub snapshot_jobs: Mutex<VecDeque<SnapshotJob>>,
     /// Locked while the applier works, and so during every SM run.
     main: Mutex<Option<Main>>,
-    /// The position and the version that the replica was last seen at.
-    position: AtomicUsize,
-    version: AtomicUsize,
-    restores: AtomicUsize,
+    tracked: Mutex<Tracked>,
 }
 
 struct Main {
-    replica: Replica<Table>,
-    applier: Applier<Table>,
+    replica: Replica<State>,
+    applier: Applier<State>,
+    /// Set when the applier begins to certify a descriptor.
+    has_certified: Arc<AtomicBool>,
+}
+
+/// What the replica was last seen to do.
+#[derive(Default)]
+struct Tracked {
+    position: Position,
+    version: Version,
+    /// The last version of each store that a snapshot has replaced. Runs that began there end there.
+    replaced_stores: Vec<Version>,
+    is_own_batch: bool,
+    sm_run: Option<Stamp>,
+    retries: Retries,
 }
 
 impl Application {
-    pub fn start(id: ReplicaId, port: Arc<Port>, plan: &Plan) -> (Arc<Self>, Replica<Table>) {
+    pub fn start(id: ReplicaId, port: Arc<Port>, plan: &Plan) -> (Arc<Self>, Replica<State>) {
         let application = Arc::new(Self {
             id,
             port: port.clone(),
             inbox: Mutex::default(),
             snapshot_jobs: Mutex::default(),
             main: Mutex::default(),
-            position: AtomicUsize::new(0),
-            version: AtomicUsize::new(0),
-            restores: AtomicUsize::new(0),
+            tracked: Mutex::default(),
         });
-        let builder = Replica::builder(service(plan.horizon_updates, application.clone()))
-            .oracle(Watched::draw(&port))
+        let sizes = Sizes {
+            horizon_updates: plan.horizon_updates,
+            array_stripes_max: port.rng.lock().pick(&[2, 2, 4, usize::MAX]),
+        };
+        let builder = Replica::builder(service(sizes, application.clone()))
+            .oracle(ObservedOracle::draw(port.clone()))
             .workers(2)
             .limits(plan.limits.clone())
             .digest_interval(plan.digest_interval);
         let started = sans_io::start(builder, port.clone(), port);
-        let (replica, applier) = started.expect("the plan's settings are valid");
+        let (replica, mut applier) = started.expect("the plan's settings are valid");
+        let has_certified = Arc::new(AtomicBool::new(false));
+        let flag = has_certified.clone();
+        applier.pace(move |step| {
+            flag.fetch_or(matches!(step, Step::Certify { .. }), Ordering::Relaxed);
+        });
         let main = Main {
             replica: replica.clone(),
             applier,
+            has_certified,
         };
         application.observe(&main, 0);
         *application.main.lock() = Some(main);
         (application, replica)
     }
 
-    /// Breaks the cycle between the replica and its witness.
+    /// Breaks the cycle between the replica and its harness.
     pub fn stop(&self) {
         self.main.lock().take();
     }
 
     pub fn position(&self) -> Position {
-        self.position.load(Ordering::Relaxed)
+        self.tracked.lock().position
+    }
+
+    /// The bytes of a backup file.
+    pub fn backup(&self) -> Vec<u8> {
+        let (main, mut file) = (self.main.lock(), Vec::new());
+        let main = main.as_ref().expect("the process is running");
+        sans_io::backup(&main.applier, &mut file).expect("the workload's values encode");
+        file
     }
 
     fn observer(&self) -> &Observer {
@@ -95,11 +121,7 @@ impl Application {
             };
             match event {
                 Event::Deliver(batch) => self.deliver(main, &batch, end),
-                Event::Restore { .. } => {
-                    self.restores.fetch_add(1, Ordering::Relaxed);
-                    main.applier.handle(event);
-                    self.observe(main, end);
-                }
+                Event::Restore { .. } => self.restore(main, event, end),
                 _ => self.snapshot_jobs.lock().extend(main.applier.handle(event)),
             }
         }
@@ -111,70 +133,101 @@ impl Application {
     fn deliver(&self, main: &mut Main, batch: &Batch, end: Position) {
         let known = self.observer().history(|history| history.knows(end));
         let start = end - batch.len();
+        self.tracked.lock().is_own_batch = batch.own().is_some();
         let (mut packer, mut first) = (Packer::new(), 0);
         for (message, taken) in batch.iter().zip(1..) {
-            packer.push(&message[Envelope::BYTES..]);
+            packer.push(&message[MessageId::BYTES..]);
             if !known || taken == batch.len() {
                 let own = batch.own().map(|seq| Seq(seq.0 + first as u64));
-                let part = Batch::new(
-                    batch.sender(),
-                    own,
-                    batch.replayed(),
-                    packer.take().freeze(),
-                );
+                let messages = packer.take().freeze();
+                let part = Batch::new(batch.sender(), own, batch.replayed(), messages);
                 main.applier.handle(Event::Deliver(part));
                 self.observe(main, start + taken);
+                self.check_retries(&main.replica, Path::WokenByCommit);
                 first = taken;
             }
         }
+    }
+
+    fn restore(&self, main: &mut Main, event: Event, end: Position) {
+        let version = self.tracked.lock().version;
+        self.tracked.lock().replaced_stores.push(version);
+        main.applier.handle(event);
+        self.observe(main, end);
+        self.check_retries(&main.replica, Path::WokenBySnapshot);
     }
 
     fn observe(&self, main: &Main, position: Position) {
         if main.replica.failure().is_some() {
             return;
         }
-        let (state, clock) = main
-            .replica
-            .read(|table, view| (table.read_all(view), view.clock()));
-        let (observer, digest) = (self.observer(), main.applier.digest());
+        let observed = main.replica.read(|state, view| Observed {
+            survey: state.survey(view),
+            clock: view.clock(),
+            digest: main.applier.digest(),
+            sessions_checksum: crc32fast::hash(&sans_io::sessions(&main.applier)),
+        });
+        let (observer, clock, mut tracked) = (self.observer(), observed.clock, self.tracked.lock());
         observer.note(format_args!(
             "r{} applied {position}, clock {clock}",
             self.id
         ));
-        observer.hash(digest);
-        let verdict = observer.history(|it| it.reached(position, state, clock, digest));
-        if let Some(version) = observer.check(verdict) {
-            self.position.store(position, Ordering::Relaxed);
-            self.version.store(version, Ordering::Relaxed);
+        observer.hash(observed.digest);
+        let has_certified = main.has_certified.swap(false, Ordering::Relaxed);
+        let du_run = has_certified.then(|| observer.stream(|it| it.run_before(position)));
+        let last = match (du_run.flatten(), tracked.sm_run.take()) {
+            (Some(stamp), _) => Applied::Descriptor(stamp),
+            (None, Some(stamp)) => Applied::Request(stamp),
+            (None, None) => Applied::Other,
+        };
+        let verdict = observer.history(|history| history.reached(position, last, observed));
+        if let Some(abort) = observer.check(verdict) {
+            observer.reach_if(abort == Some(Abort::BehindHorizon), Path::HorizonAbort);
+            (tracked.position, tracked.version) = (position, clock.0 as Version);
         }
+    }
+
+    /// Call it after each step of the replica. `path` counts the wake-ups that were due in it.
+    pub fn check_retries(&self, replica: &Replica<State>, path: Path) {
+        let (observer, tracked) = (self.observer(), &mut *self.tracked.lock());
+        if tracked.retries.is_empty() {
+            return;
+        }
+        let (version, suspended) = (tracked.version, replica.stats().suspended);
+        let woken = observer.history(|it| tracked.retries.check(it, version, suspended));
+        observer.reach_if(observer.check(woken) > Some(0), path);
     }
 
     /// The replica would take a panic here for one of the transaction.
     fn apply_under_run(&self) {
         if let Err(panic) = catch_unwind(AssertUnwindSafe(|| self.apply(4))) {
-            self.observer()
-                .fail(Rule::NoPanic, panic_message(&*panic).to_owned());
+            let message = panic_message(&*panic).to_owned();
+            self.observer().fail(Rule::NoPanic, message);
         }
-    }
-
-    fn counts(&self) -> (Version, usize) {
-        let version = self.version.load(Ordering::Relaxed);
-        (version, self.restores.load(Ordering::Relaxed))
     }
 }
 
-impl Witness for Application {
-    fn perform(
-        &self,
-        work: &Work,
-        cells: &mut dyn Cells,
-        stamp: Stamp,
-    ) -> (Ending, Option<Conflict>) {
-        let (observer, mut seen) = (self.observer(), Vec::new());
-        let (oldest, restores) = self.counts();
-        let (ending, conflict) = work.perform(cells, stamp, &mut seen, || self.apply_under_run());
-        observer.reach_if(self.counts().0 != oldest, Path::CommitUnderRun);
-        observer.reach_if(self.counts().1 != restores, Path::RestoredUnderRun);
+impl Harness for Application {
+    fn perform(&self, work: &Work, collections: &mut dyn Collections, stamp: Stamp) -> Ending {
+        let (observer, tracked) = (self.observer(), self.tracked.lock());
+        let (start, store) = (tracked.version, tracked.replaced_stores.len());
+        drop(tracked);
+        let (seen, ending) =
+            work.perform(collections, stamp, usize::MAX, || self.apply_under_run());
+
+        let mut tracked = self.tracked.lock();
+        let replaced_at = tracked.replaced_stores.get(store).copied();
+        let end = replaced_at.unwrap_or(tracked.version);
+        observer.reach_if(end != start, Path::CommitUnderRun);
+        observer.reach_if(replaced_at.is_some(), Path::RestoredUnderRun);
+        let is_sm = self.main.is_locked();
+        match is_sm {
+            true => tracked.sm_run = Some(stamp),
+            false => *self.port.last_run.lock() = Some(stamp),
+        }
+        if ending == Ending::Retry && (!is_sm || tracked.is_own_batch) {
+            tracked.retries.add(stamp);
+        }
         let run = Run {
             request: work.request,
             stamp,
@@ -182,67 +235,18 @@ impl Witness for Application {
             ending,
         };
         observer.note(format_args!("r{} {run:?}", self.id));
-        observer.check(observer.history(|history| history.ran(run, oldest)));
-        (ending, conflict)
+        observer.check(observer.history(|history| history.ran(run, start, end)));
+        ending
     }
 
     fn fresh_stamp(&self) -> Stamp {
-        Stamp(self.port.entropy() | 1)
+        Stamp(self.port.entropy())
     }
 
     fn irrevocable_ran(&self, request: RequestId, stamp: Stamp, replayed: bool) {
         let observer = self.observer();
         observer.reach_if(replayed, Path::IrrevocableReplayed);
-        observer.check(observer.history(|it| it.effect(request, stamp, self.id, replayed)));
-    }
-}
-
-/// A production oracle or a coin, whose feed is counted.
-struct Watched {
-    policy: Option<Box<dyn Oracle>>,
-    observer: Observer,
-}
-
-impl Watched {
-    fn draw(port: &Port) -> Self {
-        let policies = [Policy::Du, Policy::Sm, Policy::HybMl, Policy::Adaptive];
-        let policy = policies.get(port.rng.lock().pick(&[0, 0, 1, 2, 3, 4, 4, 4]));
-        Self {
-            policy: policy.map(Policy::build),
-            observer: port.observer.clone(),
-        }
-    }
-}
-
-impl Oracle for Watched {
-    fn attach(&mut self, setup: &Setup) {
-        self.policy.iter_mut().for_each(|it| it.attach(setup));
-    }
-
-    fn query(&self, question: &Question) -> Mode {
-        let coin = [Mode::Du, Mode::Sm][(question.random & 1) as usize];
-        self.policy.as_ref().map_or(coin, |it| it.query(question))
-    }
-
-    fn tick(&self, tick: &htr::Tick) -> Option<htr::Note> {
-        // A coin has nothing to say, but its notes meet faults more often than those of `Adaptive`.
-        let chatter = (tick.now.subsec_millis() < 50).then_some(htr::Note(tick.clock.0));
-        self.policy.as_ref().map_or(chatter, |it| it.tick(tick))
-    }
-
-    fn hear(&self, note: htr::Note, own: bool) {
-        self.policy.iter().for_each(|it| it.hear(note, own));
-    }
-
-    fn feed(&self, run: &RunStats) {
-        self.policy.iter().for_each(|it| it.feed(run));
-        self.observer.reach(match (run.outcome, run.mode) {
-            (Outcome::Committed, Mode::Du) if run.updates > 0 => Path::DuCommit,
-            (Outcome::Committed, Mode::Sm) if run.local => Path::SmCommit,
-            (Outcome::Aborted(Stage::Read), _) => Path::ReadAbort,
-            (Outcome::Aborted(Stage::Local), _) => Path::LocalAbort,
-            (Outcome::Aborted(Stage::Global), _) => Path::GlobalAbort,
-            _ => return,
-        });
+        let verdict = observer.history(|it| it.requests.effect(request, stamp, self.id, replayed));
+        observer.check(verdict);
     }
 }

@@ -4,14 +4,12 @@ use std::time::Duration;
 
 use htr::{Cause, Clock, Error, Options, Query, Update};
 
-use super::check::Version;
 use super::coverage::Path;
 use super::event::{Event, MachineId};
-use super::parties::{Answer, Caller, Handle, Kind, Request, Waiting};
-use super::service::{Change, Effect, Look};
-use super::work::{Ending, RequestId, Stamp, Step, Work};
+use super::requests::{Answer, Caller, Handle, Kind, Request, Waiting};
+use super::workload::{Change, Effect, Ending, Look, RequestId, Stamp, Step, Version, Work};
 use super::world::World;
-use crate::chance::Chance;
+use crate::random::RngExt;
 
 /// Requests that wait in `retry` must leave room for others in the smallest replica.
 const AWAITING_MAX: usize = 4;
@@ -34,7 +32,14 @@ impl World {
             self.cancel_latest(caller);
         }
         let gap = self.rng.up_to(self.plan.burst_gap_max);
-        self.agenda.after(gap, Event::Burst);
+        self.queue.after(gap, Event::Burst);
+    }
+
+    pub fn burst_from(&mut self, caller: Caller) {
+        for _ in 0..self.rng.u8(1..=8) {
+            let request = self.draw_request();
+            self.submit(caller, request);
+        }
     }
 
     fn any_caller(&mut self) -> Caller {
@@ -47,7 +52,7 @@ impl World {
     fn draw_request(&mut self) -> Request {
         let (id, latest) = self
             .observer
-            .history(|it| (it.next_request(), it.version()));
+            .history(|it| (it.requests.next_id(), it.version()));
         let (rng, plan) = (&mut self.rng, &self.plan);
         let kind = match rng.u8(..20) {
             0..11 => Kind::Update,
@@ -56,10 +61,12 @@ impl World {
             15..19 => Kind::Query,
             _ => Kind::Read,
         };
-        let mut work = Work::reading(id, rng, plan.keys_end, plan.steps_max);
-        if !matches!(kind, Kind::Query | Kind::Read) && rng.percent(90) {
-            work = work.with_writes(rng, plan.keys_end);
-        }
+        let writes = !matches!(kind, Kind::Query | Kind::Read) && rng.percent(90);
+        let mut work = Work {
+            request: id,
+            steps: plan.mix.steps(rng, writes),
+            ending: Ending::Commit,
+        };
         let (mut options, mut floor) = (Options::new(), 0);
         match rng.u8(..6) {
             _ if kind == Kind::Read => {}
@@ -85,12 +92,12 @@ impl World {
         match self.rng.u8(..100) {
             0..8 => work.ending = Ending::Rollback,
             8..10 => work.ending = Ending::Panic,
-            10..20 => self.observer.history(|history| {
-                let awaits = |work: &&Work| matches!(work.steps[..], [Step::Await(..), ..]);
-                if history.unfinished().filter(awaits).count() < AWAITING_MAX {
-                    let key = self.rng.u8(..self.plan.keys_end as u8).into();
+            10..25 => self.observer.history(|history| {
+                let awaiting = history.requests.unfinished().filter_map(Work::awaited);
+                if awaiting.count() < AWAITING_MAX {
+                    let op = self.plan.mix.read(&mut self.rng);
                     work.steps
-                        .insert(0, Step::Await(key, history.latest().0[key]));
+                        .insert(0, Step::Await(op, history.read_latest(op)));
                 }
             }),
             _ => {}
@@ -100,16 +107,20 @@ impl World {
     /// Returns false if the caller is not running.
     pub fn submit(&mut self, caller: Caller, mut request: Request) -> bool {
         match caller {
-            Caller::Local(id) if self.machines[id].process.is_none() || self.is_paused(id) => {
-                return false;
-            }
-            Caller::Local(_) => {}
+            Caller::Local(id) => match &self.machines[id].process {
+                Some(process) if !self.is_paused(id) => {
+                    if request.kind != Kind::Read {
+                        request.floor = request.floor.max(process.version_at_start);
+                    }
+                }
+                _ => return false,
+            },
             Caller::Remote(client) => request.floor = request.floor.max(self.clients[client].seen),
         }
         self.observer
             .note(format_args!("{caller:?} submits {request:?}"));
         self.observer
-            .history(|history| history.begin(request.work.clone(), request.floor));
+            .history(|history| history.requests.begin(request.work.clone(), request.floor));
         match caller {
             Caller::Local(id) => self.submit_locally(id, request),
             Caller::Remote(client) => self.submit_remotely(client, request),
@@ -135,12 +146,12 @@ impl World {
             Kind::Update => Handle::Fallible(replica.submit(Change(work))),
             Kind::Closure => {
                 let change = Change(work);
-                Handle::Fallible(replica.submit_fn(move |table, tx| change.run(table, tx)))
+                Handle::Fallible(replica.submit_fn(move |state, tx| change.run(state, tx)))
             }
             Kind::Irrevocable => Handle::Infallible(replica.submit(Effect(work))),
             Kind::Query => Handle::Infallible(replica.submit(Look(work))),
             Kind::Read => {
-                let stamp = replica.read(|table, view| Look(work).run(table, view));
+                let stamp = replica.read(|state, view| Look(work).run(state, view));
                 self.finish(request, &Ok(stamp));
                 self.wake_workers(id);
                 return self.after_replica(id);
@@ -177,15 +188,15 @@ impl World {
         }
     }
 
-    /// Shows an answer to the checker. Returns the oldest version that it can come from.
+    /// Shows an answer to the checker. Returns the version that it comes from.
     pub fn finish(&mut self, request: RequestId, answer: &Answer) -> Version {
         let observer = &self.observer;
         observer.note(format_args!("{request:?} ends: {answer:?}"));
         let (verdict, retried, fresh) = observer.history(|it| {
             (
                 it.finish(request, answer),
-                it.has_retried(request),
-                it.is_fresh_read(request),
+                it.requests.has_retried(request),
+                it.requests.is_fresh_read(request),
             )
         });
         observer.reach_if(retried && answer.is_ok(), Path::Woken);

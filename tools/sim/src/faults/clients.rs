@@ -8,10 +8,10 @@ use htr_paxos::Time;
 
 use super::coverage::Path;
 use super::event::{ConnectionId, Event, MachineId, ToClient, ToServer};
-use super::parties::{Client, Kind, Request, Sent};
-use super::service::{Change, Effect, Look};
+use super::requests::{Client, Kind, Request, Sent};
+use super::workload::{Change, Effect, Look};
 use super::world::World;
-use crate::chance::Chance;
+use crate::random::RngExt;
 
 /// How long a replica may take to notice that a connection has broken.
 const LINGER_MAX: Duration = Duration::from_secs(1);
@@ -41,7 +41,7 @@ impl World {
         let Client {
             logic, requests, ..
         } = &mut self.clients[client];
-        let id = logic.submit(self.agenda.now(), submission.expect("work is plain data"));
+        let id = logic.submit(self.queue.now(), submission.expect("work is plain data"));
         requests.insert(
             id,
             Sent {
@@ -90,9 +90,10 @@ impl World {
                 }
             }
         }
+        self.observer.check(self.clients[client].check_clock());
         let due = self.clients[client].logic.poll_timeout();
         if self.clients[client].wakeup.lower(due) {
-            self.agenda.at(
+            self.queue.at(
                 due,
                 Event::Client(self.connection(client), ToClient::Timeout),
             );
@@ -100,7 +101,7 @@ impl World {
     }
 
     fn next_arrival(&mut self, client: usize, direction: usize) -> Time {
-        let arrival = self.agenda.now() + self.rng.up_to(self.plan.weather.delay_max);
+        let arrival = self.queue.now() + self.rng.up_to(self.plan.network.delay_max);
         let last = &mut self.clients[client].arrivals[direction];
         *last = arrival.max(*last);
         *last
@@ -109,7 +110,7 @@ impl World {
     fn send_to_server(&mut self, client: usize, message: ToServer) {
         if let Some(server) = self.clients[client].server {
             let arrival = self.next_arrival(client, 0);
-            self.agenda.at(
+            self.queue.at(
                 arrival,
                 Event::Server(server, self.connection(client), message),
             );
@@ -118,7 +119,7 @@ impl World {
 
     fn send_to_client(&mut self, connection: ConnectionId, message: ToClient) {
         let arrival = self.next_arrival(connection.client, 1);
-        self.agenda.at(arrival, Event::Client(connection, message));
+        self.queue.at(arrival, Event::Client(connection, message));
     }
 
     /// Ends the client's connection. Calls that are under way still reach the replica.
@@ -133,11 +134,13 @@ impl World {
         } = &mut self.clients[client];
         *serial += 1;
         for sent in requests.values_mut() {
-            sent.unheard |= self.observer.history(|it| it.has_committed(sent.request));
+            sent.unheard |= self
+                .observer
+                .history(|it| it.requests.has_committed(sent.request));
         }
         if let Some(server) = server.take() {
-            let noticed = arrivals[0].max(self.agenda.now()) + self.rng.spread(LINGER_MAX);
-            self.agenda
+            let noticed = arrivals[0].max(self.queue.now()) + self.rng.spread(LINGER_MAX);
+            self.queue
                 .at(noticed, Event::Server(server, connection, ToServer::Close));
         }
     }
@@ -159,7 +162,7 @@ impl World {
     }
 
     pub fn client_event(&mut self, connection: ConnectionId, event: ToClient) {
-        let (now, client) = (self.agenda.now(), &mut self.clients[connection.client]);
+        let (now, client) = (self.queue.now(), &mut self.clients[connection.client]);
         let current = client.serial == connection.serial && client.server.is_some();
         match event {
             ToClient::Timeout if client.wakeup.take(now) => client.logic.handle_timeout(now),

@@ -1,20 +1,16 @@
 //! What can happen next in a simulated cluster.
 
-use bytes::Bytes;
+use std::time::Duration;
+
 use htr_tob::rpc::CallId;
 
-use super::check::Life;
+use super::fault::Fault;
+use super::frame::Frame;
 
 /// A machine's position in the world, which is also its replica's id.
 pub type MachineId = usize;
 
 pub const MACHINES_MAX: usize = 9;
-
-pub struct Frame {
-    pub from: MachineId,
-    pub life: Life,
-    pub bytes: Bytes,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub enum Task {
@@ -52,15 +48,24 @@ pub enum ToServer {
 
 pub enum Event {
     Frame(MachineId, Frame),
-    Connected { at: MachineId, peer: MachineId },
-    Disconnected { at: MachineId, peer: MachineId },
+    Connected {
+        at: MachineId,
+        peer: MachineId,
+    },
+    Disconnected {
+        at: MachineId,
+        peer: MachineId,
+    },
     Task(MachineId, Task),
     Server(MachineId, ConnectionId, ToServer),
     Client(ConnectionId, ToClient),
     Start(MachineId),
     Burst,
+    /// The next of the faults that come at random times.
     Fault,
-    Ambush(MachineId),
+    Triggered(Fault, MachineId, Duration),
+    /// Ends the run of a cluster that exists only to be backed up.
+    Backup,
     Heal,
     Check,
 }

@@ -17,50 +17,62 @@ use super::application::Application;
 use super::check::{Cursor, Rule};
 use super::coverage::Path;
 use super::event::{Event, MachineId};
-use super::machine::{Machine, Standing};
+use super::machine::{CLUSTER_NAME, Machine, MemberState};
 use super::port::{LocalClock, Port};
-use super::process::Process;
+use super::process::{Process, Summary};
 use super::world::World;
-use crate::chance::Chance;
+use crate::random::RngExt;
 
 impl World {
-    pub fn add_machine(&mut self, first_members: Vec<Member>, standing: Standing) {
+    pub fn add_machine(&mut self, first_members: Vec<Member>, state: MemberState) {
         let id = self.machines.len();
         self.machines.push(Machine {
             disk: FaultyDisk::with_layout(self.rng.u64(..), self.plan.layout),
             process: None,
             first_members,
-            standing,
+            state,
             lost: false,
             damaged: false,
             unmarked: false,
-            sabotaged: false,
+            disk_fault_armed: false,
             paused_until: Time::ZERO,
             stalled_until: Time::ZERO,
             disk_hung_until: Time::ZERO,
             applied: 0,
         });
+        if let Some(backup) = self
+            .backup
+            .as_ref()
+            .filter(|_| state == MemberState::Member)
+        {
+            backup.restore(&self.machines[id].disk, id);
+        }
         let delay = self.rng.spread(Duration::from_millis(200));
-        self.agenda.after(delay, Event::Start(id));
+        self.queue.after(delay, Event::Start(id));
     }
 
     pub fn start(&mut self, id: MachineId) {
         let machine = &self.machines[id];
-        if machine.process.is_some() || machine.standing == Standing::Gone {
+        if machine.process.is_some() || machine.state == MemberState::Gone {
             return;
         }
         let Some((disk, boot)) = self.open_disk(id) else {
             return;
         };
         let port = self.new_port(id, boot);
+        let tob = port.tob.lock();
+        self.observer
+            .consensus(|checker| checker.started(tob.as_ref()));
+        let summary = Summary::of(tob.as_ref().view());
+        drop(tob);
         let replica_id = ReplicaId(id as u64);
         let (application, replica) = Application::start(replica_id, port.clone(), &self.plan);
         self.observer
-            .note(format_args!("r{id} starts as {:?}", port.life));
+            .note(format_args!("r{id} starts as {:?}", port.process_id));
         let machine = &mut self.machines[id];
         machine.process = Some(Process {
             cursor: Cursor {
-                life: port.life,
+                process: port.process_id,
                 position: 0,
             },
             port,
@@ -71,11 +83,16 @@ impl World {
             application,
             worker: sans_io::worker(&replica),
             replica,
+            in_flight_max: self.plan.limits.in_flight_max,
             waiting: Vec::new(),
             connections: BTreeMap::new(),
             applied_before: machine.applied,
             backed_up: false,
-            outlook: Default::default(),
+            version_at_start: self.observer.history(|history| history.version()),
+            summary,
+            has_led: false,
+            has_only_promised: false,
+            installed: None,
             wakeups: Default::default(),
         });
         for peer in (0..self.machines.len()).filter(|peer| *peer != id) {
@@ -95,10 +112,10 @@ impl World {
                 .disk
                 .fail_after(self.rng.u64(..12), faulty::Failure::Crash);
         }
-        match Disk::open(fs, "simulated", ReplicaId(id as u64), durability) {
+        match Disk::open(fs, CLUSTER_NAME, ReplicaId(id as u64), durability) {
             Ok(opened) => {
                 machine.disk.repair();
-                (machine.sabotaged, machine.unmarked) = (false, false);
+                (machine.disk_fault_armed, machine.unmarked) = (false, false);
                 let set_aside = opened.1.quarantined();
                 self.observer.reach_if(set_aside.is_some(), Path::SetAside);
                 if let (false, Some(reason)) = (std::mem::take(&mut machine.damaged), set_aside) {
@@ -111,7 +128,7 @@ impl World {
                 self.observer.reach(Path::CrashInRecovery);
                 self.lose_power(id);
                 let delay = self.rng.spread(self.plan.outage_max);
-                self.agenda.after(delay, Event::Start(id));
+                self.queue.after(delay, Event::Start(id));
             }
             Err(error) => self
                 .observer
@@ -135,14 +152,15 @@ impl World {
                 self.rng.u64(..),
             )),
             clock: LocalClock {
-                global: self.agenda.clock(),
-                origin: self.agenda.now(),
+                global: self.queue.clock(),
+                origin: self.queue.now(),
                 rate_percent: self.rng.u64(100 - skew..=100 + skew),
             },
             woken: AtomicBool::new(false),
-            life: self.observer.stream(|stream| stream.begin_life(id)),
+            process_id: self.observer.stream(|stream| stream.begin_process(id)),
             rng: Mutex::new(self.rng.fork()),
             observer: self.observer.clone(),
+            last_run: Mutex::default(),
         })
     }
 
@@ -154,26 +172,33 @@ impl World {
         };
         self.observer.note(format_args!("r{id} dies"));
         machine.disk.kill();
+        if self.plan.durability == Durability::Disk {
+            let has_only_installed = process.installed == Some(process.summary.decided);
+            self.observer
+                .reach_if(has_only_installed, Path::CrashAfterInstall);
+            self.observer
+                .reach_if(process.has_only_promised, Path::CrashAfterPromise);
+        }
         machine.lost |= self.plan.durability == Durability::Memory;
         machine.applied = machine.applied.max(process.application.position());
         (machine.paused_until, machine.stalled_until) = (Time::ZERO, Time::ZERO);
         self.observer
-            .add_marks(process.port.tob.lock().coverage().iter());
+            .add_protocol_paths(process.port.tob.lock().coverage().iter());
         for waiting in &process.waiting {
             self.observer
-                .history(|history| history.abandon(waiting.request));
+                .history(|history| history.requests.abandon(waiting.request));
         }
         // A machine that lost power closes no connection.
         if self.rng.bool() {
             for &at in &process.peers {
-                let delay = self.rng.up_to(self.plan.weather.delay_max);
-                self.agenda
+                let delay = self.rng.up_to(self.plan.network.delay_max);
+                self.queue
                     .after(delay, Event::Disconnected { at, peer: id });
             }
         }
         drop(process);
         self.close_connections_to(id);
-        self.agenda.after(outage, Event::Start(id));
+        self.queue.after(outage, Event::Start(id));
     }
 
     pub fn lose_power(&mut self, id: MachineId) {
@@ -189,16 +214,16 @@ impl World {
         let Some(process) = &machine.process else {
             return;
         };
-        if machine.sabotaged && machine.disk.crashed() {
+        if machine.disk_fault_armed && machine.disk.crashed() {
             self.observer.reach(Path::CrashInWrite);
         } else if let Some(failure) = process.replica.failure() {
             self.observer.note(format_args!("r{id} stops: {failure}"));
             match failure {
-                Failure::Log(Fatal::Removed(_)) if machine.standing == Standing::Leaving => {
-                    machine.standing = Standing::Gone;
+                Failure::Log(Fatal::Removed(_)) if machine.state == MemberState::Leaving => {
+                    machine.state = MemberState::Gone;
                     self.observer.reach(Path::Removed);
                 }
-                Failure::Log(Fatal::Disk { .. }) if machine.sabotaged => {
+                Failure::Log(Fatal::Disk { .. }) if machine.disk_fault_armed => {
                     self.observer.reach(Path::DiskFailed);
                 }
                 Failure::Log(Fatal::Disk { .. }) | Failure::Snapshot(_) if machine.damaged => {}

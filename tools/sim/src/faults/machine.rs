@@ -5,16 +5,24 @@ use htr_paxos::{Member, ReplicaId, Role, Status, Time};
 use htr_tob::Broadcast;
 
 use super::check::Position;
-use super::event::MachineId;
+use super::event::{MACHINES_MAX, MachineId};
 use super::process::Process;
+
+pub const CLUSTER_NAME: &str = "simulated";
 
 pub fn member(id: MachineId) -> Member {
     Member::new(ReplicaId(id as u64), format!("machine-{id}:1"))
 }
 
+/// Leaves out the learners that never start.
+pub fn machines_of(members: &[Member]) -> Vec<MachineId> {
+    let ids = members.iter().map(|member| member.id.0 as MachineId);
+    ids.filter(|id| *id < MACHINES_MAX).collect()
+}
+
 /// Where a machine stands in the cluster, as far as an operator can know.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
+pub enum MemberState {
     Joining,
     /// Added to serve reads, and never to vote.
     Learner,
@@ -29,15 +37,15 @@ pub struct Machine {
     pub process: Option<Process>,
     /// Its cluster file.
     pub first_members: Vec<Member>,
-    pub standing: Standing,
+    pub state: MemberState,
     /// It has lost its state, and has not been seen to vote since.
     pub lost: bool,
     /// Its files are damaged, and it has not restarted since.
     pub damaged: bool,
     /// It has lost power since it last opened its log, and perhaps the log's last mark with it.
     pub unmarked: bool,
-    /// Its disk was told to fail in this life.
-    pub sabotaged: bool,
+    /// Its disk was told to fail since the process started.
+    pub disk_fault_armed: bool,
     pub paused_until: Time,
     pub stalled_until: Time,
     pub disk_hung_until: Time,

@@ -4,31 +4,38 @@
 //! seconds; then everything is healed and the cluster must make progress. Safety is checked at
 //! every step. `docs/simulator.md` lists the faults and the checks.
 
-mod amnesia;
 mod application;
+mod backup;
 mod callers;
-mod campaign;
 mod check;
 mod clients;
 mod coverage;
+mod elections;
 mod event;
+mod fault;
+mod focus;
+mod frame;
 mod lifecycle;
+mod link;
 mod machine;
 mod nemesis;
 mod network;
 mod observer;
 mod operator;
-mod parties;
+mod oracle;
+mod partitions;
 mod plan;
 mod port;
 mod process;
 mod progress;
-mod service;
+mod requests;
+mod runner;
+mod state_loss;
 mod tasks;
-mod work;
+mod workload;
 mod world;
 
-pub use campaign::{Summary, run, run_many, trace};
 pub use check::{Rule, Violation};
 pub use coverage::{Coverage, Reach};
 pub use observer::Report;
+pub use runner::{Summary, run, run_many, trace};

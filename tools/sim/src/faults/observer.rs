@@ -4,12 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use htr_paxos::Time;
+use htr_paxos::protocol::invariants::{self, Checker};
 use parking_lot::Mutex;
 
 use super::check::{History, Rule, Stream, Verdict, Violation};
 use super::coverage::{Coverage, PATH_NAMES, Path};
-use crate::agenda::VirtualClock;
-use crate::chance::mix;
+use crate::event_queue::VirtualClock;
+use crate::random::mix;
 
 /// Shared with transaction bodies, which must be `Sync`; there is only ever one thread.
 #[derive(Clone)]
@@ -20,6 +21,7 @@ struct Shared {
     verbose: bool,
     history: Mutex<History>,
     stream: Mutex<Stream>,
+    consensus: Mutex<Checker>,
     findings: Mutex<Findings>,
 }
 
@@ -28,16 +30,17 @@ struct Findings {
     violation: Option<Violation>,
     trace_hash: u64,
     paths: Vec<u64>,
-    marks: Vec<(&'static str, u64)>,
+    protocol_paths: Vec<(&'static str, u64)>,
 }
 
 impl Observer {
-    pub fn new(clock: VirtualClock, verbose: bool) -> Self {
+    pub fn new(clock: VirtualClock, verbose: bool, history: History, stream: Stream) -> Self {
         Self(Arc::new(Shared {
             clock,
             verbose,
-            history: Mutex::new(History::new()),
-            stream: Mutex::default(),
+            history: Mutex::new(history),
+            stream: Mutex::new(stream),
+            consensus: Mutex::default(),
             findings: Mutex::new(Findings {
                 paths: vec![0; PATH_NAMES.len()],
                 ..Findings::default()
@@ -51,6 +54,13 @@ impl Observer {
 
     pub fn stream<T>(&self, look: impl FnOnce(&mut Stream) -> T) -> T {
         look(&mut self.0.stream.lock())
+    }
+
+    /// Shows something to the checker of the invariants of Paxos.
+    pub fn consensus(&self, show: impl FnOnce(&mut Checker) -> Result<(), invariants::Violation>) {
+        if let Err(violation) = show(&mut self.0.consensus.lock()) {
+            self.fail(Rule::Consensus, violation.to_string());
+        }
     }
 
     /// Keeps the first violation; the run ends after the present event.
@@ -84,14 +94,18 @@ impl Observer {
     }
 
     /// Adds the protocol's own counts, which always come in the same order.
-    pub fn add_marks(&self, marks: impl Iterator<Item = (&'static str, u64)>) {
-        let sums = &mut self.0.findings.lock().marks;
-        for (index, (name, times)) in marks.enumerate() {
+    pub fn add_protocol_paths(&self, protocol_paths: impl Iterator<Item = (&'static str, u64)>) {
+        let sums = &mut self.0.findings.lock().protocol_paths;
+        for (index, (name, times)) in protocol_paths.enumerate() {
             match sums.get_mut(index) {
                 Some((_, sum)) => *sum += times,
                 None => sums.push((name, times)),
             }
         }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.0.findings.lock().violation.is_some()
     }
 
     pub fn is_verbose(&self) -> bool {
@@ -111,7 +125,7 @@ impl Observer {
         for (name, times) in PATH_NAMES.iter().zip(&findings.paths) {
             coverage.add("", name, *times);
         }
-        for (name, times) in &findings.marks {
+        for (name, times) in &findings.protocol_paths {
             coverage.add("protocol: ", name, *times);
         }
         Report {

@@ -1,22 +1,38 @@
-//! What an operator asks of the leader, in the midst of the faults.
+//! What an operator asks of a leader, in the midst of the faults.
 
+use htr_paxos::protocol::invariants::Phase;
 use htr_paxos::protocol::{Change, Protocol};
-use htr_paxos::{Member, ReplicaId};
+use htr_paxos::{Member, ReplicaId, Role};
+use htr_tob::Broadcast;
 
 use super::coverage::Path;
 use super::event::{MACHINES_MAX, MachineId};
-use super::machine::{Standing, member};
-use super::plan::Fault;
+use super::fault::Fault;
+use super::machine::{MemberState, member};
 use super::world::World;
-use crate::chance::Chance;
+use crate::random::RngExt;
 
 impl World {
+    /// Asks a replica that takes itself for the leader, so a deposed one may begin a change too.
     pub fn administer(&mut self, fault: Fault, victim: MachineId) {
-        let Some(leader) = self.leader().filter(|id| !self.is_paused(*id)) else {
+        let leads = self.machines[victim].role() == Some(Role::Leader);
+        let leader = if leads {
+            Some(victim)
+        } else {
+            self.any_leader()
+        };
+        let Some(leader) = leader.filter(|id| !self.is_paused(*id)) else {
+            return;
+        };
+        let Some(port) = self.machines[leader]
+            .process
+            .as_ref()
+            .map(|it| it.port.clone())
+        else {
             return;
         };
         let (id, newcomer) = (ReplicaId(victim as u64), self.machines.len());
-        let may_leave = self.machines[victim].standing != Standing::Gone
+        let may_leave = self.machines[victim].state != MemberState::Gone
             && self.is_tolerable(None, Some(victim))
             && !self.beyond_model;
         let change = match fault {
@@ -28,43 +44,57 @@ impl World {
                 Change::Add(added)
             }
             Fault::RemoveMember if may_leave => Change::Remove(id),
+            Fault::ChangeLearners => self.change_absent_learners(&port.status().members),
             _ => return,
         };
-        let Some(process) = &self.machines[leader].process else {
-            return;
-        };
-        let result = process
-            .port
-            .tob
-            .lock()
-            .administer(process.port.clock.now(), change.clone());
+        let result = port.tob.lock().administer(port.clock.now(), change.clone());
         self.observer
             .note(format_args!("r{leader} is asked {change:?}: {result:?}"));
         match (result, change) {
             (Err(_), _) => {}
+            _ if fault == Fault::ChangeLearners => {}
             (_, Change::Add(added)) => self.join(added),
-            (_, Change::Remove(_)) => self.machines[victim].standing = Standing::Leaving,
+            (_, Change::Remove(_)) => self.machines[victim].state = MemberState::Leaving,
             _ => self.observer.reach(Path::Transfer),
         }
         self.after_input(leader);
     }
 
+    pub fn any_leader(&mut self) -> Option<MachineId> {
+        let leaders = self
+            .processes()
+            .filter(|(_, it)| it.summary.phase == Phase::Leader);
+        let leaders = Vec::from_iter(leaders.map(|(id, _)| id));
+        (!leaders.is_empty()).then(|| self.rng.pick(&leaders))
+    }
+
+    /// Their ids are past those of all machines.
+    fn change_absent_learners(&mut self, members: &[Member]) -> Change {
+        if let Some(absent) = members.iter().find(|it| it.id.0 >= MACHINES_MAX as u64) {
+            return Change::Remove(absent.id);
+        }
+        self.absent_learners += 1;
+        let mut added = member(MACHINES_MAX + self.absent_learners);
+        added.voter = false;
+        Change::Add(added)
+    }
+
     fn join(&mut self, mut added: Member) {
-        let standing = if added.voter {
-            Standing::Joining
+        let state = if added.voter {
+            MemberState::Joining
         } else {
-            Standing::Learner
+            MemberState::Learner
         };
         let present = self
             .machines
             .iter()
             .enumerate()
-            .filter(|(_, it)| it.standing != Standing::Gone);
+            .filter(|(_, it)| it.state != MemberState::Gone);
         // As with `--join`, its own cluster file gives it no vote.
         added.voter = false;
         self.add_machine(
             present.map(|(id, _)| member(id)).chain([added]).collect(),
-            standing,
+            state,
         );
     }
 }

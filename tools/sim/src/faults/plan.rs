@@ -11,16 +11,18 @@ use htr::Limits;
 use htr_paxos::storage::Layout;
 use htr_paxos::{Durability, Settings};
 
-use super::work::{KEYS_END, Key};
-use crate::chance::Chance;
+use super::fault::{Fault, Trigger};
+use super::workload::Mix;
+use crate::random::RngExt;
 
-const fn ms(millis: u64) -> Duration {
+pub const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
 pub struct Plan {
     pub replicas: usize,
     pub durability: Durability,
+    pub starts_from_backup: bool,
     pub settings: Settings,
     pub limits: Limits,
     pub layout: Layout,
@@ -28,16 +30,18 @@ pub struct Plan {
     pub digest_interval: Duration,
 
     /// How long faults and requests go on.
-    pub storm: Duration,
+    pub fault_phase: Duration,
     /// Drawn from evenly; a fault may be listed several times.
     pub faults: Vec<Fault>,
     pub fault_gap_max: Duration,
     pub outage_max: Duration,
-    /// How often a fault follows at once when a replica's view of the cluster changes.
-    pub ambush_percent: u32,
+    pub leader_victim_percent: u32,
+    /// The share of the faults that also come while nobody leads, and then prolong that.
+    pub leaderless_fault_percent: u32,
+    pub aimed: Vec<Aimed>,
     /// Whether a majority may lose its state, after which only safety is checked.
-    pub reckless: bool,
-    pub weather: Weather,
+    pub may_lose_majority: bool,
+    pub network: NetworkPlan,
     pub disk_delay_max: Duration,
     pub work_delay_max: Duration,
     pub apply_delay_max: Duration,
@@ -49,13 +53,21 @@ pub struct Plan {
     pub reply_loss_percent: u32,
     pub burst_gap_max: Duration,
     pub burst_max: u8,
-    pub keys_end: Key,
-    pub steps_max: u8,
+    pub mix: Mix,
+}
+
+/// A fault that follows a trigger.
+pub struct Aimed {
+    pub trigger: Trigger,
+    pub fault: Fault,
+    pub percent: u32,
+    /// How long after the trigger it may come.
+    pub round_trips_max: u32,
 }
 
 /// How the network treats a frame.
 #[derive(Clone, Copy)]
-pub struct Weather {
+pub struct NetworkPlan {
     pub delay_max: Duration,
     pub keeps_order: bool,
     pub loss_percent: u32,
@@ -65,12 +77,34 @@ pub struct Weather {
 }
 
 impl Plan {
-    pub fn draw(rng: &mut Rng) -> Self {
+    /// The short run of the cluster whose backup this one starts from.
+    pub fn before_backup(&self, rng: &mut Rng) -> Self {
+        Self {
+            replicas: 3,
+            durability: Durability::Memory,
+            starts_from_backup: false,
+            fault_phase: ms(700),
+            faults: Vec::new(),
+            aimed: Vec::new(),
+            mix: self.mix.clone(),
+            ..Self::general(rng)
+        }
+    }
+
+    /// How long one phase of Paxos may take.
+    pub fn round_trip_max(&self) -> Duration {
+        self.network.delay_max * 2 + self.disk_delay_max
+    }
+
+    /// A plan in which any fault may come.
+    pub fn general(rng: &mut Rng) -> Self {
         let durability = rng.pick(&[Durability::Disk, Durability::Disk, Durability::Memory]);
         let burst_max = rng.pick(&[1, 3, 8]);
+        let aimed_count = rng.pick(&[0, 0, 1, 3]);
         Self {
             replicas: rng.pick(&[3, 3, 3, 3, 3, 5, 5, 7]),
             durability,
+            starts_from_backup: durability == Durability::Disk && rng.percent(20),
             settings: settings(rng),
             limits: limits(rng),
             layout: Layout {
@@ -79,16 +113,18 @@ impl Plan {
                 block_bytes: rng.pick(&[100, 4096]),
                 snapshot_sync_bytes: 500,
             },
-            horizon_updates: rng.pick(&[2, 8, 40, 1000]),
+            horizon_updates: rng.pick(&[2, 8, 20, 60, 1000]),
             digest_interval: rng.pick(&[ms(200), ms(2000)]),
 
-            storm: ms(rng.u64(1500..5500)),
-            faults: faults(rng, durability),
+            fault_phase: ms(rng.u64(1500..5500)),
+            faults: faults(rng, Fault::ALL, durability),
             fault_gap_max: rng.pick(&[ms(150), ms(500), ms(500), ms(1500)]),
             outage_max: rng.pick(&[ms(300), ms(1000), ms(3000)]),
-            ambush_percent: rng.pick(&[0, 0, 10, 30]),
-            reckless: rng.percent(8),
-            weather: Weather {
+            leader_victim_percent: 40,
+            leaderless_fault_percent: 100,
+            aimed: aimed(rng, aimed_count, durability),
+            may_lose_majority: rng.percent(8),
+            network: NetworkPlan {
                 delay_max: rng.pick(&[ms(1), ms(5), ms(25)]),
                 keeps_order: rng.bool(),
                 loss_percent: rng.pick(&[0, 0, 1, 5, 20]),
@@ -105,8 +141,7 @@ impl Plan {
             reply_loss_percent: rng.pick(&[0, 5, 25]),
             burst_gap_max: rng.pick(&[ms(30), ms(60)]) * u32::from(burst_max + 1),
             burst_max,
-            keys_end: rng.pick(&[2, 8, 12, KEYS_END]),
-            steps_max: rng.pick(&[2, 4, 8]),
+            mix: Mix::draw(rng),
         }
     }
 }
@@ -138,15 +173,29 @@ fn limits(rng: &mut Rng) -> Limits {
     limits
 }
 
-fn faults(rng: &mut Rng, durability: Durability) -> Vec<Fault> {
-    let on_disk = Fault::ON_DISK
-        .iter()
-        .filter(|_| durability == Durability::Disk);
+/// Leaves out about half of `choices`, and lists some of the rest several times.
+pub fn faults(rng: &mut Rng, choices: &[Fault], durability: Durability) -> Vec<Fault> {
     let mut faults = Vec::new();
-    for &fault in Fault::ANYWHERE.iter().chain(on_disk) {
+    for &fault in choices.iter().filter(|it| it.is_possible(durability)) {
         faults.extend(std::iter::repeat_n(fault, rng.pick(&[0, 0, 0, 1, 1, 4])));
     }
     faults
+}
+
+pub fn aimed(rng: &mut Rng, count: u8, durability: Durability) -> Vec<Aimed> {
+    let mut draw = |_| {
+        let trigger = rng.pick(Trigger::ALL);
+        Aimed {
+            trigger,
+            fault: rng.pick(trigger.faults()),
+            percent: rng.pick(&[20, 50, 80]),
+            round_trips_max: rng.pick(&[1, 1, 4]),
+        }
+    };
+    let drawn = (0..count).map(&mut draw);
+    drawn
+        .filter(|it| it.fault.is_possible(durability))
+        .collect()
 }
 
 impl fmt::Display for Plan {
@@ -155,67 +204,21 @@ impl fmt::Display for Plan {
             replicas,
             durability,
             clients,
-            storm,
+            fault_phase,
             ..
         } = self;
         let mut faults = self.faults.clone();
         faults.dedup();
         write!(
             f,
-            "{replicas} replicas, {durability}, {clients} clients, {storm:?} of {faults:?}"
-        )
+            "{replicas} replicas, {durability}, {clients} clients, {fault_phase:?} of {faults:?}"
+        )?;
+        for Aimed { trigger, fault, .. } in &self.aimed {
+            write!(f, ", {fault:?} after {trigger:?}")?;
+        }
+        match self.starts_from_backup {
+            true => write!(f, ", from a backup"),
+            false => Ok(()),
+        }
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fault {
-    CutLink,
-    /// Cuts the victim off from all, in one direction or both.
-    Isolate,
-    /// Isolates the victim, and only the others notice: a leader then rules beside its successor.
-    Depose,
-    Partition,
-    /// Leaves only the victim's links.
-    Hub,
-    Pause,
-    Kill,
-    StallApplier,
-    HangDisk,
-    DropClient,
-    Transfer,
-    AddMember,
-    RemoveMember,
-    PowerLoss,
-    Blackout,
-    CrashInWrite,
-    FailDisk,
-    Wipe,
-    Damage,
-}
-
-impl Fault {
-    pub const ANYWHERE: &[Self] = &[
-        Self::CutLink,
-        Self::Isolate,
-        Self::Depose,
-        Self::Partition,
-        Self::Hub,
-        Self::Pause,
-        Self::Kill,
-        Self::Kill,
-        Self::StallApplier,
-        Self::HangDisk,
-        Self::DropClient,
-        Self::Transfer,
-        Self::AddMember,
-        Self::RemoveMember,
-    ];
-    pub const ON_DISK: &[Self] = &[
-        Self::PowerLoss,
-        Self::Blackout,
-        Self::CrashInWrite,
-        Self::FailDisk,
-        Self::Wipe,
-        Self::Damage,
-    ];
 }

@@ -13,10 +13,11 @@ use htr_tob::protocol::Tob;
 use htr_tob::{BarrierId, Broadcast, ReplicaId, SendError, Seq, SnapshotInfo, Status};
 use parking_lot::Mutex;
 
-use super::check::{Envelope, Life, Rule};
+use super::check::{MessageId, ProcessId, Rule};
 use super::coverage::Path;
 use super::observer::Observer;
-use crate::agenda::VirtualClock;
+use super::workload::Stamp;
+use crate::event_queue::VirtualClock;
 
 /// A process's monotonic clock: it starts with the process, and runs at a rate of its own.
 #[derive(Clone)]
@@ -48,9 +49,11 @@ pub struct Port {
     pub clock: LocalClock,
     /// Set when the network thread would be woken.
     pub woken: AtomicBool,
-    pub life: Life,
+    pub process_id: ProcessId,
     pub rng: Mutex<Rng>,
     pub observer: Observer,
+    /// The run that ended last outside the applier. A descriptor that is sent now is its own.
+    pub last_run: Mutex<Option<Stamp>>,
     pub message_bytes_max: usize,
 }
 
@@ -73,10 +76,14 @@ impl htr_tob::Sealed for Port {}
 impl Broadcast for Port {
     fn try_send(&self, message: &[u8]) -> Result<Seq, SendError> {
         let observer = &self.observer;
-        let envelope = observer.stream(|stream| stream.next_envelope(self.life));
-        let sent = self.tob.lock().try_send(&envelope.wrap(message));
+        let id = observer.stream(|stream| stream.next_message_id(self.process_id));
+        let sent = self.tob.lock().try_send(&id.wrap(message));
+        let run = *self.last_run.lock();
         match sent {
-            Ok(seq) => _ = observer.check(observer.stream(|it| it.sent(self.life, seq, message))),
+            Ok(seq) => {
+                _ = observer
+                    .check(observer.stream(|it| it.sent(self.process_id, seq, message, run)))
+            }
             Err(error) => observer.reach_if(error == SendError::Full, Path::SendFull),
         }
         sent
@@ -91,7 +98,7 @@ impl Broadcast for Port {
 
     fn barrier(&self, id: BarrierId) {
         self.observer
-            .stream(|stream| stream.asked_barrier(self.life, id));
+            .stream(|stream| stream.asked_barrier(self.process_id, id));
         self.tob.lock().barrier(id);
         self.flush();
     }
@@ -104,7 +111,7 @@ impl Broadcast for Port {
     }
 
     fn message_bytes_max(&self) -> usize {
-        self.message_bytes_max - Envelope::BYTES
+        self.message_bytes_max - MessageId::BYTES
     }
 
     fn network_load(&self) -> f32 {

@@ -1,24 +1,25 @@
-//! One life of a replica.
+//! One process of a replica, from its start to its crash.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use htr::Replica;
-use htr::sans_io::{Connection, Worker};
+use htr::sans_io::{self, Connection, Worker};
 use htr_paxos::disk::{Disk, DiskDone, DiskOp};
 use htr_paxos::protocol::Protocol;
-use htr_paxos::{ReplicaId, Role};
+use htr_paxos::protocol::invariants::{Phase, View};
+use htr_paxos::{Ballot, Slot};
 use htr_tob::Event as Delivery;
 
 use super::application::Application;
-use super::check::{Cursor, Position, Verdict, ensure};
+use super::check::{Cursor, Position, Rule, Verdict, ensure};
 use super::coverage::Path;
 use super::event::{ConnectionId, MachineId};
 use super::observer::Observer;
-use super::parties::Waiting;
 use super::port::Port;
-use super::service::Table;
-use crate::agenda::Wakeup;
+use super::requests::Waiting;
+use super::workload::{State, Version};
+use crate::event_queue::Wakeup;
 
 pub struct Process {
     pub port: Arc<Port>,
@@ -28,17 +29,49 @@ pub struct Process {
     pub disk_ops: Vec<DiskOp>,
     pub disk_done: Vec<DiskDone>,
     pub application: Arc<Application>,
-    pub replica: Replica<Table>,
-    pub worker: Worker<Table>,
+    pub replica: Replica<State>,
+    pub worker: Worker<State>,
+    /// With so many broadcasts under way, updates stay in the worker's queue.
+    pub in_flight_max: usize,
     pub waiting: Vec<Waiting>,
-    pub connections: BTreeMap<ConnectionId, Connection<Table>>,
-    /// How far earlier lives of this replica applied the stream.
+    pub connections: BTreeMap<ConnectionId, Connection<State>>,
+    /// How far earlier processes of this replica applied the stream.
     pub applied_before: Position,
     /// The protocol may hold events that the inbox had no room for.
     pub backed_up: bool,
-    /// Its role, leader and members when the nemesis last looked.
-    pub outlook: Outlook,
+    /// The commits that existed when it started. Only `Replica::read` may see fewer.
+    pub version_at_start: Version,
+    /// Its part in consensus at the end of its last turn.
+    pub summary: Summary,
+    pub has_led: bool,
+    /// It has sent a promise, and no acknowledgement since.
+    pub has_only_promised: bool,
+    /// The slot of the last snapshot that it had from a peer.
+    pub installed: Option<Slot>,
     pub wakeups: [Wakeup; 7],
+}
+
+/// A replica's part in consensus at one moment.
+#[derive(Clone, Copy)]
+pub struct Summary {
+    pub phase: Phase,
+    pub promised: Ballot,
+    pub decided: Slot,
+    pub membership_slot: Option<Slot>,
+    /// It leads, and has proposed a membership that is not decided yet.
+    pub is_changing_membership: bool,
+}
+
+impl Summary {
+    pub fn of(view: View<'_>) -> Self {
+        Self {
+            phase: view.phase(),
+            promised: view.promised(),
+            decided: view.decided(),
+            membership_slot: view.membership_slot(),
+            is_changing_membership: view.phase() == Phase::Leader && view.has_accepted_change(),
+        }
+    }
 }
 
 impl Drop for Process {
@@ -48,6 +81,21 @@ impl Drop for Process {
 }
 
 impl Process {
+    /// Says whether the worker had a request to run.
+    pub fn step_worker(&mut self, observer: &Observer) -> bool {
+        let is_busy = self.worker.step();
+        self.application
+            .check_retries(&self.replica, Path::WokenAtOnce);
+        if !is_busy && sans_io::queued(&self.replica) > 0 {
+            let in_flight = self.replica.stats().in_flight;
+            if in_flight < self.in_flight_max {
+                let detail = format!("a worker leaves requests queued, with {in_flight} in flight");
+                observer.fail(Rule::Progress, detail);
+            }
+        }
+        is_busy
+    }
+
     /// Checks what the protocol delivers, and queues it for the applier.
     pub fn take_events(&mut self, observer: &Observer, inbox_max: usize) -> bool {
         let mut any = false;
@@ -97,6 +145,3 @@ impl Process {
         }
     }
 }
-
-/// A replica's role, its leader, and how many members and voters it knows of.
-pub type Outlook = (Role, Option<ReplicaId>, usize, usize);

@@ -9,14 +9,17 @@ use htr_paxos::{Durability, Role, Time};
 use super::check::Rule;
 use super::coverage::Path;
 use super::event::{Event, MachineId};
-use super::machine::Standing;
-use super::parties::{Caller, Kind, Request};
-use super::work::{Ending, Step, Work};
+use super::machine::{MemberState, machines_of};
+use super::requests::{Caller, Kind, Request};
+use super::workload::{ArrayName, Ending, Key, Step, Work, WriteOp};
 use super::world::World;
 
 const CHECK_GAP: Duration = Duration::from_millis(60);
 /// Longer than any request's default deadline, and than a client's longest patience.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a request may stand still on a replica that lacks nothing. It is far less than the
+/// default deadline, which would otherwise hide that the replica has mislaid the request.
+const STANDSTILL_MAX: Duration = Duration::from_secs(3);
 /// How long a cluster that has lost too much is watched for safety alone.
 const WATCH: Duration = Duration::from_secs(3);
 
@@ -33,13 +36,13 @@ impl World {
             }
             self.start(id);
         }
-        self.agenda.after(CHECK_GAP, Event::Check);
+        self.queue.after(CHECK_GAP, Event::Check);
     }
 
     /// Says whether the run is over.
     pub fn check_progress(&mut self) -> bool {
         self.note_recoveries();
-        let waited = self.agenda.now() - (Time::ZERO + self.plan.storm);
+        let waited = self.queue.now() - (Time::ZERO + self.plan.fault_phase);
         match self.lack() {
             None => self.observer.reach(Path::Progress),
             Some(_) if self.beyond_model && waited > WATCH => {}
@@ -48,7 +51,7 @@ impl World {
                     .fail(Rule::Progress, format!("{lack};{}", self.describe()));
             }
             Some(_) => {
-                self.agenda.after(CHECK_GAP, Event::Check);
+                self.queue.after(CHECK_GAP, Event::Check);
                 return false;
             }
         }
@@ -60,11 +63,7 @@ impl World {
         let Some(status) = self.leader().and_then(|id| self.machines[id].status()) else {
             return Some("there is no leader".to_owned());
         };
-        let members: Vec<_> = status
-            .members
-            .iter()
-            .map(|it| it.id.0 as MachineId)
-            .collect();
+        let members = machines_of(&status.members);
         let locals = members.iter().copied().map(Caller::Local);
         let callers = locals.chain((0..self.clients.len()).map(Caller::Remote));
         let unproved: Vec<_> = callers.filter(|caller| !self.prove(*caller)).collect();
@@ -72,26 +71,50 @@ impl World {
             return Some(format!("{unproved:?} cannot commit"));
         }
         let lack = members.iter().find_map(|id| self.member_lack(*id));
+        let lack = lack.or_else(|| self.replica_request_lack(&members));
         lack.or_else(|| self.request_lack(&members))
+    }
+
+    /// By a replica's own count, every request that it has not finished must be suspended.
+    fn replica_request_lack(&mut self, members: &[MachineId]) -> Option<String> {
+        let activity = self.observer.history(|it| it.runs()) + self.observer.stream(|it| it.len());
+        if activity != self.last_activity.0 {
+            self.last_activity = (activity, self.queue.now());
+        }
+        let processes = self.processes().filter(|(id, _)| members.contains(id));
+        let mut stats = processes.map(|(id, process)| (id, process.replica.stats()));
+        let (id, stats) = stats.find(|(_, it)| it.unfinished > it.suspended)?;
+        let lack = format!(
+            "r{id} holds {} requests that stand still",
+            stats.unfinished - stats.suspended
+        );
+        if !self.beyond_model && self.queue.now() - self.last_activity.1 > STANDSTILL_MAX {
+            self.observer
+                .fail(Rule::Progress, format!("{lack};{}", self.describe()));
+        }
+        Some(lack)
     }
 
     /// Has the caller send updates until one commits. Says whether one has.
     fn prove(&mut self, caller: Caller) -> bool {
         if let Some(&last) = self.proofs.get(&caller) {
-            let (finished, committed) = self
-                .observer
-                .history(|it| (it.is_finished(last), it.has_committed(last)));
+            let (finished, committed) = self.observer.history(|it| {
+                (
+                    it.requests.is_finished(last),
+                    it.requests.has_committed(last),
+                )
+            });
             // Clients that try again in step could evict each other's sessions for ever.
             if committed || !finished || self.rng.bool() {
                 return committed;
             }
         }
-        let id = self.observer.history(|history| history.next_request());
+        let id = self.observer.history(|history| history.requests.next_id());
         let request = Request {
             kind: Kind::Update,
             work: Work {
                 request: id,
-                steps: vec![Step::Write(0)],
+                steps: vec![Step::Write(WriteOp::Set(ArrayName::Words, Key(0)))],
                 ending: Ending::Commit,
             },
             options: Options::new(),
@@ -105,7 +128,7 @@ impl World {
 
     fn member_lack(&self, id: MachineId) -> Option<String> {
         let machine = &self.machines[id];
-        let learns = matches!(machine.standing, Standing::Learner | Standing::Leaving)
+        let learns = matches!(machine.state, MemberState::Learner | MemberState::Leaving)
             && machine.role() == Some(Role::Learner);
         let Some(process) = machine
             .process
@@ -116,7 +139,7 @@ impl World {
         };
         let (len, undelivered) = self
             .observer
-            .stream(|it| (it.len(), it.undelivered(process.cursor.life)));
+            .stream(|it| (it.len(), it.undelivered(process.cursor.process)));
         if undelivered > 0 {
             return Some(format!("{undelivered} messages of r{id} are not delivered"));
         }
@@ -136,9 +159,9 @@ impl World {
             .flat_map(|it| &it.waiting);
         let stranded: Vec<_> = stranded.map(|waiting| waiting.request).collect();
         self.observer.history(|history| {
-            let mut due = history
-                .unfinished()
-                .filter(|it| !it.is_blocked(history.latest()));
+            let waits = |(op, number)| history.read_latest(op) == number;
+            let unfinished = history.requests.unfinished();
+            let mut due = unfinished.filter(|work| !work.awaited().is_some_and(waits));
             let work = due.find(|work| !stranded.contains(&work.request))?;
             Some(format!("{work:?} has not finished"))
         })
@@ -148,7 +171,7 @@ impl World {
         let mut text = String::new();
         for (id, machine) in self.machines.iter().enumerate() {
             let _ = match machine.status() {
-                None if machine.standing == Standing::Gone => write!(text, " r{id}: gone"),
+                None if machine.state == MemberState::Gone => write!(text, " r{id}: gone"),
                 None => write!(text, " r{id}: down"),
                 Some(it) => write!(
                     text,

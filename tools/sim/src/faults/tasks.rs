@@ -1,4 +1,4 @@
-//! Running the threads of a process, each as a task that the agenda wakes.
+//! Running the threads of a process, each as a task that the event queue wakes.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -6,12 +6,16 @@ use std::time::Duration;
 use htr::sans_io;
 use htr_paxos::Time;
 use htr_paxos::protocol::Protocol;
+use htr_paxos::protocol::invariants::Phase;
 use htr_tob::Broadcast;
 
 use super::coverage::Path;
 use super::event::{Event, MachineId, Task};
+use super::fault::Trigger;
+use super::machine::machines_of;
+use super::process::Summary;
 use super::world::World;
-use crate::chance::Chance;
+use crate::random::RngExt;
 
 /// A timer that is always due must still let time pass.
 const TICK: Duration = Duration::from_micros(10);
@@ -22,15 +26,15 @@ impl World {
             return;
         };
         if process.wakeups[task as usize].lower(time) {
-            self.agenda.at(time, Event::Task(id, task));
+            self.queue.at(time, Event::Task(id, task));
         }
     }
 
-    /// Leaves a task alone that is on the agenda already, so that its delay stays as drawn.
+    /// Leaves a task alone that is scheduled already, so that its delay stays as drawn.
     fn wake_within(&mut self, id: MachineId, task: Task, delay_max: Duration) {
         let process = self.machines[id].process.as_ref();
         if process.is_some_and(|it| !it.wakeups[task as usize].is_set()) {
-            let time = self.agenda.now() + self.rng.up_to(delay_max);
+            let time = self.queue.now() + self.rng.up_to(delay_max);
             self.wake_at(id, task, time);
         }
     }
@@ -44,13 +48,13 @@ impl World {
         if self.rng.percent(80) {
             self.end_turn(id);
         } else {
-            let time = self.agenda.now() + self.rng.spread(self.plan.weather.delay_max);
+            let time = self.queue.now() + self.rng.spread(self.plan.network.delay_max);
             self.wake_at(id, Task::Network, time);
         }
     }
 
     pub fn run_task(&mut self, id: MachineId, task: Task) {
-        let (now, machine) = (self.agenda.now(), &mut self.machines[id]);
+        let (now, machine) = (self.queue.now(), &mut self.machines[id]);
         let held_until = match task {
             _ if self.healed => now,
             Task::Disk | Task::Snapshot => machine.disk_hung_until,
@@ -74,16 +78,7 @@ impl World {
                     .execute(process.disk_ops.drain(..), &mut process.disk_done);
                 self.wake_within(id, Task::DiskDone, self.plan.work_delay_max);
             }
-            Task::DiskDone => {
-                for done in process.disk_done.drain(..) {
-                    process
-                        .port
-                        .tob
-                        .lock()
-                        .handle_disk(process.port.clock.now(), done);
-                }
-                self.after_input(id);
-            }
+            Task::DiskDone => self.hand_over_disk_results(id),
             Task::Apply => self.work(id, true),
             Task::Work => self.work(id, false),
             Task::Alarm => {
@@ -96,11 +91,34 @@ impl World {
         self.end_if_dead(id);
     }
 
+    fn hand_over_disk_results(&mut self, id: MachineId) {
+        let Some(process) = &mut self.machines[id].process else {
+            return;
+        };
+        let mut tob = process.port.tob.lock();
+        let decided = tob.as_ref().view().decided();
+        for done in process.disk_done.drain(..) {
+            self.observer
+                .consensus(|checker| checker.completed(tob.as_ref(), &done));
+            tob.handle_disk(process.port.clock.now(), done);
+        }
+        let view = tob.as_ref().view();
+        let (summary, has_votes) = (Summary::of(view), view.accepted().next().is_some());
+        drop(tob);
+        // Nothing else that the disk reports lets a follower learn decisions.
+        if summary.phase != Phase::Leader && summary.decided > decided {
+            process.installed = Some(summary.decided);
+            self.observer.reach_if(has_votes, Path::InstalledBelowVotes);
+            self.trigger(Trigger::InstalledSnapshot, id);
+        }
+        self.after_input(id);
+    }
+
     fn end_turn(&mut self, id: MachineId) {
         let Some(process) = &mut self.machines[id].process else {
             return;
         };
-        let (port, life) = (process.port.clone(), process.cursor.life);
+        let (port, process_id) = (process.port.clone(), process.cursor.process);
         port.woken.store(false, Ordering::Relaxed);
         let (mut tob, now) = (port.tob.lock(), port.clock.now());
         if tob.poll_timeout() <= now {
@@ -111,11 +129,15 @@ impl World {
         let delivered = process.take_events(&self.observer, self.plan.inbox_max);
 
         let mut tob = port.tob.lock();
-        process
-            .disk_ops
-            .extend(std::iter::from_fn(|| tob.poll_disk()));
+        self.observer
+            .consensus(|checker| checker.stepped(tob.as_ref()));
+        while let Some(op) = tob.poll_disk() {
+            self.observer
+                .consensus(|checker| checker.submitted(tob.as_ref(), &op));
+            process.disk_ops.push(op);
+        }
         if let Some(peers) = tob.poll_peers() {
-            process.peers = peers.iter().map(|it| it.id.0 as MachineId).collect();
+            process.peers = machines_of(&peers);
         }
         if !process.disk_ops.is_empty() {
             self.wake_within(id, Task::Disk, self.plan.disk_delay_max);
@@ -124,13 +146,13 @@ impl World {
             self.wake_within(id, Task::Apply, self.plan.apply_delay_max);
         }
         while let Some(transmit) = tob.poll_transmit() {
-            self.transmit(id, life, transmit);
+            self.observer
+                .consensus(|checker| checker.sent(tob.as_ref(), &transmit));
+            self.transmit(id, process_id, transmit);
         }
         let due = port.clock.to_global(tob.poll_timeout());
-        self.wake_at(id, Task::Network, due.max(self.agenda.now() + TICK));
-        if self.plan.ambush_percent > 0 {
-            self.lie_in_wait(id, &tob.status());
-        }
+        self.wake_at(id, Task::Network, due.max(self.queue.now() + TICK));
+        self.follow_consensus(id, tob.as_ref().view());
     }
 
     /// Lets a worker, and the applier if `applies`, take a few steps in turn.
@@ -146,7 +168,7 @@ impl World {
                 0
             };
             process.application.apply(events_max);
-            busy = process.worker.step();
+            busy = process.step_worker(&self.observer);
             if !busy && (!applies || process.application.inbox.lock().is_empty()) {
                 break;
             }
@@ -172,7 +194,7 @@ impl World {
         self.observer
             .reach_if(result.is_ok(), Path::SnapshotWritten);
         process.port.snapshot_written(result);
-        self.spoil_snapshot(id);
+        self.damage_new_snapshot(id);
         self.after_replica(id);
     }
 
@@ -196,7 +218,7 @@ impl World {
         if inbox_len > 0 {
             self.wake_within(id, Task::Apply, self.plan.apply_delay_max);
         }
-        self.wake_at(id, Task::Alarm, alarm.max(self.agenda.now() + TICK));
+        self.wake_at(id, Task::Alarm, alarm.max(self.queue.now() + TICK));
         if woken {
             self.after_input(id);
         }

@@ -7,15 +7,20 @@ use fastrand::Rng;
 use htr_paxos::protocol::Protocol;
 use htr_paxos::{ReplicaId, Time};
 
-use super::check::Rule;
-use super::event::{Event, MACHINES_MAX, MachineId};
-use super::machine::{Machine, Standing, member};
+use super::backup::Backup;
+use super::check::{History, Rule, Stream};
+use super::coverage::Path;
+use super::event::{Event, MachineId};
+use super::frame::MessageKind;
+use super::link::Network;
+use super::machine::{Machine, MemberState, member};
 use super::observer::Observer;
-use super::parties::{Caller, Client, Replies};
 use super::plan::Plan;
-use super::work::RequestId;
-use crate::agenda::Agenda;
-use crate::chance::{Chance, mix};
+use super::process::Process;
+use super::requests::{Caller, Client, Replies};
+use super::workload::RequestId;
+use crate::event_queue::EventQueue;
+use crate::random::{RngExt, mix};
 
 /// Far more than any sound run takes.
 const EVENTS_MAX: u64 = 3_000_000;
@@ -23,26 +28,59 @@ const EVENTS_MAX: u64 = 3_000_000;
 pub struct World {
     pub plan: Plan,
     pub rng: Rng,
-    pub agenda: Agenda<Event>,
+    pub queue: EventQueue<Event>,
     pub observer: Observer,
     pub network: Network,
     pub machines: Vec<Machine>,
     pub clients: Vec<Client>,
     pub replies: Replies,
+    /// What the first members' disks start with.
+    pub backup: Option<Backup>,
+    /// How many learners without a machine have been added.
+    pub absent_learners: usize,
     pub events: u64,
     pub healed: bool,
     /// More state was lost than the cluster has to survive, so progress is not demanded.
     pub beyond_model: bool,
     /// Each caller's latest update since the healing.
     pub proofs: BTreeMap<Caller, RequestId>,
+    /// How many runs and messages there have been, and since when.
+    pub last_activity: (usize, Time),
 }
 
 impl World {
-    pub fn new(seed: u64, verbose: bool) -> Self {
-        let mut rng = Rng::with_seed(mix(1, seed));
-        let (plan, agenda) = (Plan::draw(&mut rng), Agenda::new());
+    /// An empty cluster.
+    pub fn new(plan: Plan, rng: Rng, verbose: bool) -> Self {
+        let history = History::new(plan.horizon_updates);
+        Self::with_past(plan, rng, verbose, history, Stream::default())
+    }
+
+    /// A new cluster, which starts from the backup of one of this one's replicas.
+    pub fn restore(&mut self, plan: Plan) -> Self {
+        let id = self.any_machine();
+        let process = self.machines[id].process.as_ref();
+        let application = &process.expect("no fault comes before a backup").application;
+        let history = self
+            .observer
+            .history(|it| it.restored(application.position()));
+        let (has_commits, stream) = (history.version() > 0, Stream::restored_from_backup());
+        let verbose = self.observer.is_verbose();
+        let mut world = Self::with_past(plan, self.rng.fork(), verbose, history, stream);
+        world
+            .observer
+            .reach_if(has_commits, Path::StartedFromBackup);
+        world.backup = Some(Backup(application.backup()));
+        world.events = self.events;
+        world
+    }
+
+    fn with_past(plan: Plan, rng: Rng, verbose: bool, history: History, stream: Stream) -> Self {
+        let queue = EventQueue::new();
         Self {
-            observer: Observer::new(agenda.clock(), verbose),
+            observer: Observer::new(queue.clock(), verbose, history, stream),
+            backup: None,
+            absent_learners: 0,
+            last_activity: Default::default(),
             network: Network::default(),
             machines: Vec::new(),
             clients: (0..plan.clients).map(|_| Client::default()).collect(),
@@ -53,26 +91,27 @@ impl World {
             proofs: BTreeMap::new(),
             plan,
             rng,
-            agenda,
+            queue,
         }
     }
 
-    pub fn run(&mut self) {
+    /// `end` comes when the faults are over.
+    pub fn run(&mut self, end: Event) {
         self.observer
             .note(format_args!("{}; {:?}", self.plan, self.plan.settings));
         for _ in 0..self.plan.replicas {
             self.add_machine(
                 (0..self.plan.replicas).map(member).collect(),
-                Standing::Member,
+                MemberState::Member,
             );
         }
         let calm = self.rng.up_to(Duration::from_millis(800));
-        self.agenda.after(calm, Event::Fault);
-        self.agenda.after(Duration::ZERO, Event::Burst);
-        self.agenda.after(self.plan.storm, Event::Heal);
+        self.queue.after(calm, Event::Fault);
+        self.queue.after(Duration::ZERO, Event::Burst);
+        self.queue.after(self.plan.fault_phase, end);
 
         let mut described = String::new();
-        while let Some(event) = self.agenda.advance() {
+        while let Some(event) = self.queue.advance() {
             self.events += 1;
             if self.events > EVENTS_MAX {
                 self.observer.fail(
@@ -81,7 +120,7 @@ impl World {
                 );
             }
             let word = mix(
-                self.agenda.now().as_nanos(),
+                self.queue.now().as_nanos(),
                 event.receiver().map_or(0, |id| id as u64 + 1),
             );
             if !self.observer.hash(word) || self.handle(event) {
@@ -92,28 +131,34 @@ impl World {
                 self.observer.note(format_args!("   {described}"));
             }
         }
-        for process in self.machines.iter().filter_map(|it| it.process.as_ref()) {
+        for (_, process) in self.processes() {
             let tob = process.port.tob.lock();
-            self.observer.add_marks(tob.coverage().iter());
+            self.observer.add_protocol_paths(tob.coverage().iter());
             self.observer.note(format_args!("at the end: {tob:?}"));
         }
     }
 
+    pub fn processes(&self) -> impl Iterator<Item = (MachineId, &Process)> {
+        let machines = self.machines.iter().enumerate();
+        machines.filter_map(|(id, machine)| Some((id, machine.process.as_ref()?)))
+    }
+
     pub fn is_paused(&self, id: MachineId) -> bool {
-        self.machines[id].paused_until > self.agenda.now()
+        self.machines[id].paused_until > self.queue.now()
     }
 
     /// Says whether the run is over.
     fn handle(&mut self, event: Event) -> bool {
         if let Some(id) = event.receiver().filter(|id| self.is_paused(*id)) {
-            self.agenda.at(self.machines[id].paused_until, event);
+            self.queue.at(self.machines[id].paused_until, event);
             return false;
         }
         match event {
             Event::Frame(to, frame) => self.receive(to, frame),
             Event::Connected { at, peer } => {
                 let up = self.machines[peer].process.is_some();
-                if up && !self.is_cut(at, peer) && !self.is_cut(peer, at) {
+                let is_cut = |from, to| self.is_cut(from, to, MessageKind::Other);
+                if up && !is_cut(at, peer) && !is_cut(peer, at) {
                     self.hint(at, peer, Protocol::handle_connected);
                 }
             }
@@ -123,8 +168,9 @@ impl World {
             Event::Client(connection, event) => self.client_event(connection, event),
             Event::Start(id) => self.start(id),
             Event::Burst => self.burst(),
-            Event::Fault => self.strike(),
-            Event::Ambush(id) => self.strike_at(id),
+            Event::Fault => self.inject_random_fault(),
+            Event::Triggered(fault, victim, outage) => self.inject(fault, victim, outage),
+            Event::Backup => return true,
             Event::Heal => self.heal(),
             Event::Check => return self.check_progress(),
         }
@@ -147,15 +193,3 @@ impl World {
         }
     }
 }
-
-/// One direction between two machines.
-#[derive(Clone, Copy, Default)]
-pub struct Link {
-    pub cut_until: Time,
-    /// Frames wait for the end of the cut, as they do in a connection that outlives it.
-    pub holds: bool,
-    pub last_arrival: Time,
-}
-
-#[derive(Default)]
-pub struct Network(pub [[Link; MACHINES_MAX]; MACHINES_MAX]);

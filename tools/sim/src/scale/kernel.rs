@@ -11,7 +11,7 @@ use generator::{Generator, Gn};
 use htr_paxos::Time;
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::agenda::{Agenda, VirtualClock, Wakeup};
+use crate::event_queue::{EventQueue, VirtualClock, Wakeup};
 
 /// Enough for a debug build. Pages that are not touched cost nothing.
 const STACK_WORDS: usize = 1 << 16;
@@ -50,7 +50,7 @@ struct Machine {
 }
 
 struct State {
-    agenda: Agenda<Event>,
+    events: EventQueue<Event>,
     threads: Vec<Thread>,
     machines: Vec<Machine>,
     current: ThreadId,
@@ -86,7 +86,7 @@ impl State {
 
     fn dispatch(&mut self, id: ThreadId) {
         self.threads[id.0].used += self.switch;
-        self.agenda.after(self.switch, Event::Stepped(id));
+        self.events.after(self.switch, Event::Stepped(id));
     }
 
     /// The place in the ready list, and the `used`, of the thread that would follow `id`.
@@ -130,17 +130,17 @@ impl State {
             return;
         };
         *until = time.min(*until);
-        if *until <= self.agenda.now() {
+        if *until <= self.events.now() {
             self.make_ready(id);
         } else if thread.alarm.lower(*until) {
-            self.agenda.at(*until, Event::Alarm(id));
+            self.events.at(*until, Event::Alarm(id));
         }
     }
 
     /// The next thread to run, or none at a pause.
     fn next(&mut self) -> Option<ThreadId> {
         loop {
-            match self.agenda.advance()? {
+            match self.events.advance()? {
                 Event::Pause => return None,
                 Event::Stepped(id) => {
                     if self.keeps_core(id) {
@@ -149,7 +149,7 @@ impl State {
                     }
                 }
                 Event::Alarm(id) => {
-                    if self.threads[id.0].alarm.take(self.agenda.now()) {
+                    if self.threads[id.0].alarm.take(self.events.now()) {
                         self.wake_by(id, Time::NEVER);
                     }
                 }
@@ -185,7 +185,7 @@ impl Kernel {
         if !span.is_zero() && !state.stopping {
             let id = state.current;
             state.threads[id.0].used += span;
-            state.agenda.after(span, Event::Stepped(id));
+            state.events.after(span, Event::Stepped(id));
             suspend(state);
         }
     }
@@ -215,11 +215,11 @@ impl Kernel {
 impl Scheduler {
     /// Giving a core to a thread takes `switch` of that core's time.
     pub fn new(switch: Duration) -> Self {
-        let agenda = Agenda::new();
+        let events = EventQueue::new();
         let kernel = Kernel {
-            clock: agenda.clock(),
+            clock: events.clock(),
             state: Mutex::new(State {
-                agenda,
+                events,
                 threads: Vec::new(),
                 machines: Vec::new(),
                 current: ThreadId(0),
@@ -267,7 +267,7 @@ impl Scheduler {
     }
 
     pub fn run_until(&mut self, time: Time) {
-        self.kernel.state.lock().agenda.at(time, Event::Pause);
+        self.kernel.state.lock().events.at(time, Event::Pause);
         loop {
             let Some(id) = self.kernel.state.lock().next() else {
                 return;

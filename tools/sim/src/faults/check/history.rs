@@ -1,71 +1,108 @@
-//! Checks update-real-time opacity, from what transactions read and callers were told.
+//! Checks update-real-time opacity and the verdicts of certification, against the model.
 //!
-//! Every run writes a stamp of its own. The first replica to apply a message reads the whole
-//! state afterwards, so a changed value names the run that committed. That gives one sequence of
-//! states. Each run is then replayed on a plain array, and must have seen one of them.
+//! Every run is replayed on the model, at the version that its replica had when it began. When a
+//! message is first applied anywhere, the model works out what it must do. Every replica must then
+//! show the model's state.
 //!
-//! The sequence only grows, and a commit must be in it between its request and its answer. So the
-//! serial order agrees with real time.
+//! The sequence of states only grows, and a commit must enter it between its request and its
+//! answer. So the serial order agrees with real time.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
-use htr::{Cause, Clock, Error, ReplicaId};
+use htr::{Clock, Error, Stage};
 
-use super::{Position, Verdict, ensure, violation};
-use crate::faults::work::{Ending, PLANNED_PANIC, RequestId, Stamp, State, Work};
-
-/// How many commits lie behind a state.
-pub type Version = usize;
+use super::requests::Requests;
+use super::stream::Position;
+use super::verdict::{Verdict, ensure, violation};
+use crate::faults::workload::{Ending, Model, Object, ReadOp, Replay, RequestId, Stamp, Version};
 
 /// What one execution of a transaction's code observed.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Run {
     pub request: RequestId,
     pub stamp: Stamp,
-    /// What each step returned.
+    /// What each read and write returned.
     pub seen: Vec<u64>,
     pub ending: Ending,
 }
 
-struct Request {
-    work: Work,
-    /// It may be answered from no older state.
-    floor: Version,
-    committed: Option<(Stamp, Version)>,
-    /// Its caller was told that it has no effect.
-    denied: bool,
-    retried: bool,
-    /// An irrevocable request's only run, and the replicas that had it.
-    effect: Option<(Stamp, Vec<ReplicaId>)>,
+/// A run, with what the model says of it.
+struct Replayed {
+    run: Run,
+    start: Version,
+    /// The version of its store when it ended.
+    end: Version,
+    reads: Vec<Object>,
+    has_writes: bool,
+}
+
+/// What the applier did with a message.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Applied {
+    /// It certified the descriptor of this DU run.
+    Descriptor(Stamp),
+    /// It made this SM run.
+    Request(Stamp),
+    #[default]
+    Other,
+}
+
+/// Why certification must abort a run.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Abort {
+    Changed(Object),
+    BehindHorizon,
+}
+
+/// A replica's replicated state, as it shows from outside.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Observed {
+    /// What each of [`ReadOp::survey`] gave.
+    pub survey: Vec<u64>,
+    pub clock: Clock,
+    pub digest: u64,
+    pub sessions_checksum: u32,
 }
 
 pub struct History {
-    states: Vec<State>,
-    /// The version and the digest at each position of the stream.
-    points: Vec<(Version, u64)>,
-    requests: Vec<Request>,
-    unfinished: BTreeSet<RequestId>,
+    pub requests: Requests,
+    model: Model,
+    /// The state at each position of the stream.
+    points: Vec<Observed>,
     /// Never iterated, so its order cannot reach the trace.
-    runs: HashMap<Stamp, (Run, Version)>,
+    runs: HashMap<Stamp, Replayed>,
 }
 
 impl History {
-    pub fn new() -> Self {
+    pub fn new(horizon_updates: u64) -> Self {
         Self {
-            states: vec![State::default()],
+            requests: Requests::default(),
+            model: Model::new(horizon_updates),
             points: Vec::new(),
-            requests: Vec::new(),
-            unfinished: BTreeSet::new(),
+            runs: HashMap::new(),
+        }
+    }
+
+    /// The history of a new cluster, whose position 1 is a backup taken at `position` of this one.
+    pub fn restored(&self, position: Position) -> Self {
+        let (empty, mut backup) = (self.points[0].clone(), self.points[position].clone());
+        backup.sessions_checksum = empty.sessions_checksum;
+        let mut model = self.model.clone();
+        model.truncate(backup.clock.0 as Version);
+        Self {
+            requests: Requests::default(),
+            model,
+            points: vec![empty, backup],
             runs: HashMap::new(),
         }
     }
 
     pub fn version(&self) -> Version {
-        self.states.len() - 1
+        self.model.version()
     }
 
-    pub fn latest(&self) -> &State {
-        &self.states[self.version()]
+    pub fn read_latest(&self, op: ReadOp) -> u64 {
+        Replay::new(&self.model, self.version(), Stamp(0)).look(op)
     }
 
     /// Whether any replica has reported its state at `position`.
@@ -73,52 +110,21 @@ impl History {
         position < self.points.len()
     }
 
-    pub fn next_request(&self) -> RequestId {
-        RequestId(self.requests.len())
+    pub fn runs(&self) -> usize {
+        self.runs.len()
     }
 
-    pub fn begin(&mut self, work: Work, floor: Version) {
-        self.unfinished.insert(work.request);
-        self.requests.push(Request {
-            work,
-            floor,
-            committed: None,
-            denied: false,
-            retried: false,
-            effect: None,
-        });
+    /// Takes at most `ops_max` of the run's reads and writes on the model.
+    fn replay(&self, run: &Run, start: Version, ops_max: usize) -> (Replay<'_>, Vec<u64>) {
+        let mut replay = Replay::new(&self.model, start, run.stamp);
+        let work = self.requests.work(run.request);
+        let (seen, _) = work.perform(&mut replay, run.stamp, ops_max, || {});
+        (replay, seen)
     }
 
-    pub fn unfinished(&self) -> impl Iterator<Item = &Work> {
-        self.unfinished.iter().map(|id| &self.requests[id.0].work)
-    }
-
-    pub fn is_finished(&self, request: RequestId) -> bool {
-        !self.unfinished.contains(&request)
-    }
-
-    pub fn has_committed(&self, request: RequestId) -> bool {
-        self.requests[request.0].committed.is_some()
-    }
-
-    pub fn has_retried(&self, request: RequestId) -> bool {
-        self.requests[request.0].retried
-    }
-
-    /// Whether only a promise of freshness keeps the request from reading the first state.
-    pub fn is_fresh_read(&self, request: RequestId) -> bool {
-        let Request { work, floor, .. } = &self.requests[request.0];
-        *floor > 0 && !work.updates()
-    }
-
-    /// The caller has crashed, and will never hear.
-    pub fn abandon(&mut self, request: RequestId) {
-        self.unfinished.remove(&request);
-    }
-
-    /// A run has ended on a replica that was at version `oldest` when it began.
-    pub fn ran(&mut self, run: Run, oldest: Version) -> Verdict {
-        if let Some((first, _)) = self.runs.get(&run.stamp) {
+    /// A run has ended. Its store was at version `start` when it began, and is at `end` now.
+    pub fn ran(&mut self, run: Run, start: Version, end: Version) -> Verdict {
+        if let Some(Replayed { run: first, .. }) = self.runs.get(&run.stamp) {
             ensure!(
                 *first == run,
                 EqualReplicas,
@@ -126,197 +132,170 @@ impl History {
             );
             return Ok(());
         }
-        let torn = || violation!(Opacity, "{run:?} fits no state from version {oldest} on");
-        let version = self.first_fit(&run, oldest).ok_or_else(torn)?;
-        self.requests[run.request.0].retried |= run.ending == Ending::Retry;
-        self.runs.insert(run.stamp, (run, version));
+        // A conflict ends a run in the middle of one more operation.
+        let (replay, expected) = self.replay(&run, start, run.seen.len() + 1);
+        ensure!(
+            expected.starts_with(&run.seen),
+            Opacity,
+            "{run:?} began at version {start}, which gives {expected:?}"
+        );
+        let (has_writes, reads) = (replay.has_writes(), replay.reads);
+        ensure!(
+            run.ending != Ending::Conflict || self.model.changed(&reads, start, end).is_some(),
+            Certification,
+            "{run:?} has a conflict, but {reads:?} stood still from version {start} to {end}"
+        );
+        if run.ending == Ending::Retry {
+            self.requests.retried(run.request);
+        }
+        let replayed = Replayed {
+            run,
+            start,
+            end,
+            reads,
+            has_writes,
+        };
+        self.runs.insert(replayed.run.stamp, replayed);
         Ok(())
     }
 
-    /// An irrevocable transaction has had its effect on a replica.
-    pub fn effect(
-        &mut self,
-        id: RequestId,
-        stamp: Stamp,
-        on: ReplicaId,
-        replayed: bool,
-    ) -> Verdict {
-        let effect = &mut self.requests[id.0].effect;
-        let (first, replicas) = effect.get_or_insert((stamp, Vec::new()));
+    /// An object that the run read, and that a commit up to `version` has updated since.
+    pub(super) fn changed(&self, stamp: Stamp, version: Version) -> Option<Object> {
+        let Replayed { start, reads, .. } = self.runs.get(&stamp)?;
+        self.model.changed(reads, *start, version)
+    }
+
+    /// The verdict that certification must reach at `version`.
+    fn must_abort(&self, stamp: Stamp, version: Version) -> Option<Abort> {
+        let start = self.runs.get(&stamp)?.start;
+        let is_too_old = self.model.is_behind_horizon(start, version);
+        let changed = self.changed(stamp, version).map(Abort::Changed);
+        changed.or(is_too_old.then_some(Abort::BehindHorizon))
+    }
+
+    /// A replica has aborted a run that had just ended, without a broadcast.
+    pub fn aborted_locally(&self, stamp: Stamp, stage: Stage) -> Verdict {
+        let Some(Replayed { run, end, .. }) = self.runs.get(&stamp) else {
+            return Ok(());
+        };
+        let is_needed = self.must_abort(stamp, *end).is_some();
         ensure!(
-            *first == stamp,
-            ExactlyOnce,
-            "irrevocable {id:?} has two different runs"
+            is_needed,
+            Certification,
+            "{run:?} aborts needlessly, at {stage:?}"
         );
-        let warned = replayed || !replicas.contains(&on);
-        ensure!(
-            warned,
-            ExactlyOnce,
-            "irrevocable {id:?} cannot tell that replica {on} replays it"
-        );
-        replicas.push(on);
         Ok(())
     }
 
-    fn first_fit(&self, run: &Run, oldest: Version) -> Option<Version> {
-        (oldest..self.states.len()).find(|version| self.replay(run, *version).is_some())
-    }
-
-    /// The state that the run leaves, if it could have seen what it did at `version`.
-    fn replay(&self, run: &Run, version: Version) -> Option<State> {
-        let (mut state, mut seen) = (self.states[version].clone(), Vec::new());
-        let work = &self.requests[run.request.0].work;
-        work.perform(&mut state, run.stamp, &mut seen, || {});
-        // A conflict ends a run early, so only a prefix is compared.
-        seen.starts_with(&run.seen).then_some(state)
-    }
-
-    /// A replica has applied the stream up to `position`, and read everything.
+    /// A replica has applied the stream up to `position`. `last` counts only if it is the first.
+    /// Returns why the message was aborted, if that is news.
     pub fn reached(
         &mut self,
         position: Position,
-        state: State,
-        clock: Clock,
-        digest: u64,
-    ) -> Verdict<Version> {
-        if position == self.points.len() {
-            if state != *self.latest() {
-                self.commit(state.clone())?;
-            }
-            self.points.push((self.version(), digest));
+        last: Applied,
+        state: Observed,
+    ) -> Verdict<Option<Abort>> {
+        if let Some(known) = self.points.get(position) {
+            ensure!(
+                state == *known,
+                EqualReplicas,
+                "at {position} one replica has {state:?}, another {known:?}"
+            );
+            return Ok(None);
         }
-        let (version, known_digest) = self.points[position];
-        let known = &self.states[version];
-        ensure!(
-            state == *known,
-            EqualReplicas,
-            "at {position} one has {state:?}, another {known:?}"
-        );
+        let mut abort = None;
+        match last {
+            Applied::Descriptor(stamp) => abort = self.certify(stamp, state.clock)?,
+            Applied::Request(stamp) if self.asks_to_commit(stamp) => self.commit(stamp)?,
+            Applied::Request(_) | Applied::Other => {}
+        }
+        let (version, clock) = (self.version(), state.clock);
         ensure!(
             clock.0 == version as u64,
-            EqualReplicas,
-            "clock {clock} after {version} commits"
+            Serializability,
+            "{last:?} leaves clock {clock} after {version} commits"
         );
-        ensure!(
-            digest == known_digest,
-            EqualReplicas,
-            "the digests differ at {position}"
-        );
-        Ok(version)
+        let mut latest = Replay::new(&self.model, version, Stamp(0));
+        for (op, &found) in ReadOp::survey().zip(&state.survey) {
+            let expected = latest.look(op);
+            ensure!(
+                found == expected,
+                Serializability,
+                "after {last:?}, {op:?} gives {found}, not {expected}"
+            );
+        }
+        self.points.push(state);
+        Ok(abort)
     }
 
-    fn commit(&mut self, state: State) -> Verdict {
-        let before = self.version();
-        let writer = state.writer_since(self.latest());
-        let run = writer.and_then(|stamp| self.runs.get(&stamp));
-        let run = run.filter(|(run, _)| run.ending == Ending::Commit);
-        let unwritten = || {
-            violation!(
-                Serializability,
-                "no run that asked to commit wrote {state:?}"
-            )
-        };
-        let (run, _) = run.ok_or_else(unwritten)?;
-        let stale = || {
-            violation!(
-                Serializability,
-                "{run:?} commits on {before}, which it did not read"
-            )
-        };
-        let expected = self.replay(run, before).ok_or_else(stale)?;
-        ensure!(
-            state == expected,
-            Serializability,
-            "{run:?} left {state:?}, not {expected:?}"
-        );
+    fn asks_to_commit(&self, stamp: Stamp) -> bool {
+        let replayed = self.runs.get(&stamp);
+        replayed.is_some_and(|it| it.run.ending == Ending::Commit && it.has_writes)
+    }
 
-        let request = &mut self.requests[run.request.0];
+    /// The replica's verdict shows in its clock.
+    fn certify(&mut self, stamp: Stamp, clock: Clock) -> Verdict<Option<Abort>> {
         ensure!(
-            !request.denied,
-            ExactlyOnce,
-            "{run:?} commits, and was reported not to"
+            self.asks_to_commit(stamp),
+            Serializability,
+            "{stamp:?} is broadcast, and had nothing to commit"
         );
-        let earlier = request.committed.replace((run.stamp, before + 1));
+        let (Replayed { run, end, .. }, version) = (&self.runs[&stamp], self.version());
+        if let Some(reason) = self.must_abort(stamp, *end) {
+            return Err(violation!(
+                Certification,
+                "{run:?} is broadcast despite {reason:?}"
+            ));
+        }
+        match (self.must_abort(stamp, version), clock.0 > version as u64) {
+            (None, true) => self.commit(stamp).map(|()| None),
+            (abort @ Some(_), false) => Ok(abort),
+            (None, false) => Err(violation!(Certification, "{run:?} aborts needlessly")),
+            (Some(reason), true) => Err(violation!(
+                Certification,
+                "{run:?} commits despite {reason:?}"
+            )),
+        }
+    }
+
+    fn commit(&mut self, stamp: Stamp) -> Verdict {
+        let (run, before) = (&self.runs[&stamp].run, self.version());
+        // This holds the model's own conflicts to serializability, too.
+        let (replay, seen) = self.replay(run, before, usize::MAX);
         ensure!(
-            earlier.is_none(),
-            ExactlyOnce,
-            "{run:?} commits after {earlier:?} did"
+            seen == run.seen,
+            Serializability,
+            "{run:?} commits on version {before}, which gives {seen:?}"
         );
-        self.states.push(state);
+        let updates = replay.updates();
+        self.requests.committed(run.request, stamp, before + 1)?;
+        self.model.commit(updates);
         Ok(())
     }
 
-    /// A caller has its answer. Returns the oldest version that the answer can come from.
+    /// A caller has its answer. Returns the version that the answer comes from.
     pub fn finish(
         &mut self,
         id: RequestId,
-        result: &Result<Stamp, Error<Stamp>>,
+        answer: &Result<Stamp, Error<Stamp>>,
     ) -> Verdict<Version> {
-        ensure!(
-            self.unfinished.remove(&id),
-            ExactlyOnce,
-            "{id:?} is answered twice"
-        );
-        let Request {
-            work, committed, ..
-        } = &self.requests[id.0];
-        let lie = || {
-            violation!(
-                ExactlyOnce,
-                "{id:?} is told {result:?}; its commit is {committed:?}"
-            )
-        };
-        let version = match result {
-            Ok(stamp) if work.updates() => {
-                let own = committed.filter(|(committed, _)| committed == stamp);
-                return own.map(|(_, version)| version).ok_or_else(lie);
+        let (stamp, ending) = match answer {
+            Ok(stamp) if self.asks_to_commit(*stamp) => {
+                return self.requests.acknowledged(id, *stamp);
             }
-            Ok(stamp) => self.answered_from(id, *stamp, Ending::Commit)?,
-            Err(Error::RolledBack(stamp)) => self.answered_from(id, *stamp, Ending::Rollback)?,
-            Err(Error::NotApplied(cause)) => check_cause(work, cause).map(|()| 0)?,
-            Err(Error::Unknown(cause)) => return check_cause(work, cause).map(|()| 0),
-            Err(Error::ResultLost(_)) if work.updates() && committed.is_none() => return Err(lie()),
-            Err(Error::ResultLost(cause)) => return check_cause(work, cause).map(|()| 0),
+            Ok(stamp) => (stamp, Ending::Commit),
+            Err(Error::RolledBack(stamp)) => (stamp, Ending::Rollback),
+            Err(error) => return self.requests.failed(id, error).map(|()| 0),
         };
-        if committed.is_some() {
-            return Err(lie());
-        }
-        self.requests[id.0].denied = true;
-        Ok(version)
-    }
-
-    fn answered_from(&self, id: RequestId, stamp: Stamp, ending: Ending) -> Verdict<Version> {
-        let run = self.runs.get(&stamp);
-        let run = run.filter(|(run, _)| run.request == id && run.ending == ending);
+        let replayed = self.runs.get(stamp);
+        let replayed = replayed.filter(|it| it.run.request == id && it.run.ending == ending);
         let unseen = || {
             violation!(
                 ExactlyOnce,
                 "{id:?} is told of a {ending:?} that no run had"
             )
         };
-        let (run, version) = run.ok_or_else(unseen)?;
-        let floor = self.requests[id.0].floor;
-        let stale = || {
-            violation!(
-                RealTime,
-                "{run:?} read version {version}, and was promised {floor}"
-            )
-        };
-        self.first_fit(run, floor.max(*version)).ok_or_else(stale)
-    }
-}
-
-/// The workload gives no ground for some causes, so they point to a fault in the replica.
-fn check_cause(work: &Work, cause: &Cause) -> Verdict {
-    match cause {
-        Cause::Panicked(message) => {
-            let planned = work.ending == Ending::Panic && message == PLANNED_PANIC;
-            ensure!(planned, NoPanic, "{:?} panicked: {message}", work.request);
-            Ok(())
-        }
-        Cause::Encoding(_) | Cause::Unregistered(_) | Cause::RetryWithoutReads => {
-            Err(violation!(NoFailure, "{:?} failed: {cause}", work.request))
-        }
-        _ => Ok(()),
+        let start = replayed.ok_or_else(unseen)?.start;
+        self.requests.answered_from(id, start).map(|()| start)
     }
 }

@@ -1,77 +1,15 @@
 //! The checkers. They know only what senders, transactions and callers observed.
 
 mod history;
+mod requests;
+mod retries;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod verdict;
 
-use std::fmt;
-
-pub use history::{History, Run, Version};
-pub use stream::{Cursor, Envelope, Life, Position, Stream};
-
-/// A guarantee that the simulator checks.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Rule {
-    /// Every life of every replica delivers the same messages in the same order.
-    Agreement,
-    /// Each message is delivered once, unchanged, and in its sender's order.
-    Delivery,
-    /// A barrier comes behind all that was delivered anywhere before it was asked for.
-    Barrier,
-    /// At the same point of the log, replicas have the same contents, clock and digest.
-    EqualReplicas,
-    /// Each commit is one whole run, which read the state just before it.
-    Serializability,
-    /// Every run, however it ends, reads one state that did exist.
-    Opacity,
-    /// No request reads a state older than it was promised.
-    RealTime,
-    /// A request commits at most once, and its caller is told the truth about it.
-    ExactlyOnce,
-    /// A replica stops, or fails to start, only for a fault that was injected.
-    NoFailure,
-    /// Nothing panics, apart from transactions that are meant to.
-    NoPanic,
-    /// Once healed, the cluster commits, converges, and finishes every request.
-    Progress,
-}
-
-/// A broken rule.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Violation {
-    /// Which.
-    pub rule: Rule,
-    /// What was seen.
-    pub detail: String,
-}
-
-impl fmt::Display for Violation {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}: {}", self.rule, self.detail)
-    }
-}
-
-pub type Verdict<T = ()> = Result<T, Violation>;
-
-macro_rules! violation {
-    ($rule:ident, $($detail:tt)*) => {
-        $crate::faults::check::Violation {
-            rule: $crate::faults::check::Rule::$rule,
-            detail: format!($($detail)*),
-        }
-    };
-}
-
-macro_rules! ensure {
-    ($holds:expr, $rule:ident, $($detail:tt)*) => {
-        let holds: bool = $holds;
-        if !holds {
-            return Err($crate::faults::check::violation!($rule, $($detail)*));
-        }
-    };
-}
-
-pub(super) use {ensure, violation};
+pub use history::{Abort, Applied, History, Observed, Run};
+pub use retries::Retries;
+pub use stream::{Cursor, MessageId, Position, ProcessId, Stream};
+pub use verdict::{Rule, Verdict, Violation};
+pub(super) use verdict::{ensure, violation};

@@ -4,23 +4,31 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-pub trait Chance {
+pub trait RngExt {
     /// True in `percent` of a hundred calls.
     fn percent(&mut self, percent: u32) -> bool;
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T;
+    /// So many of `items`, in a random order.
+    fn sample<T>(&mut self, items: impl IntoIterator<Item = T>, count: usize) -> Vec<T>;
     /// Evenly between nothing and `max`.
     fn up_to(&mut self, max: Duration) -> Duration;
     /// Up to `max`, with short spans as common as long ones.
     fn spread(&mut self, max: Duration) -> Duration;
 }
 
-impl Chance for Rng {
+impl RngExt for Rng {
     fn percent(&mut self, percent: u32) -> bool {
         self.u32(..100) < percent
     }
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         choices[self.u32(..choices.len() as u32) as usize]
+    }
+
+    fn sample<T>(&mut self, items: impl IntoIterator<Item = T>, count: usize) -> Vec<T> {
+        let mut left = Vec::from_iter(items);
+        let draw = |_| left.swap_remove(self.u32(..left.len() as u32) as usize);
+        (0..count).map(draw).collect()
     }
 
     fn up_to(&mut self, max: Duration) -> Duration {

@@ -5,13 +5,17 @@ use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use fastrand::Rng;
 use htr_tob::panic_message;
 use parking_lot::Mutex;
 
 use super::check::{Rule, Violation};
 use super::coverage::Coverage;
+use super::event::Event;
+use super::focus::draw_plan;
 use super::observer::Report;
 use super::world::World;
+use crate::random::mix;
 
 /// What many seeds showed.
 #[derive(Debug, Clone, Default)]
@@ -29,22 +33,40 @@ pub struct Summary {
 
 /// Runs one seed. A panic of the code under test is reported as a violation.
 pub fn run(seed: u64) -> Report {
-    simulate(World::new(seed, false))
+    simulate(seed, false)
 }
 
 /// Like [`run`], and prints what happens to standard error.
 pub fn trace(seed: u64) -> Report {
-    simulate(World::new(seed, true))
+    simulate(seed, true)
 }
 
-fn simulate(mut world: World) -> Report {
-    let ended = catch_unwind(AssertUnwindSafe(|| world.run()));
+fn simulate(seed: u64, verbose: bool) -> Report {
+    let mut rng = Rng::with_seed(mix(1, seed));
+    let plan = draw_plan(&mut rng);
+    let setting = plan.to_string();
+    let (mut world, after_backup) = match plan.starts_from_backup {
+        true => (
+            World::new(plan.before_backup(&mut rng), rng, verbose),
+            Some(plan),
+        ),
+        false => (World::new(plan, rng, verbose), None),
+    };
+    let ended = catch_unwind(AssertUnwindSafe(|| {
+        if let Some(plan) = after_backup {
+            world.run(Event::Backup);
+            if world.observer.has_failed() {
+                return;
+            }
+            world = world.restore(plan);
+        }
+        world.run(Event::Heal);
+    }));
     if let Err(panic) = &ended {
-        world
-            .observer
-            .fail(Rule::NoPanic, panic_message(&**panic).to_owned());
+        let message = panic_message(&**panic).to_owned();
+        world.observer.fail(Rule::NoPanic, message);
     }
-    let report = world.observer.report(world.plan.to_string(), world.events);
+    let report = world.observer.report(setting, world.events);
     if ended.is_err() {
         // What a panic left half changed may panic again when it is dropped.
         std::mem::forget(world);

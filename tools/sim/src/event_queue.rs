@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use htr_paxos::Time;
 
-/// Shows an agenda's time to the code under test.
+/// Shows an event queue's time to the code under test.
 #[derive(Clone, Default)]
 pub struct VirtualClock(Arc<AtomicU64>);
 
@@ -19,7 +19,7 @@ impl VirtualClock {
 }
 
 /// Events in the order of their times, and of their scheduling where those are equal.
-pub struct Agenda<E> {
+pub struct EventQueue<E> {
     clock: VirtualClock,
     /// Time, serial number, and position in `events`. Small keys keep the heap fast.
     due: BinaryHeap<Reverse<(Time, u32, u32)>>,
@@ -28,7 +28,7 @@ pub struct Agenda<E> {
     scheduled: u32,
 }
 
-impl<E> Agenda<E> {
+impl<E> EventQueue<E> {
     pub fn new() -> Self {
         Self {
             clock: VirtualClock::default(),
@@ -72,7 +72,7 @@ impl<E> Agenda<E> {
     }
 }
 
-/// Keeps a recurring task on the agenda once, at the earliest time that was asked for.
+/// Keeps a recurring task scheduled once, at the earliest time that was asked for.
 #[derive(Clone, Copy, Default)]
 pub struct Wakeup(Option<Time>);
 

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::coverage::Path;
 use super::event::MachineId;
-use super::machine::Standing;
-use super::plan::Fault;
+use super::fault::Fault;
+use super::machine::MemberState;
 use super::world::World;
-use crate::chance::Chance;
+use crate::random::RngExt;
 
 impl World {
     pub fn wipe(&mut self, victim: MachineId, outage: Duration) {
@@ -15,11 +15,20 @@ impl World {
             self.observer.reach(Path::Wiped);
             self.kill(victim, outage);
             self.machines[victim].disk.wipe();
+            // A cluster is founded only if all its members hold the backup. Later that is a choice.
+            let is_founded = self.observer.stream(|stream| stream.has_begun());
+            if let Some(backup) = self
+                .backup
+                .as_ref()
+                .filter(|_| !is_founded || self.rng.bool())
+            {
+                backup.restore(&self.machines[victim].disk, victim);
+            }
         }
     }
 
     /// At times damages a snapshot that was just written, if a peer is likely to ask for it.
-    pub fn spoil_snapshot(&mut self, id: MachineId) {
+    pub fn damage_new_snapshot(&mut self, id: MachineId) {
         if self.healed || !self.plan.faults.contains(&Fault::Damage) {
             return;
         }
@@ -38,7 +47,7 @@ impl World {
             name.starts_with(prefix) && name.ends_with(".htr") && !bytes.is_empty()
         });
         // A damaged replica only joins, so before the founding it would wait for an operator.
-        let is_founded = self.observer.stream(|stream| stream.len()) > 0;
+        let is_founded = self.observer.stream(|stream| stream.has_begun());
         if machine.damaged || files.is_empty() || !is_founded || !self.take_state(victim) {
             return false;
         }
@@ -65,8 +74,8 @@ impl World {
         for machine in &mut self.machines {
             if machine.votes() && !machine.damaged {
                 machine.lost = false;
-                if machine.standing == Standing::Joining {
-                    machine.standing = Standing::Member;
+                if machine.state == MemberState::Joining {
+                    machine.state = MemberState::Member;
                     self.observer.reach(Path::Joined);
                 }
             }
@@ -78,9 +87,9 @@ impl World {
     pub fn is_tolerable(&self, victim: Option<MachineId>, leaver: Option<MachineId>) -> bool {
         let (mut certain, mut lost) = (0, 0);
         for (id, machine) in self.machines.iter().enumerate() {
-            certain += usize::from(machine.standing == Standing::Member && leaver != Some(id));
+            certain += usize::from(machine.state == MemberState::Member && leaver != Some(id));
             lost += usize::from(
-                !matches!(machine.standing, Standing::Gone | Standing::Learner)
+                !matches!(machine.state, MemberState::Gone | MemberState::Learner)
                     && (machine.lost || victim == Some(id)),
             );
         }
@@ -96,9 +105,9 @@ impl World {
                 .iter()
                 .enumerate()
                 .filter(|(id, _)| *id != victim);
-            let witness =
-                others.any(|(_, it)| it.standing == Standing::Member && !it.lost && it.votes());
-            if !self.plan.reckless || !witness {
+            let has_survivor =
+                others.any(|(_, it)| it.state == MemberState::Member && !it.lost && it.votes());
+            if !self.plan.may_lose_majority || !has_survivor {
                 return false;
             }
             self.observer.reach(Path::MajorityLost);

@@ -9,10 +9,10 @@ use htr_paxos::Time;
 use htr_tob::rpc::CallId;
 use parking_lot::Mutex;
 
-use super::check::Version;
+use super::check::{Verdict, ensure};
 use super::event::{ConnectionId, MachineId};
-use super::work::{RequestId, Stamp, Work};
-use crate::agenda::Wakeup;
+use super::workload::{RequestId, Stamp, Version, Work};
+use crate::event_queue::Wakeup;
 
 pub type Answer = Result<Stamp, Error<Stamp>>;
 
@@ -96,6 +96,19 @@ pub struct Client {
     pub wakeup: Wakeup,
     /// The newest version that an answer has shown it.
     pub seen: Version,
+}
+
+impl Client {
+    /// Its clock is all that keeps its next request from reading behind its last answer.
+    pub fn check_clock(&self) -> Verdict {
+        let (clock, seen) = (self.logic.clock(), self.seen);
+        ensure!(
+            clock.0 >= seen as u64,
+            RealTime,
+            "a client has clock {clock} after seeing version {seen}"
+        );
+        Ok(())
+    }
 }
 
 pub struct Sent {

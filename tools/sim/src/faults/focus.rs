@@ -1,0 +1,122 @@
+//! Swarm testing: most seeds bend their plan towards one part of the system.
+//!
+//! A bug that takes four rare events in a row is out of reach of faults that are drawn evenly.
+
+use fastrand::Rng;
+use htr_paxos::Durability;
+
+use super::fault::{Fault, Trigger};
+use super::plan::{Aimed, Plan, aimed, faults, ms};
+use crate::random::RngExt;
+
+pub fn draw_plan(rng: &mut Rng) -> Plan {
+    let mut plan = Plan::general(rng);
+    match rng.u8(..20) {
+        0..6 => {}
+        6..11 => elections(&mut plan, rng),
+        11..14 => membership(&mut plan, rng),
+        14..17 => transactions(&mut plan, rng),
+        _ => crashes(&mut plan, rng),
+    }
+    plan
+}
+
+fn aim(plan: &mut Plan, rng: &mut Rng, trigger: Trigger, fault: Fault, percents: &[u32]) {
+    plan.aimed.push(Aimed {
+        trigger,
+        fault,
+        percent: rng.pick(percents),
+        round_trips_max: rng.pick(&[1, 1, 4]),
+    });
+}
+
+/// Short timeouts and delays leave room for many recoveries in one run.
+fn hurry(plan: &mut Plan, rng: &mut Rng) {
+    plan.settings.heartbeat = ms(25);
+    plan.settings.election_timeout = ms(100);
+    plan.network.delay_max = rng.pick(&[ms(1), ms(5), ms(15)]);
+    plan.disk_delay_max = rng.pick(&[ms(1), ms(5), ms(20)]);
+    plan.fault_phase = ms(rng.u64(1500..3500));
+    plan.fault_gap_max = rng.pick(&[ms(60), ms(150), ms(400)]);
+    plan.outage_max = rng.pick(&[ms(30), ms(150), ms(500)]);
+    plan.clients = rng.pick(&[0, 0, 1]);
+}
+
+/// Leaders follow each other so quickly that they leave much undecided.
+fn elections(plan: &mut Plan, rng: &mut Rng) {
+    hurry(plan, rng);
+    plan.replicas = rng.pick(&[3, 3, 3, 4, 5, 5]);
+    plan.faults = faults(rng, Fault::ELECTIONS, plan.durability);
+    plan.faults
+        .extend([rng.pick(&[Fault::Depose, Fault::Suspect, Fault::Transfer]); 4]);
+    (plan.leader_victim_percent, plan.leaderless_fault_percent) = (70, 20);
+    let count = rng.u8(1..7);
+    plan.aimed = aimed(rng, count, plan.durability);
+    aim(plan, rng, Trigger::Elected, Fault::Depose, &[0, 50, 80]);
+}
+
+/// Each leader begins a change of membership, and many are deposed before it is decided.
+fn membership(plan: &mut Plan, rng: &mut Rng) {
+    elections(plan, rng);
+    plan.aimed.truncate(1);
+    // With few other entries, a deposed leader's last ones stay ahead of the log.
+    plan.burst_gap_max *= rng.pick(&[1, 5, 20]);
+    plan.settings.batch_bytes_max = 1;
+    plan.settings.pipeline_bytes_max = 50_000;
+    aim(
+        plan,
+        rng,
+        Trigger::Elected,
+        Fault::ChangeLearners,
+        &[50, 100],
+    );
+    aim(plan, rng, Trigger::Deposed, Fault::Requests, &[50, 100]);
+    aim(plan, rng, Trigger::Deposed, Fault::ChangeLearners, &[100]);
+    aim(
+        plan,
+        rng,
+        Trigger::ProposedMembership,
+        Fault::Depose,
+        &[0, 20],
+    );
+    aim(
+        plan,
+        rng,
+        Trigger::ChangedMembership,
+        Fault::Depose,
+        &[10, 30],
+    );
+}
+
+/// Many transactions overlap, and few faults hold them up.
+fn transactions(plan: &mut Plan, rng: &mut Rng) {
+    plan.replicas = 3;
+    plan.fault_phase = ms(rng.u64(1000..2500));
+    plan.faults = faults(rng, Fault::TRANSACTIONS, plan.durability);
+    plan.fault_gap_max = rng.pick(&[ms(100), ms(500)]);
+    plan.outage_max = ms(500);
+    plan.aimed.clear();
+    plan.disk_delay_max = rng.pick(&[ms(1), ms(10)]);
+    plan.apply_delay_max = rng.pick(&[ms(5), ms(40)]);
+    plan.clients = rng.pick(&[1, 3]);
+    plan.burst_gap_max = ms(10) * u32::from(plan.burst_max + 1);
+}
+
+/// Processes and disks fail again and again, and frames of dead processes turn up later.
+fn crashes(plan: &mut Plan, rng: &mut Rng) {
+    hurry(plan, rng);
+    plan.replicas = rng.pick(&[3, 3, 5]);
+    plan.outage_max = rng.pick(&[ms(10), ms(100)]);
+    plan.faults = faults(rng, Fault::CRASHES, plan.durability);
+    plan.faults.push(match plan.durability {
+        Durability::Disk => Fault::PowerLoss,
+        _ => Fault::Kill,
+    });
+    aim(
+        plan,
+        rng,
+        Trigger::ChangedMembership,
+        Fault::ReplayLost,
+        &[0, 80],
+    );
+}

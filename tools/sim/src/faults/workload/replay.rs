@@ -1,0 +1,201 @@
+//! A run on the model. Its read set follows the table of conflicts in `docs/objects.md`.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use htr::Conflict;
+
+use super::model::{Keyed, Model, Object, Version};
+use super::work::{Collections, Key, MapName, ReadOp, Stamp, WriteOp, checksum};
+use crate::random::mix;
+
+fn entry(map: MapName, key: Key) -> Object {
+    Object::Entry(Keyed::Map(map), key.0.into())
+}
+
+pub struct Replay<'a> {
+    model: &'a Model,
+    start: Version,
+    last_link: u64,
+    pub reads: Vec<Object>,
+    writes: BTreeMap<Object, u64>,
+    /// How many committed items it has taken off the queue.
+    popped: u64,
+    pushed: VecDeque<u64>,
+}
+
+impl<'a> Replay<'a> {
+    pub fn new(model: &'a Model, start: Version, stamp: Stamp) -> Self {
+        Self {
+            model,
+            start,
+            last_link: stamp.0,
+            reads: Vec::new(),
+            writes: BTreeMap::new(),
+            popped: 0,
+            pushed: VecDeque::new(),
+        }
+    }
+
+    pub fn has_writes(&self) -> bool {
+        !self.writes.is_empty() || self.popped > 0 || !self.pushed.is_empty()
+    }
+
+    /// What a commit right after the start updates, counters included.
+    pub fn updates(&self) -> BTreeMap<Object, u64> {
+        let mut updates = self.writes.clone();
+        let (head, tail) = (self.committed(Object::Head), self.committed(Object::Tail));
+        updates.extend((head..head + self.popped).map(|at| (Object::Item(at), 0)));
+        updates.extend((tail..).map(Object::Item).zip(self.pushed.iter().copied()));
+        let mut counters = vec![
+            (Object::Head, head + self.popped),
+            (Object::Tail, tail + self.pushed.len() as u64),
+        ];
+        let written = self.writes.keys().filter_map(|object| match object {
+            Object::Entry(keyed, _) => Some(*keyed),
+            _ => None,
+        });
+        for keyed in BTreeSet::from_iter(written) {
+            let contents = Object::Contents(keyed);
+            counters.push((contents, self.committed(contents) + 1));
+            counters.push((Object::Len(keyed), self.own_len(keyed)));
+        }
+        counters.retain(|(counter, value)| *value != self.committed(*counter));
+        updates.extend(counters);
+        updates
+    }
+
+    fn committed(&self, object: Object) -> u64 {
+        self.model.value(object, self.start)
+    }
+
+    /// Leaves the read set alone.
+    fn peek(&self, object: Object) -> u64 {
+        let own = self.writes.get(&object).copied();
+        own.unwrap_or_else(|| self.committed(object))
+    }
+
+    fn get(&mut self, object: Object) -> u64 {
+        self.reads.push(object);
+        self.peek(object)
+    }
+
+    fn put(&mut self, object: Object, value: u64) -> u64 {
+        self.writes.insert(object, value);
+        0
+    }
+
+    /// Writes an object if it is present, and gives 1 if so.
+    fn replace(&mut self, object: Object, value: u64) -> u64 {
+        let is_present = self.get(object) != 0;
+        if is_present {
+            self.put(object, value);
+        }
+        is_present.into()
+    }
+
+    fn written(&self, keyed: Keyed) -> impl Iterator<Item = Object> {
+        let entries = Object::Entry(keyed, 0)..=Object::Entry(keyed, u64::MAX);
+        self.writes.range(entries).map(|(object, _)| *object)
+    }
+
+    fn own_len(&self, keyed: Keyed) -> u64 {
+        let committed = self.committed(Object::Len(keyed));
+        self.written(keyed).fold(committed, |len, object| {
+            len + u64::from(self.peek(object) != 0) - u64::from(self.committed(object) != 0)
+        })
+    }
+
+    fn len(&mut self, keyed: Keyed) -> u64 {
+        let written = Vec::from_iter(self.written(keyed));
+        self.reads.extend(written);
+        self.reads.push(Object::Len(keyed));
+        self.own_len(keyed)
+    }
+
+    /// The item so many places from the front, and whether it is a committed one.
+    fn item(&mut self, index: u64) -> (u64, bool) {
+        let position = self.get(Object::Head) + self.popped + index;
+        let item = self.get(Object::Item(position));
+        if item != 0 || self.pushed.is_empty() {
+            return (item, item != 0);
+        }
+        let past_tail = (position - self.get(Object::Tail)) as usize;
+        (self.pushed.get(past_tail).copied().unwrap_or(0), false)
+    }
+
+    fn items(&mut self) -> impl Iterator<Item = u64> {
+        let positions = self.get(Object::Head) + self.popped..self.get(Object::Tail);
+        let committed = positions.map(|at| self.committed(Object::Item(at)));
+        committed.chain(self.pushed.iter().copied())
+    }
+
+    /// A root that was never linked leads to an entry that never exists.
+    fn target(&mut self, root: Key) -> Object {
+        Object::Entry(Keyed::Heap, self.get(Object::Root(root)))
+    }
+
+    pub fn look(&mut self, op: ReadOp) -> u64 {
+        match op {
+            ReadOp::Element(array, key) => self.get(Object::Element(array, key)),
+            ReadOp::Elements(array) => checksum(
+                Key::all().map(|key| (key.0.into(), self.get(Object::Element(array, key)))),
+            ),
+            ReadOp::Entry(map, key) => self.get(entry(map, key)),
+            ReadOp::Entries(map) => {
+                self.get(Object::Contents(Keyed::Map(map)));
+                checksum(Key::all().map(|key| (key.0.into(), self.peek(entry(map, key)))))
+            }
+            ReadOp::MapLen(map) => self.len(Keyed::Map(map)),
+            ReadOp::Item(index) => self.item(index.0.into()).0,
+            ReadOp::Items => checksum((0..).zip(self.items())),
+            ReadOp::QueueLen => self.items().count() as u64,
+            ReadOp::Follow(root) => {
+                let target = self.target(root);
+                self.get(target)
+            }
+            ReadOp::HeapLen => self.len(Keyed::Heap),
+        }
+    }
+
+    fn change(&mut self, op: WriteOp, value: u64) -> u64 {
+        match op {
+            WriteOp::Set(array, key) => self.put(Object::Element(array, key), value),
+            WriteOp::Insert(map, key) => self.put(entry(map, key), value),
+            WriteOp::Remove(map, key) => self.replace(entry(map, key), 0),
+            WriteOp::Push => {
+                self.pushed.push_back(value);
+                0
+            }
+            WriteOp::Pop => {
+                let (item, is_committed) = self.item(0);
+                match is_committed {
+                    true => self.popped += 1,
+                    false => drop(self.pushed.pop_front()),
+                }
+                item
+            }
+            WriteOp::Create(root) => {
+                let freed = self.change(WriteOp::Free(root), value);
+                self.last_link = mix(self.last_link, 1);
+                self.put(Object::Entry(Keyed::Heap, self.last_link), value);
+                self.put(Object::Root(root), self.last_link);
+                freed
+            }
+            WriteOp::Replace(root) => {
+                let target = self.target(root);
+                self.replace(target, value)
+            }
+            WriteOp::Free(root) => self.change(WriteOp::Replace(root), 0),
+        }
+    }
+}
+
+impl Collections for Replay<'_> {
+    fn read(&mut self, op: ReadOp) -> Result<u64, Conflict> {
+        Ok(self.look(op))
+    }
+
+    fn write(&mut self, op: WriteOp, value: u64) -> Result<u64, Conflict> {
+        Ok(self.change(op, value))
+    }
+}

@@ -1,0 +1,121 @@
+//! The service that the simulated replicas run.
+
+use std::sync::Arc;
+
+use htr::{
+    Conflict, Irrevocable, IrrevocableTx, Query, Service, Tx, TxResult, Update, View, Write,
+};
+use serde::{Deserialize, Serialize};
+
+use super::table::{Sizes, Table};
+use super::work::{Collections, Ending, PLANNED_PANIC, ReadOp, RequestId, Stamp, Work, WriteOp};
+
+/// The simulator's side of a transaction's code, which sees and disturbs its runs.
+pub trait Harness: Send + Sync {
+    /// Takes the steps, and reports the run to the checker.
+    fn perform(&self, work: &Work, collections: &mut dyn Collections, stamp: Stamp) -> Ending;
+    /// A stamp for a run that has no random source.
+    fn fresh_stamp(&self) -> Stamp;
+    fn irrevocable_ran(&self, request: RequestId, stamp: Stamp, replayed: bool);
+}
+
+pub struct State {
+    table: Table,
+    harness: Arc<dyn Harness>,
+}
+
+pub fn service(sizes: Sizes, harness: Arc<dyn Harness>) -> Service<State> {
+    Service::new(|schema| State {
+        table: Table::declare(schema, sizes),
+        harness,
+    })
+    .update::<Change>()
+    .query::<Look>()
+    .irrevocable::<Effect>()
+}
+
+impl State {
+    /// What each of [`ReadOp::survey`] gives.
+    pub fn survey(&self, view: &View<'_>) -> Vec<u64> {
+        let read = |op| self.table.read(view, op).expect("a view has no conflicts");
+        ReadOp::survey().map(read).collect()
+    }
+
+    fn update(&self, work: &Work, run: &mut impl Write, stamp: Stamp) -> Ending {
+        (self.harness).perform(work, &mut Updating(&self.table, run), stamp)
+    }
+}
+
+struct Updating<'a, W>(&'a Table, &'a mut W);
+
+impl<W: Write> Collections for Updating<'_, W> {
+    fn read(&mut self, op: ReadOp) -> Result<u64, Conflict> {
+        self.0.read(self.1, op)
+    }
+
+    fn write(&mut self, op: WriteOp, value: u64) -> Result<u64, Conflict> {
+        self.0.write(self.1, op, value)
+    }
+}
+
+struct Reading<'a>(&'a Table, &'a View<'a>);
+
+impl Collections for Reading<'_> {
+    fn read(&mut self, op: ReadOp) -> Result<u64, Conflict> {
+        self.0.read(self.1, op)
+    }
+
+    fn write(&mut self, _: WriteOp, _: u64) -> Result<u64, Conflict> {
+        unreachable!("a read-only transaction is given no writes")
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Change(pub Work);
+
+impl Update<State> for Change {
+    const NAME: &str = "change";
+    type Output = Stamp;
+    type Error = Stamp;
+
+    fn run(&self, state: &State, tx: &mut Tx<'_>) -> TxResult<Stamp, Stamp> {
+        let stamp = Stamp(tx.random());
+        match state.update(&self.0, tx, stamp) {
+            Ending::Commit => Ok(stamp),
+            Ending::Conflict => Err(Conflict.into()),
+            Ending::Rollback => tx.rollback(stamp),
+            Ending::Retry => tx.retry(),
+            // Unlike `panic!`, this prints nothing.
+            Ending::Panic => std::panic::resume_unwind(Box::new(PLANNED_PANIC)),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Look(pub Work);
+
+impl Query<State> for Look {
+    const NAME: &str = "look";
+    type Output = Stamp;
+
+    fn run(&self, state: &State, view: &mut View<'_>) -> Stamp {
+        let stamp = state.harness.fresh_stamp();
+        (state.harness).perform(&self.0, &mut Reading(&state.table, view), stamp);
+        stamp
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Effect(pub Work);
+
+impl Irrevocable<State> for Effect {
+    const NAME: &str = "effect";
+    type Output = Stamp;
+
+    fn run(&self, state: &State, tx: &mut IrrevocableTx<'_>) -> Stamp {
+        let stamp = Stamp(tx.random());
+        (state.harness).irrevocable_ran(self.0.request, stamp, tx.replayed());
+        state.update(&self.0, tx, stamp);
+        stamp
+    }
+}

@@ -1,0 +1,140 @@
+//! The workload's collections in a replica's store.
+
+use htr::{Array, Conflict, Heap, Link, Map, Queue, Read, Schema, Write};
+
+use super::work::{ArrayName, Key, MapName, ReadOp, WriteOp, checksum};
+
+/// The keys lie this far apart in `words`, which makes it longer than one batch of certification.
+const WORDS_STRIDE: usize = 11;
+const STRINGS: [&str; Key::COUNT as usize] = ["a", "b", "c", "d", "e", "f", "g", "h"];
+
+/// Keys a large Fibonacci number apart have almost the same hash, and so share a stripe and a shard.
+fn number(key: Key) -> u64 {
+    u64::from(key.0 % 2 + 1) + u64::from(key.0 / 2) * 46_368
+}
+
+fn word(key: Key) -> usize {
+    usize::from(key.0) * WORDS_STRIDE
+}
+
+/// The store's limits, which a seed makes tiny.
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    pub horizon_updates: u64,
+    pub array_stripes_max: usize,
+}
+
+pub struct Table {
+    words: Array<u64>,
+    boxes: Array<Vec<u64>>,
+    numbers: Map<u64, u64>,
+    strings: Map<String, u64>,
+    queue: Queue<u64>,
+    roots: Array<Option<Link<Vec<u64>>>>,
+    heap: Heap<Vec<u64>>,
+}
+
+impl Table {
+    pub fn declare(schema: &mut Schema, sizes: Sizes) -> Self {
+        schema.horizon(sizes.horizon_updates);
+        schema.array_stripes_max(sizes.array_stripes_max);
+        Self {
+            words: schema.array("words", word(Key(Key::COUNT - 1)) + 1, |_| 0),
+            boxes: schema.array("boxes", Key::COUNT.into(), |_| Vec::new()),
+            numbers: schema.map("numbers"),
+            strings: schema.map("strings"),
+            queue: schema.queue("queue"),
+            roots: schema.array("roots", Key::COUNT.into(), |_| None),
+            heap: schema.heap("heap"),
+        }
+    }
+
+    pub fn read(&self, run: &impl Read, op: ReadOp) -> Result<u64, Conflict> {
+        let sum = |values: &[u64]| values.iter().sum::<u64>();
+        Ok(match op {
+            ReadOp::Element(ArrayName::Words, key) => run.check(self.words.get(run, word(key)))?,
+            ReadOp::Element(ArrayName::Boxes, key) => {
+                sum(&run.check(self.boxes.get_ref(run, key.0.into()))?)
+            }
+            ReadOp::Elements(ArrayName::Words) => {
+                let words = self.words.get_many(run, 0..self.words.len());
+                let words: Result<Vec<_>, _> = words.map(|it| run.check(it)).collect();
+                checksum((0..).zip(words?.into_iter().step_by(WORDS_STRIDE)))
+            }
+            ReadOp::Elements(ArrayName::Boxes) => {
+                let boxes = self.boxes.iter(run).map(|it| Ok(sum(&run.check(it)?)));
+                checksum((0..).zip(boxes.collect::<Result<Vec<_>, _>>()?))
+            }
+            ReadOp::Entry(MapName::Numbers, key) => {
+                run.check(self.numbers.get(run, &number(key)))?.unwrap_or(0)
+            }
+            ReadOp::Entry(MapName::Strings, key) => {
+                let string = STRINGS[usize::from(key.0)];
+                run.check(self.strings.get(run, string))?.unwrap_or(0)
+            }
+            ReadOp::Entries(MapName::Numbers) => {
+                let place = |it| Key::all().take_while(|key| number(*key) != it).count() as u64;
+                let entries = run.check(self.numbers.iter(run))?;
+                checksum(entries.map(|(key, value)| (place(*key), *value)))
+            }
+            ReadOp::Entries(MapName::Strings) => {
+                let place = |it: &str| STRINGS.iter().take_while(|key| **key != it).count() as u64;
+                let entries = run.check(self.strings.iter(run))?;
+                checksum(entries.map(|(key, value)| (place(&key), *value)))
+            }
+            ReadOp::MapLen(MapName::Numbers) => run.check(self.numbers.len(run))? as u64,
+            ReadOp::MapLen(MapName::Strings) => run.check(self.strings.len(run))? as u64,
+            ReadOp::Item(index) => run.check(self.queue.get(run, index.0.into()))?.unwrap_or(0),
+            ReadOp::Items => checksum((0..).zip(run.check(self.queue.iter(run))?.map(|it| *it))),
+            ReadOp::QueueLen => run.check(self.queue.len(run))? as u64,
+            ReadOp::Follow(root) => match self.link(run, root)? {
+                Some(link) => run
+                    .check(self.heap.get_ref(run, link))?
+                    .map_or(0, |it| sum(&it)),
+                None => 0,
+            },
+            ReadOp::HeapLen => run.check(self.heap.len(run))? as u64,
+        })
+    }
+
+    pub fn write(&self, run: &mut impl Write, op: WriteOp, value: u64) -> Result<u64, Conflict> {
+        let string = |key: Key| STRINGS[usize::from(key.0)];
+        let mut found = None;
+        match op {
+            WriteOp::Set(ArrayName::Words, key) => self.words.set(run, word(key), value),
+            WriteOp::Set(ArrayName::Boxes, key) => self.boxes.set(run, key.0.into(), vec![value]),
+            WriteOp::Insert(MapName::Numbers, key) => self.numbers.insert(run, number(key), value),
+            WriteOp::Insert(MapName::Strings, key) => {
+                self.strings.insert(run, string(key).to_owned(), value)
+            }
+            WriteOp::Remove(MapName::Numbers, key) => {
+                found = Some(self.numbers.remove(run, &number(key)))
+            }
+            WriteOp::Remove(MapName::Strings, key) => {
+                found = Some(self.strings.remove(run, string(key)))
+            }
+            WriteOp::Push => self.queue.push(run, value),
+            WriteOp::Pop => {
+                let item = self.queue.pop(run);
+                return Ok(run.check(item)?.unwrap_or(0));
+            }
+            WriteOp::Create(root) => {
+                let freed = self.write(run, WriteOp::Free(root), value)?;
+                let link = self.heap.create(run, vec![value]);
+                self.roots.set(run, root.0.into(), Some(link));
+                return Ok(freed);
+            }
+            WriteOp::Replace(root) => {
+                found = (self.link(run, root)?).map(|link| self.heap.set(run, link, vec![value]))
+            }
+            WriteOp::Free(root) => {
+                found = (self.link(run, root)?).map(|it| self.heap.free(run, it))
+            }
+        }
+        found.map_or(Ok(0), |found| run.check::<bool>(found).map(u64::from))
+    }
+
+    fn link(&self, run: &impl Read, root: Key) -> Result<Option<Link<Vec<u64>>>, Conflict> {
+        run.check(self.roots.get(run, root.0.into()))
+    }
+}
