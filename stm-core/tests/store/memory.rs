@@ -142,6 +142,25 @@ fn old_values_go_before_their_records() {
 }
 
 #[test]
+fn a_replaced_shard_is_held_until_its_readers_have_gone() {
+    let mut schema = Schema::new();
+    // Its values fit their words, so only shards count as old values.
+    let map = schema.map_with("map", || (0..100_u32).map(|key| (key, key)));
+    let mut writer = schema.build().unwrap();
+    let store = writer.store();
+    let view = store.view();
+    commit(&mut writer, |run| {
+        (100..20_000).for_each(|key| map.insert(run, key, key))
+    });
+    collect_all(&mut writer);
+    assert!(store.stats().old_value_bytes > 0);
+    assert_eq!(map.iter(&view).count(), 100);
+    drop(view);
+    collect_all(&mut writer);
+    assert_eq!(store.stats().old_value_bytes, 0);
+}
+
+#[test]
 fn memory_returns_when_keys_are_removed() {
     let mut schema = Schema::new();
     schema.horizon(100);

@@ -1,5 +1,6 @@
 //! Real threads: workers, readers and a checkpointer around one writer.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Barrier, mpsc};
 use std::thread;
@@ -139,11 +140,14 @@ fn any_number_of_threads_can_hold_snapshots() {
             });
         }
         barrier.wait();
-        commit(&mut writer, |run| text.set(run, "new".into()));
-        writer.collect();
-        let readers = store.stats().readers;
+        // A panic here would leave the readers at the barrier, and the test would hang.
+        let readers = catch_unwind(AssertUnwindSafe(|| {
+            commit(&mut writer, |run| text.set(run, "new".into()));
+            writer.collect();
+            store.stats().readers
+        }));
         barrier.wait();
-        readers
+        readers.unwrap()
     });
     assert_eq!((readers, store.stats().readers), (THREADS, 0));
 }
