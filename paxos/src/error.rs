@@ -27,13 +27,13 @@ pub enum Fatal {
     #[error(
         "the data folder was damaged, and the cluster file lists no peer to recover from; its \
          files now end in .aside; if the cluster has other members, add them to the cluster \
-         file; if not, restore a backup into an empty folder"
+         file; if not, keep this folder, and restore a backup into a new one"
     )]
     DamagedAlone,
     /// The files are sound one by one, and do not belong together.
     #[error(
-        "the data folder lacks entries that its log notes as decided; start the replica with an \
-         empty folder, so that it recovers from its peers"
+        "the data folder lacks entries that its log notes as decided; keep it. If a majority of \
+         the other replicas is running, start this one with a new folder, and it recovers from them"
     )]
     IncompleteLog,
     /// No peer would accept a cluster bootstrapped with this many members.

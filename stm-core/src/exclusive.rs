@@ -33,13 +33,6 @@ impl Exclusive<'_> {
         self.tx.reborrow()
     }
 
-    /// Lends the run out under a single lifetime.
-    #[inline]
-    #[doc(hidden)]
-    pub fn reborrow(&mut self) -> ExclusiveMut<'_> {
-        ExclusiveMut(self.writing())
-    }
-
     /// See [`Tx::read_set`].
     pub fn read_set(&mut self) -> &[ObjectId] {
         self.tx.read_set()

@@ -9,10 +9,11 @@ use crate::committer::Committer;
 use crate::descriptor::certify::prefetch_reads;
 use crate::engine::history::History;
 use crate::engine::shared::Shared;
-use crate::error::{Conflict, DescriptorError, RestoreError, SchemaError};
+use crate::error::{Conflict, DescriptorError, EncodeError, RestoreError, SchemaError};
 use crate::exclusive::Exclusive;
 use crate::id::{Clock, ObjectId, RunId};
 use crate::layout::Layout;
+use crate::run::tx::Tx;
 use crate::schema::Schema;
 use crate::scratch::Scratch;
 use crate::shape::depth::Depth;
@@ -115,6 +116,24 @@ impl Writer {
             buffer: &mut self.buffer,
             depth: self.depth,
         }
+    }
+
+    /// Commits a run as if it had been exclusive, for a caller that could not lend the writer out.
+    ///
+    /// # Panics
+    ///
+    /// If the run is of another store, or if anything has committed since it began.
+    #[doc(hidden)]
+    #[inline]
+    pub fn commit(&mut self, tx: Tx<'_>) -> Result<Clock, EncodeError> {
+        assert!(tx.is_on(&self.store.shared) && tx.clock() == self.clock());
+        let exclusive = Exclusive {
+            tx,
+            committer: &mut self.committer,
+            buffer: &mut self.buffer,
+            depth: self.depth,
+        };
+        exclusive.commit()
     }
 
     /// Sets whether exclusive runs refuse values that nest too deeply, as they do at first. A log

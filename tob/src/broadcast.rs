@@ -35,6 +35,11 @@ pub trait Broadcast: Sealed + Send + Sync + 'static {
     /// Answers an [`Event::TakeSnapshot`](crate::Event::TakeSnapshot).
     fn snapshot_written(&self, result: io::Result<SnapshotInfo>);
 
+    /// Asks for an [`Event::TakeSnapshot`](crate::Event::TakeSnapshot) soon, if the replica is
+    /// durable. With `forget_log`, peers are no longer served what has been delivered so far.
+    #[doc(hidden)]
+    fn request_snapshot(&self, _forget_log: bool) {}
+
     /// The size of the largest message that is taken.
     fn message_bytes_max(&self) -> usize;
 

@@ -1,7 +1,7 @@
 //! What a replica's application receives.
 
 use htr_paxos::storage::{SnapshotReader, SnapshotWriter};
-use htr_paxos::{BarrierId, Fatal, ReplicaId};
+use htr_paxos::{BarrierId, Fatal, ReplicaId, Slot};
 
 use crate::packed::{Messages, Packed};
 
@@ -45,6 +45,7 @@ impl Event {
 /// Consecutive messages of one sender.
 #[derive(Clone, Debug)]
 pub struct Batch {
+    slot: Slot,
     sender: ReplicaId,
     own: Option<Seq>,
     replayed: bool,
@@ -56,11 +57,22 @@ impl Batch {
     #[doc(hidden)]
     pub fn new(sender: ReplicaId, own: Option<Seq>, replayed: bool, messages: Packed) -> Batch {
         Batch {
+            slot: Slot(0),
             sender,
             own,
             replayed,
             messages,
         }
+    }
+
+    #[doc(hidden)]
+    pub fn in_slot(self, slot: Slot) -> Batch {
+        Batch { slot, ..self }
+    }
+
+    /// Its place in the log, which is the same on every replica.
+    pub fn slot(&self) -> Slot {
+        self.slot
     }
 
     /// The replica that sent these messages.

@@ -82,8 +82,8 @@ impl State {
         let first = Seq(self.next.0 - self.open.len() as u64);
         let batch = Batch::new(ID, Some(first), false, self.open.take().freeze());
         let len_bytes = size_of::<Event>() + batch.len_bytes();
-        sender.push([Event::Deliver(batch)], len_bytes);
         self.delivered = self.delivered.next();
+        sender.push([Event::Deliver(batch.in_slot(self.delivered))], len_bytes);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::TcpListener;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::cluster::Cluster;
@@ -123,6 +123,12 @@ impl Config {
     /// This replica's cluster.
     pub fn cluster(&self) -> &Cluster {
         &self.cluster
+    }
+
+    /// The data folder, if the replica keeps one.
+    #[doc(hidden)]
+    pub fn durable_dir(&self) -> Option<&Path> {
+        (self.data_dir.as_deref()).filter(|_| self.durability == Durability::Disk)
     }
 
     /// The protocol's settings as they stand.

@@ -24,6 +24,9 @@ type OnResult = Box<dyn FnOnce(Result<(), ChangeError>) + Send>;
 pub(super) enum Command {
     Administer(Change, OnResult),
     SnapshotWritten(io::Result<SnapshotInfo>),
+    RequestSnapshot {
+        forget_log: bool,
+    },
     Shutdown,
     #[cfg(feature = "testing")]
     Halt,
@@ -202,6 +205,11 @@ impl Control {
     #[doc(hidden)]
     pub fn snapshot_written(&self, result: io::Result<SnapshotInfo>) {
         self.post(Command::SnapshotWritten(result));
+    }
+
+    #[doc(hidden)]
+    pub fn request_snapshot(&self, forget_log: bool) {
+        self.post(Command::RequestSnapshot { forget_log });
     }
 
     #[doc(hidden)]

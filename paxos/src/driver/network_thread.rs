@@ -182,6 +182,9 @@ impl<P: DrivenProtocol, I: InputSource<P>> ReplicaLoop<P, I> {
                 let now = self.driver.now();
                 self.driver.protocol.handle_snapshot_written(now, result);
             }
+            Command::RequestSnapshot { forget_log } => {
+                self.driver.protocol.request_snapshot(forget_log);
+            }
             Command::Shutdown => self.begin_stop(),
             #[cfg(feature = "testing")]
             Command::Halt => self.stop_by = Some(Time::ZERO),

@@ -77,6 +77,10 @@ pub trait Protocol {
     /// The application has finished the snapshot that it was asked for, or has failed to.
     fn handle_snapshot_written(&mut self, now: Time, result: io::Result<SnapshotInfo>);
 
+    /// The application wants a snapshot soon, if the replica is durable. With `forget_log`, a peer
+    /// that lacks what has been delivered so far gets a snapshot instead.
+    fn request_snapshot(&mut self, forget_log: bool);
+
     /// Starts a change. `Ok` means that it is under way; the status shows when it has happened.
     fn administer(&mut self, now: Time, change: Change) -> Result<(), ChangeRefusal>;
 

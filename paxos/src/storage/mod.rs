@@ -47,6 +47,7 @@ pub use fs::{File, Fs, Layout, Lock, LockKind};
 pub use header::FORMAT_VERSION;
 pub use identity::Identity;
 pub use mem_fs::MemFs;
+pub use name::MANIFEST;
 pub use os_fs::OsFs;
 pub use scan::{Inspection, inspect};
 pub use snapshot::{Incoming, SnapshotInfo, SnapshotReader, SnapshotWriter, Snapshots};

@@ -4,6 +4,9 @@ use std::fmt;
 
 use crate::types::Slot;
 
+/// A folder that holds a log has a file of this name.
+pub const MANIFEST: &str = "manifest.htr";
+
 /// Counts a folder's log segments from 1.
 pub(super) type SegmentNumber = u64;
 
@@ -49,7 +52,7 @@ impl Name {
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Manifest => write!(f, "manifest.htr"),
+            Self::Manifest => f.write_str(MANIFEST),
             Self::Segment(number) => write!(f, "log-{number:012}.htr"),
             Self::Snapshot(slot) => write!(f, "snapshot-{:012}.htr", slot.0),
             Self::Partial(number) => write!(f, "partial-{number}.htr"),

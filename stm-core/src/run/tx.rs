@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::access::{Reading, Writing};
-use super::borrowed::TxMut;
+use super::borrowed::{ExclusiveMut, TxMut};
 use super::source::{Sink, Source, own_source};
 use super::view::View;
 use crate::adapter::Adapter;
@@ -60,6 +60,17 @@ impl<'a> Tx<'a> {
     #[doc(hidden)]
     pub fn reborrow(&mut self) -> TxMut<'_> {
         TxMut(self.writing())
+    }
+
+    /// The same, for a run during which nothing commits. A read panics if something has.
+    #[inline]
+    #[doc(hidden)]
+    pub fn as_exclusive(&mut self) -> ExclusiveMut<'_> {
+        ExclusiveMut(self.writing())
+    }
+
+    pub(crate) fn is_on(&self, shared: &Shared) -> bool {
+        std::ptr::eq(self.shared, shared)
     }
 
     /// Whether a read has given [`Conflict`]. If so the run cannot commit, whatever it did next.

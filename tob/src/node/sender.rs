@@ -82,6 +82,10 @@ impl Broadcast for Sender {
         self.control.snapshot_written(result);
     }
 
+    fn request_snapshot(&self, forget_log: bool) {
+        self.control.request_snapshot(forget_log);
+    }
+
     fn message_bytes_max(&self) -> usize {
         self.queue.settings.message_bytes_max
     }

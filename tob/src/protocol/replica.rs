@@ -9,7 +9,8 @@ use htr_paxos::protocol::{
 };
 use htr_paxos::storage::SnapshotInfo;
 use htr_paxos::{
-    Ballot, BarrierId, ChangeRefusal, ClusterId, Fatal, Member, ReplicaId, Settings, Status, Time,
+    Ballot, BarrierId, ChangeRefusal, ClusterId, Fatal, Member, ReplicaId, Settings, Slot, Status,
+    Time,
 };
 
 use super::batching::Batching;
@@ -232,7 +233,7 @@ impl Tob {
         Seq(0)
     }
 
-    fn deliver(&mut self, entry: &Bytes, replayed: bool) -> Option<Event> {
+    fn deliver(&mut self, slot: Slot, entry: &Bytes, replayed: bool) -> Option<Event> {
         let Some(header) = Header::decode(entry) else {
             return Some(self.stop(Fatal::Undecodable("a decided batch")));
         };
@@ -249,19 +250,18 @@ impl Tob {
         let replayed = replayed && self.pending.settled() == Seq(0);
         let messages = Packed::new(entry.slice(HEADER_BYTES..), header.count);
         let own = is_own.then_some(header.first);
-        Some(Event::Deliver(Batch::new(
-            sender.replica,
-            own,
-            replayed,
-            messages,
-        )))
+        let batch = Batch::new(sender.replica, own, replayed, messages);
+        Some(Event::Deliver(batch.in_slot(slot)))
     }
 
     fn translate(&mut self, event: paxos::Event) -> Option<Event> {
         Some(match event {
             paxos::Event::Decided {
-                value, replayed, ..
-            } => return self.deliver(&value, replayed),
+                slot,
+                value,
+                replayed,
+                ..
+            } => return self.deliver(slot, &value, replayed),
             paxos::Event::TakeSnapshot(request) => {
                 Event::TakeSnapshot(request.writer(&self.table.encode()))
             }
@@ -339,6 +339,10 @@ impl Protocol for Tob {
 
     fn handle_snapshot_written(&mut self, now: Time, result: io::Result<SnapshotInfo>) {
         self.paxos.handle_snapshot_written(now, result);
+    }
+
+    fn request_snapshot(&mut self, forget_log: bool) {
+        self.paxos.request_snapshot(forget_log);
     }
 
     fn administer(&mut self, now: Time, change: Change) -> Result<(), ChangeRefusal> {

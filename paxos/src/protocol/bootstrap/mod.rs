@@ -50,7 +50,7 @@ impl Bootstrap {
             }
             tracing::warn!(
                 "the data folder holds .aside files, so this replica waits for a peer with the \
-                 data; if none is left, restore a backup into empty folders"
+                 data; if none is left, keep these files, and restore a backup into new folders"
             );
         }
         let mut checksum = crc32fast::Hasher::new();

@@ -17,6 +17,8 @@ use crate::types::{ReplicaId, Slot};
 #[derive(Debug, Default)]
 pub struct Fetcher {
     source: Option<ReplicaId>,
+    /// The source has sent nothing, perhaps because its application can take no snapshot now.
+    tries_another: bool,
     request: u64,
     /// `request` has been sent, and its answer is awaited.
     asking: bool,
@@ -42,6 +44,10 @@ impl Fetcher {
         decided: Slot,
     ) -> Option<ReplicaId> {
         let ahead = || peers.ahead_of(cx, decided);
+        if self.tries_another {
+            let next = ahead().find(|id| Some(*id) > self.source);
+            return next.or_else(|| ahead().next()).or(self.source);
+        }
         // The present source comes first, since it has kept the log behind its snapshot for us.
         ahead()
             .find(|id| Some(*id) == self.source)
@@ -51,6 +57,7 @@ impl Fetcher {
 
     /// Turns to `source`, and asks it for more if there is room for the answer.
     pub fn flush(&mut self, cx: &mut Context, log: &Log, source: Option<ReplicaId>, is_full: bool) {
+        self.tries_another = false;
         let overtaken = self.download.is_some_and(|it| it.slot <= log.decided());
         if let Some(former) = self.source.filter(|id| Some(*id) != source) {
             let request = self.request;
@@ -90,6 +97,11 @@ impl Fetcher {
         let is_open = self.asking && self.request == request;
         self.asking &= !is_open;
         is_open
+    }
+
+    /// The source says that it has answered, and nothing has come.
+    pub fn on_empty_answer(&mut self) {
+        self.tries_another = self.download.is_none();
     }
 
     pub fn abandon_download(&mut self, cx: &mut Context) {

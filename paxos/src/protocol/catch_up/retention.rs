@@ -23,6 +23,8 @@ pub struct Retention {
     readers: BTreeMap<ReplicaId, Reader>,
     /// Whether this replica had no room for entries at the last flush.
     was_full: bool,
+    /// The application does not want entries up to here served to peers.
+    forgotten: Slot,
 }
 
 /// A peer that gets entries from this log.
@@ -91,6 +93,10 @@ impl Retention {
         });
     }
 
+    pub fn forget_through(&mut self, slot: Slot) {
+        self.forgotten = slot;
+    }
+
     pub fn unpin(&mut self, id: ReplicaId) {
         if let Some(reader) = self.readers.get_mut(&id) {
             reader.pin = None;
@@ -109,6 +115,7 @@ impl Retention {
         } else {
             learned_by_all
         };
+        let obsolete = obsolete.max(self.forgotten);
         let has_excess =
             |log: &Log| log.trimmed() < obsolete || log.closed_bytes() > retained_bytes_max;
         if !has_excess(log) {

@@ -110,6 +110,8 @@ impl FetchServer {
                 chunk = snapshots.servable(log).map(|stored| (stored, 0));
                 let slot = chunk.map_or_else(|| snapshots.demand(log), |(stored, _)| stored.slot);
                 retention.pin(cx, log, to, slot, slot.0);
+                // An empty answer sends the peer to another replica.
+                request.answered = chunk.is_none() && snapshots.is_put_off();
             } else if chunk.is_none() && fetch.decided < log.decided() {
                 send_entries(cx, log, to, &fetch);
                 request.answered = true;

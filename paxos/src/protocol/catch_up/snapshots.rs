@@ -21,8 +21,10 @@ pub struct SnapshotKeeper {
     stored: Option<StoredSnapshot>,
     /// The application is writing the snapshot of this slot.
     writing: Option<Slot>,
-    /// A peer needs a newer one than is stored.
+    /// A peer or the application needs a newer one than is stored.
     wanted: bool,
+    /// The application has put the last one off, and may go on doing so.
+    is_put_off: bool,
     /// After an interrupted attempt, the next one waits for the timer.
     not_before: Tick,
     /// Log delivered since the last one.
@@ -47,6 +49,7 @@ impl SnapshotKeeper {
             stored: None,
             writing: None,
             wanted: false,
+            is_put_off: false,
             not_before: Tick(0),
             grown_bytes: 0,
             last_len_bytes: 0,
@@ -78,6 +81,14 @@ impl SnapshotKeeper {
     pub(super) fn demand(&mut self, log: &Log) -> Slot {
         self.wanted |= self.writing.is_none();
         self.writing.unwrap_or(log.delivered())
+    }
+
+    pub fn want(&mut self) {
+        self.wanted = true;
+    }
+
+    pub(super) fn is_put_off(&self) -> bool {
+        self.is_put_off
     }
 
     pub(super) fn replace_damaged(&mut self) {
@@ -142,7 +153,7 @@ impl SnapshotKeeper {
             Ok(info) if info.slot == slot => self.keep(cx, &info),
             Ok(_) => self.writing = Some(slot),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                self.wanted = true;
+                (self.wanted, self.is_put_off) = (true, true);
                 self.not_before = cx.clock.tick() + 1;
             }
             Err(error) => return Err(Fatal::disk("write a snapshot")(error)),
@@ -162,7 +173,7 @@ impl SnapshotKeeper {
         if before > Some(info.slot) {
             return cx.journal.push(Job::RemoveSnapshot(info.slot));
         }
-        self.last_len_bytes = info.len_bytes;
+        (self.last_len_bytes, self.is_put_off) = (info.len_bytes, false);
         self.stored = Some(StoredSnapshot {
             slot: info.slot,
             len_bytes: info.len_bytes,

@@ -122,6 +122,7 @@ impl Paxos {
             Message::Answered { request } => {
                 if self.takes_answer(request) {
                     self.cx.count(RarePath::FetchRepeated);
+                    self.fetcher.on_empty_answer();
                 }
             }
 

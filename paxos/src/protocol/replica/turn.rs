@@ -207,6 +207,16 @@ impl Protocol for Paxos {
         }
     }
 
+    fn request_snapshot(&mut self, forget_log: bool) {
+        self.cx.clock.request_flush();
+        if self.cx.journal.is_durable() {
+            self.snapshots.want();
+        }
+        if forget_log {
+            self.retention.forget_through(self.log.delivered());
+        }
+    }
+
     fn administer(&mut self, now: Time, change: Change) -> Result<(), ChangeRefusal> {
         self.cx.clock.set(now);
         self.start_change(change)
