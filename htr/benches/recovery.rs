@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use htr::{Durability, Options};
 use rig::ledger::Count;
 use rig::load::Load;
-use rig::replica::Setup;
+use rig::replica::{Program, Setup};
 use rig::{PATIENCE, Rig, eventually};
 use rustix::process::Signal;
 
@@ -46,24 +46,13 @@ fn main() {
 fn start(durability: Durability, keys: usize, ids: &[usize]) -> (Rig, Load) {
     let rig = Rig::on_loopback(Setup {
         durability,
+        program: Program::Ledger,
         keys,
         log_bytes: LOG_BYTES,
     });
     let load = Load::start(&[rig.client(ids)], 0, IN_FLIGHT);
     load.await_commits(10_000);
     (rig, load)
-}
-
-fn mebibytes(rig: &Rig, id: usize, field: &str) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", rig.pid(id))).unwrap();
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix(field))
-        .unwrap();
-    line.trim_matches(|it: char| !it.is_ascii_digit())
-        .parse::<f64>()
-        .unwrap()
-        / 1024.0
 }
 
 fn is_writing_snapshot(rig: &Rig) -> bool {
@@ -121,7 +110,7 @@ fn rejoin(durability: Durability) {
         "rejoin, {durability}: a wiped replica votes and is current after {took:.2?}, beside \
          {:.0} commits/s; its peak memory is {:.0} MiB",
         commits as f64 / took.as_secs_f64(),
-        mebibytes(&rig, 2, "VmHWM:")
+        rig.mebibytes(2, "VmHWM:")
     );
     load.finish();
 }
@@ -130,7 +119,7 @@ fn snapshot() {
     let (rig, load) = start(Durability::Disk, KEYS, &[0]);
     let peak = |field| {
         (0..3)
-            .map(|id| mebibytes(&rig, id, field))
+            .map(|id| rig.mebibytes(id, field))
             .fold(0.0, f64::max)
     };
     for round in 1..=3 {
@@ -173,7 +162,7 @@ fn restart(keys: usize) {
     println!(
         "restart, {keys} keys: current after {:.2?}; memory {:.0} MiB, peak {:.0}",
         began.elapsed(),
-        mebibytes(&rig, follower, "VmRSS:"),
-        mebibytes(&rig, follower, "VmHWM:")
+        rig.mebibytes(follower, "VmRSS:"),
+        rig.mebibytes(follower, "VmHWM:")
     );
 }

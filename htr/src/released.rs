@@ -3,17 +3,24 @@
 use std::time::Duration;
 
 use htr_paxos::testbed::{hex, pin, pin_variants};
-use htr_stm_core::Clock;
+use htr_stm_core::{Clock, Shape};
 use htr_tob::{Member, ReplicaId, Role, Slot};
 
 use crate::admin::wire as admin;
 use crate::api::error::{Cause, Error};
 use crate::api::options::Options;
 use crate::api::pending::Interest;
+use crate::format::catalogue::*;
 use crate::format::message::*;
+use crate::format::upgrade::*;
 use crate::remote::wire::{Call, Reply};
 use crate::replicated::sessions::{Resumed, Sessions};
 
+const U8: &str = "01 00 01";
+const POSITION: Position = Position {
+    slot: Slot(300),
+    index: 2,
+};
 const SESSION: SessionId = SessionId(0x0a);
 const TICKET: Ticket = Ticket {
     session: SESSION,
@@ -37,6 +44,8 @@ fn every_broadcast_keeps_its_bytes() {
         (Header::Compare { round: Round(1), voters: [ReplicaId(4), ReplicaId(5)].into() }, "03 01 02 04 05"),
         (Header::Report { round: Round(1), digest: 300 }, "04 01 ac02"),
         (Header::Note(300), "05 ac02"),
+        (Header::Edition(Edition(300)), "06 ac02"),
+        (Header::Switch(SwitchMessage::Thaw(HandoverId(3))), "07 02 03"),
     ]);
     let (session, unanswered) = (SESSION, vec![(Lane(3), RequestId(4))]);
     pin_variants(&[
@@ -63,6 +72,7 @@ fn every_call_of_a_client_keeps_its_bytes() {
         (Call::Open, "03"),
         (Call::Resume { session, epoch: Epoch(2), unanswered }, "04 0a00000000000000 02 01 03 04"),
         (Call::Close(session), "05 0a00000000000000"),
+        (Call::Describe { name: "add", arguments: Shape::of::<u8>() }, &format!("06 03 'add' {U8}")),
     ]);
     pin_variants(&[(Interest::Waiting, "00"), (Interest::Gone, "01"), (Interest::Cancelled, "02")]);
 }
@@ -101,6 +111,7 @@ fn every_reply_to_a_client_keeps_its_bytes() {
         (Cause::Overtaken, "0d"),
         (Cause::Stopped("x".into()), "0e 01 'x'"),
         (Cause::Unreachable("x".into()), "0f 01 'x'"),
+        (Cause::AwaitingSwitch, "10"),
     ]);
 }
 
@@ -116,6 +127,16 @@ fn every_call_and_reply_of_an_administrator_keeps_its_bytes() {
         (Call::Transfer(id), "03 04"),
         (Call::Backup { fresh: true }, "04 01"),
         (Call::NextChunk, "05"),
+        (Call::Snapshot, "06"),
+        (Call::LatestSnapshot, "07"),
+        (Call::Schema, "08"),
+        (Call::Stalled, "09"),
+        (Call::Skip(POSITION, SkipStep::Hold), "0a ac02 02 01"),
+    ]);
+    pin_variants(&[(SkipStep::Ask, "00"), (SkipStep::Hold, "01"), (SkipStep::Skip, "02"), (SkipStep::Release, "03")]);
+    pin_variants(&[
+        (Fate::Unfinished, "00"), (Fate::Skipped, "01"), (Fate::Finished, "02"),
+        (Fate::FinishedBeforeRestart, "03"),
     ]);
     pin_variants(&[(Refusal::NotNow("x".into()), "00 01 'x'"), (Refusal::Final("x".into()), "01 01 'x'")]);
     pin::<Reply<'_>>(&Ok(b"ok"), "00 02 'ok'");
@@ -137,4 +158,37 @@ fn the_session_table_keeps_its_bytes() {
     sessions.record(Ticket { lane, ..TICKET }, Ok(b"done".to_vec()));
     let bytes = hex("01 0a00000000000000  0b 03 04  02 00 01 0c 00 04 'done'  03 04 ac02");
     assert_eq!(postcard::to_stdvec(&sessions).unwrap(), bytes);
+}
+
+#[test]
+#[rustfmt::skip]
+fn every_message_of_an_upgrade_keeps_its_bytes() {
+    let (edition, id, target) = (Edition(1), HandoverId(2), CatalogueId(3));
+    let signature = Signature {
+        kind: TransactionKind::Update, version: 2, arguments: Shape::of::<u8>(), result: Shape::of::<u8>(),
+    };
+    let catalogue = Catalogue {
+        transactions: [("a".to_owned(), signature)].into(),
+        retired: [("b".to_owned(), 4)].into(),
+        reshaped: ["c".to_owned()].into(),
+        ..Catalogue::default()
+    };
+    let listed = format!("00  01 01 'a' 01 02 {U8} {U8}  01 01 'b' 04  01 01 'c'");
+    pin(&InForce { edition, catalogue: catalogue.clone(), is_from_first_release: false }, &format!("01 {listed} 00"));
+    pin_variants(&[(TransactionKind::Query, "00"), (TransactionKind::Update, "01"), (TransactionKind::Irrevocable, "02")]);
+    pin_variants(&[
+        (SwitchMessage::Freeze { edition, id, target, voids_tail: true }, "00 01 02 03 01"),
+        (SwitchMessage::Part { id, is_last: true }, "01 02 01"),
+        (SwitchMessage::Thaw(id), "02 02"),
+        (SwitchMessage::Switch { edition, handover: Some(id), catalogue: catalogue.clone() }, &format!("03 01 01 02 {listed}")),
+    ]);
+    let idle = Stance { edition, target, need: Need::Nothing, stuck: None, stopped_after: None };
+    let stuck = Stance { stuck: Some(StuckAt(Some(POSITION))), stopped_after: Some(POSITION), ..idle };
+    pin_variants(&[
+        (Announcement::Start(catalogue), &format!("00 {listed}")),
+        (Announcement::Poll(stuck), "01 01 03 00  01 01 ac02 02  01 ac02 02"),
+        (Announcement::Answer(idle), "02 01 03 00 00 00"),
+    ]);
+    pin_variants(&[(Need::Nothing, "00"), (Need::Switch, "01"), (Need::SwitchNow, "02"), (Need::Handover, "03")]);
+    assert_eq!(announce(&Announcement::Answer(idle)), hex("04 00 00  02 01 03 00 00 00"));
 }

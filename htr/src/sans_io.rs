@@ -11,8 +11,9 @@ pub use crate::admin::wire::recode as recode_admin;
 use crate::api::error::StartError;
 use crate::format::codec::to_bytes;
 pub use crate::format::message::RequestId;
+pub use crate::format::upgrade::{Fate, Position, SkipStep};
 pub use crate::pipeline::delivery::Applier;
-pub use crate::pipeline::environment::{Environment, Step};
+pub use crate::pipeline::environment::{Environment, LocalFile, Step};
 pub use crate::pipeline::execution::Worker;
 use crate::pipeline::instance::Instance;
 pub use crate::remote::logic::{Action, ClientLogic};
@@ -31,13 +32,14 @@ pub fn start<S: Send + Sync + 'static>(
     tob: Arc<dyn Broadcast>,
     environment: Arc<dyn Environment>,
 ) -> Result<(Replica<S>, Applier<S>), StartError> {
-    let (applier, ()) = builder.assemble(environment, || Ok((tob, ())))?;
+    let (delivery, ()) = builder.assemble(environment, || Ok((tob, ())))?;
     let instance = Instance {
-        pipeline: Arc::clone(applier.pipeline()),
-        applier: None,
+        pipeline: Arc::clone(&delivery.pipeline),
+        delivery: Arc::clone(&delivery),
         control: None,
     };
-    Ok((Replica::new(Runtime::new(instance)), applier))
+    let replica = Replica::new(Runtime::new(instance));
+    Ok((replica, Applier::new(delivery, 0)))
 }
 
 /// A further worker of `replica`.
@@ -77,6 +79,33 @@ pub fn alarm<S>(replica: &Replica<S>) -> Time {
 /// Gives up overdue requests and begins a comparison of digests, if that is due.
 pub fn handle_alarm<S>(replica: &Replica<S>) {
     replica.pipeline().handle_alarm();
+    replica.instance().delivery.tick();
+}
+
+/// What `htrctl status` would show as the replica's problem.
+pub fn problem<S>(replica: &Replica<S>) -> Option<String> {
+    replica.pipeline().problem()
+}
+
+/// Begins a clean stop. It is over once the replica has a failure and its snapshot is written.
+/// False if the applier is at work, or others need the replica's state: then call it again.
+pub fn begin_stop<S>(replica: &Replica<S>) -> bool {
+    replica.pipeline().cx.stop.close();
+    let delivery = replica.instance().delivery.state.try_lock();
+    let delivery = delivery.filter(|it| !it.is_handing_over());
+    delivery.map(|mut it| it.begin_stop()).is_some()
+}
+
+/// The request that hangs or is held back.
+pub fn stalled<S>(replica: &Replica<S>) -> Option<Position> {
+    let delivery = replica.instance().delivery.state.try_lock()?;
+    delivery.stalled().map(|(position, _)| position)
+}
+
+/// One step of [`Admin::skip`](crate::admin::Admin::skip). `None` if the applier is at work.
+pub fn skip<S>(replica: &Replica<S>, position: Position, step: SkipStep) -> Option<Fate> {
+    let mut delivery = replica.instance().delivery.state.try_lock()?;
+    delivery.skip(position, step).ok()
 }
 
 /// The replica's end of a new client connection. Dropping it closes the connection.
@@ -86,13 +115,14 @@ pub fn connection<S>(replica: &Replica<S>) -> Connection<S> {
 
 /// The encoded table of sessions, which is equal on all replicas at one point of the log.
 pub fn sessions<S>(applier: &Applier<S>) -> Vec<u8> {
-    to_bytes(&applier.sessions)
+    to_bytes(applier.shared.state.lock().sessions())
 }
 
 /// Writes a backup of what `applier` has applied.
 pub fn backup<S>(applier: &Applier<S>, out: impl io::Write) -> io::Result<()> {
-    let unix_micros = applier.pipeline().cx.environment.unix_micros();
-    backup::write(applier.capture(), unix_micros, out).map(drop)
+    let capture = applier.shared.state.lock().capture();
+    let unix_micros = applier.shared.pipeline.cx.environment.unix_micros();
+    backup::write(capture.map_err(io::Error::other)?, unix_micros, out).map(drop)
 }
 
 /// [`restore`](crate::admin::restore), from a backup in memory to any file system.

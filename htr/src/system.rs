@@ -1,24 +1,71 @@
-//! The operating system's clocks, entropy and scheduler statistics.
+//! The operating system's clocks, entropy, files and scheduler statistics.
 
 use std::cell::Cell;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Instant, SystemTime};
 
 use htr_tob::Time;
 
-use crate::pipeline::environment::Environment;
+use crate::pipeline::environment::{Environment, LocalFile};
 
-pub(crate) struct System(Instant);
+pub(crate) struct System {
+    began: Instant,
+    folder: Option<Folder>,
+}
+
+struct Folder {
+    path: PathBuf,
+    /// Without a log, any local files are left over from another replica.
+    has_log: AtomicBool,
+    progress: OnceLock<File>,
+}
 
 impl System {
-    pub(crate) fn new() -> Self {
-        System(Instant::now())
+    pub(crate) fn new(data_dir: Option<&Path>) -> Self {
+        let folder = data_dir.map(|path| Folder {
+            path: path.to_owned(),
+            has_log: path.join(htr_tob::storage::MANIFEST).exists().into(),
+            progress: OnceLock::new(),
+        });
+        let began = Instant::now();
+        System { began, folder }
+    }
+
+    /// Call it once the folder is locked.
+    pub(crate) fn remove_stale_files(&self) -> io::Result<()> {
+        match &self.folder {
+            Some(folder) if !folder.has_log.swap(true, Relaxed) => remove_local_files(&folder.path),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(crate) fn remove_local_files(folder: &Path) -> io::Result<()> {
+    [LocalFile::Catalogue, LocalFile::Progress]
+        .iter()
+        .try_for_each(|file| match fs::remove_file(folder.join(file.name())) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed,
+        })
+}
+
+impl Folder {
+    fn open(&self, file: LocalFile) -> io::Result<File> {
+        let mut options = File::options();
+        options.write(true).create(true).mode(0o600);
+        options.open(self.path.join(file.name()))
     }
 }
 
 impl Environment for System {
     #[inline]
     fn now(&self) -> Time {
-        Time::ZERO + self.0.elapsed()
+        Time::ZERO + self.began.elapsed()
     }
 
     fn unix_micros(&self) -> u64 {
@@ -32,6 +79,40 @@ impl Environment for System {
 
     fn core_wait(&self) -> Option<f32> {
         core_wait()
+    }
+
+    fn has_files(&self) -> bool {
+        self.folder.is_some()
+    }
+
+    fn read_file(&self, file: LocalFile) -> Option<Vec<u8>> {
+        let folder = self.folder.as_ref().filter(|it| it.has_log.load(Relaxed))?;
+        fs::read(folder.path.join(file.name())).ok()
+    }
+
+    /// A write in place is enough, since a torn file fails its checksum and counts as absent.
+    fn write_file(&self, file: LocalFile, bytes: &[u8], sync: bool) -> io::Result<()> {
+        let Some(folder) = &self.folder else {
+            return Ok(());
+        };
+        let opened;
+        let file = match (file, folder.progress.get()) {
+            (LocalFile::Progress, Some(progress)) => progress,
+            (LocalFile::Progress, None) => {
+                let progress = folder.open(file)?;
+                folder.progress.get_or_init(|| progress)
+            }
+            (LocalFile::Catalogue, _) => {
+                opened = folder.open(file)?;
+                &opened
+            }
+        };
+        file.write_all_at(bytes, 0)?;
+        if sync {
+            file.sync_data()?;
+            File::open(&folder.path)?.sync_all()?;
+        }
+        Ok(())
     }
 }
 

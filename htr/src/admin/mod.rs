@@ -6,12 +6,16 @@ mod connection;
 mod error;
 mod folder;
 mod operator;
+mod schema;
 pub(crate) mod server;
+mod skip;
 #[cfg(test)]
 mod tests;
 pub(crate) mod wire;
 
+pub use crate::format::catalogue::TransactionKind;
 pub use crate::replicated::backup::BackupInfo;
 pub use error::AdminError;
-pub use folder::{FolderInfo, inspect, restore, verify_backup};
+pub use folder::{FolderInfo, dump, inspect, restore, verify_backup};
 pub use operator::{Admin, MemberStatus};
+pub use schema::{CollectionInfo, SchemaInfo, TransactionInfo};

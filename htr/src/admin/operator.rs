@@ -7,11 +7,14 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use htr_stm_core::Clock;
-use htr_tob::{Cluster, Member, ReplicaId, RetryTimer, Role};
+use htr_tob::{Cluster, Member, ReplicaId, RetryTimer, Role, Slot};
+use serde::de::DeserializeOwned;
 
 use super::connection::{ANOTHER_VERSION, AdminConnection};
 use super::error::AdminError;
+use super::schema::SchemaInfo;
 use super::wire::{Call, Refusal, Report};
+use crate::format::catalogue::InForce;
 use crate::replicated::backup::{self, BackupInfo};
 
 const POLL_GAP: Duration = Duration::from_millis(50);
@@ -155,6 +158,75 @@ impl Admin {
             .find(|member| member.id == id);
         let unknown = || AdminError::Refused(format!("replica {id} is not a member"));
         self.fetch_backup(member.ok_or_else(unknown)?, false, path.as_ref())
+    }
+
+    /// Has every member take a snapshot now, and waits until each has written it. The log up to
+    /// that point is then never replayed. It gives the slot of each snapshot.
+    pub fn snapshot(&self) -> Result<Vec<(ReplicaId, Slot)>, AdminError> {
+        let (members, began) = (self.members()?, Instant::now());
+        // All that answer are asked, even if one of them fails.
+        let asked = Vec::from_iter(members.iter().map(|it| self.ask(it, &Call::Snapshot)));
+        let written = |(member, asked): (&Member, Result<Slot, _>)| {
+            let least = asked?;
+            loop {
+                let latest: Option<Slot> = self.ask(member, &Call::LatestSnapshot)?;
+                if let Some(slot) = latest.filter(|it| *it >= least) {
+                    return Ok((member.id, slot));
+                } else if began.elapsed() >= self.timeout {
+                    let problem = self.member_status(member).problem;
+                    return Err(AdminError::Unreachable(format!(
+                        "replica {} has not written its snapshot: {}",
+                        member.id,
+                        problem.as_deref().unwrap_or("allow it more time")
+                    )));
+                }
+                thread::sleep(POLL_GAP);
+            }
+        };
+        members.iter().zip(asked).map(written).collect()
+    }
+
+    /// The collections and transactions that are in force, as the most current member has them.
+    pub fn schema(&self) -> Result<SchemaInfo, AdminError> {
+        let survey = self.survey()?;
+        let answering = survey.0.iter().filter(|(_, report)| report.is_ok());
+        let known = answering.map(|(it, _)| self.ask::<Option<InForce>>(it, &Call::Schema));
+        let newest =
+            known.max_by_key(|it| it.as_ref().ok().map(|it| it.as_ref().map(|it| it.edition)));
+        let none = || AdminError::Unreachable("no replica has read the catalogue yet".into());
+        newest
+            .ok_or_else(none)??
+            .map(SchemaInfo::new)
+            .ok_or_else(none)
+    }
+
+    pub(super) fn members(&self) -> Result<Vec<Member>, AdminError> {
+        Ok(self.survey()?.0.into_iter().map(|(it, _)| it).collect())
+    }
+
+    /// Makes one call to one member, and repeats it while that is busy.
+    pub(super) fn ask<T: DeserializeOwned>(
+        &self,
+        member: &Member,
+        call: &Call,
+    ) -> Result<T, AdminError> {
+        let named = |reason| format!("replica {}: {reason}", member.id);
+        let lost = |reason| AdminError::Unreachable(named(reason));
+        let mut connection =
+            AdminConnection::open(&self.cluster, member, STATUS_TIMEOUT).map_err(lost)?;
+        let began = Instant::now();
+        loop {
+            match connection.call(call).map_err(lost)? {
+                Ok(answer) => {
+                    return postcard::from_bytes(&answer).map_err(|_| lost(ANOTHER_VERSION.into()));
+                }
+                Err(Refusal::Final(reason)) => return Err(AdminError::Refused(named(reason))),
+                Err(Refusal::NotNow(reason)) if began.elapsed() >= self.timeout => {
+                    return Err(lost(reason));
+                }
+                Err(Refusal::NotNow(_)) => thread::sleep(POLL_GAP),
+            }
+        }
     }
 
     fn fetch_backup(

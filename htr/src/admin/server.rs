@@ -22,6 +22,8 @@ const NOT_BOOTSTRAPPED: &str =
 
 const REPLAYING: &str = "it is still applying its log, so its clock may rise";
 
+const LOCK_TIMEOUT: Duration = Duration::from_millis(5);
+
 const CHUNK_BYTES: usize = 1 << 20;
 
 /// A backup keeps old versions alive, so one that is not being fetched is given up.
@@ -74,6 +76,10 @@ impl<S: Send + Sync + 'static> AdminServer<S> {
                 return self.next_chunk(connection, responder);
             }
             Ok(Call::NextChunk) => return self.next_chunk(connection, responder),
+            Ok(call) => {
+                let answer = self.answer(&call);
+                return respond(responder, answer.as_deref().map_err(Refusal::clone));
+            }
             Err(_) => {
                 let reason = "the replica does not know this operation; upgrade it";
                 return respond(responder, Err(Refusal::Final(reason.into())));
@@ -89,6 +95,41 @@ impl<S: Send + Sync + 'static> AdminServer<S> {
             };
             respond(responder, verdict.map(|()| &[][..]).map_err(refusal));
         });
+    }
+
+    /// Answers a call that concerns the applier. This thread must not wait for that.
+    fn answer(&self, call: &Call) -> Result<Vec<u8>, Refusal> {
+        let not_now = |reason: &str| Refusal::NotNow(reason.to_owned());
+        let instance = self.instance.upgrade();
+        let instance = instance.ok_or_else(|| not_now("the replica is not running"))?;
+        let (pipeline, cx) = (&instance.pipeline, &instance.pipeline.cx);
+        if let Some(failure) = cx.stop.failure() {
+            return Err(not_now(&failure.to_string()));
+        }
+        let delivery = || {
+            let locked = instance.delivery.state.try_lock_for(LOCK_TIMEOUT);
+            locked.ok_or_else(|| not_now("its applier is busy"))
+        };
+        Ok(match *call {
+            Call::Snapshot if !cx.environment.has_files() => {
+                return Err(Refusal::Final(
+                    "it keeps no files; take a backup instead".into(),
+                ));
+            }
+            Call::Snapshot => {
+                let slot = self.control.status().delivered;
+                cx.tob.request_snapshot(false);
+                to_bytes(&slot)
+            }
+            Call::LatestSnapshot => to_bytes(&cx.snapshots.latest()),
+            Call::Stalled => to_bytes(&delivery()?.stalled()),
+            Call::Skip(position, step) => {
+                let fate = delivery()?.skip(position, step);
+                let failed = |error| Refusal::Final(format!("cannot write its folder: {error}"));
+                to_bytes(&fate.map_err(failed)?)
+            }
+            _ => to_bytes(&pipeline.in_force()),
+        })
     }
 
     pub(crate) fn closed(&self, connection: ConnectionId) {

@@ -4,6 +4,8 @@ use htr_stm_core::Clock;
 use htr_tob::{Member, ReplicaId, Role, Slot};
 use serde::{Deserialize, Serialize};
 
+use crate::format::upgrade::{Position, SkipStep};
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Call {
     /// Is answered with a [`Report`].
@@ -17,9 +19,19 @@ pub(crate) enum Call {
     },
     /// Is answered with the next bytes of the backup, or with none at its end.
     NextChunk,
+    /// Asks for a snapshot, and is answered with the least slot that it will have.
+    Snapshot,
+    /// Is answered with the slot of the newest snapshot, if there is one.
+    LatestSnapshot,
+    /// Is answered with the catalogue in force, if the replica knows it.
+    Schema,
+    /// Is answered with the position and the name of a request that hangs or is held back.
+    Stalled,
+    /// Is answered with the request's fate.
+    Skip(Position, SkipStep),
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Refusal {
     /// Nothing has changed, and another replica or a later moment may do.
     NotNow(String),

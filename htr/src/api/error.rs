@@ -117,6 +117,9 @@ pub enum Cause {
     /// The client reached no replica; this is the last reason that it saw.
     #[error("no replica could be reached: {0}")]
     Unreachable(String),
+    /// The deadline passed before the cluster had switched to this replica's program.
+    #[error("it needs this replica's new program in force; deploy that to a majority of replicas")]
+    AwaitingSwitch,
 }
 
 impl Cause {
@@ -153,7 +156,9 @@ pub enum Failure {
     /// This replica's state differs from that of a majority.
     #[error(
         "this replica differs from the majority by a commit after clock {after} and up to clock \
-         {through}; a transaction is not deterministic: fix it, then restart this replica empty"
+         {through}; either a rule in the program has changed and its VERSION has not, or a \
+         transaction is not deterministic. The majority holds the data: fix the program, and if \
+         this replica then stops again, restart it with an empty folder"
     )]
     Diverged {
         /// The last clock at which it agreed.
@@ -164,7 +169,9 @@ pub enum Failure {
     /// The replicas differ, and no majority agrees.
     #[error(
         "the replicas differ, with no majority, by a commit after clock {after} and up to clock \
-         {through}; a transaction is not deterministic: fix it, then restore a backup"
+         {through}; either a rule in the program has changed and its VERSION has not, or a \
+         transaction is not deterministic. Keep every folder, and start the previous program \
+         again; if they still differ, fix the transaction and restore a backup into a new cluster"
     )]
     Split {
         /// The last clock at which a majority agreed.
@@ -175,6 +182,22 @@ pub enum Failure {
     /// One of the replica's threads panicked outside a transaction, as in an oracle.
     #[error("a thread of the replica panicked: {0}")]
     Panicked(String),
+    /// The cluster's data or requests are not this program's to read.
+    #[error("this program does not fit the cluster's data: {0}")]
+    Incompatible(String),
+    /// Replaying the log gave another state than it gave the first time.
+    #[error(
+        "this program computes other results than the one that wrote the log, in a commit after \
+         clock {after} and up to clock {through}. Keep the data folder: nothing in it is lost. \
+         Start the previous program again, then raise the VERSION of each transaction whose rule \
+         has changed. If none has, a transaction is not deterministic"
+    )]
+    ProgramChanged {
+        /// The last clock at which the replay is known to be right.
+        after: Clock,
+        /// The clock at which it was found to differ.
+        through: Clock,
+    },
 }
 
 /// Why a replica or a client did not start.
@@ -199,4 +222,7 @@ pub enum StartError {
     /// The system refused a thread or a socket.
     #[error("the system refused a resource: {0}")]
     System(#[from] std::io::Error),
+    /// The data folder was written for types or versions that this program cannot take over.
+    #[error("this program does not fit its data folder, which is unchanged: {0}")]
+    Incompatible(String),
 }

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use super::tx::{IrrevocableTx, Tx, TxResult};
 use crate::api::error::{Cause, Never};
-use crate::format::codec::encode;
+use crate::format::arguments;
 
 /// A value that can travel between replicas and clients. Every owned serde type is one.
 pub trait Data: Serialize + DeserializeOwned + Send + 'static {}
@@ -22,6 +22,9 @@ impl<T: Serialize + DeserializeOwned + Send + 'static> Data for T {}
 pub trait Update<S>: Data {
     /// Names the transaction in the log, so it must never change. It is also its oracle class.
     const NAME: &'static str;
+    /// Raise it when `run` changes what it does, or when the arguments or the result change in a
+    /// way that cannot be read by name. A replica never runs a request of another version.
+    const VERSION: u32 = 1;
     /// What a commit returns.
     type Output: Data;
     /// What a rollback returns; [`Never`] if there is none.
@@ -75,6 +78,8 @@ pub trait Query<S>: Data {
 pub trait Irrevocable<S>: Data {
     /// Names the transaction in the log, so it must never change.
     const NAME: &'static str;
+    /// See [`Update::VERSION`].
+    const VERSION: u32 = 1;
     /// What it returns.
     type Output: Data;
 
@@ -122,9 +127,17 @@ pub trait Transaction<S, K>: Send + 'static {
     #[doc(hidden)]
     const WIRE_NAME: &'static str;
     #[doc(hidden)]
-    fn run_with(&self, state: &S, access: Access<'_, '_>) -> TxResult<Self::Output, Self::Error>;
+    const WIRE_VERSION: u32 = 1;
     #[doc(hidden)]
-    fn encode_arguments(&self, buffer: &mut Vec<u8>) -> Result<(), Cause>;
+    fn run_with(&self, state: &S, access: Access<'_, '_>) -> TxResult<Self::Output, Self::Error>;
+    /// The transaction as every replica will see it, and its bytes for the log.
+    #[doc(hidden)]
+    fn replicable(self) -> Result<(Self, Vec<u8>), Cause>
+    where
+        Self: Sized,
+    {
+        Ok((self, Vec::new()))
+    }
 }
 
 /// A [`Transaction`] that can be sent to another process.
@@ -133,12 +146,13 @@ pub trait Portable<S, K>: Transaction<S, K, Output: Data, Error: Data> + Data {}
 impl<S, K, T: Transaction<S, K, Output: Data, Error: Data> + Data> Portable<S, K> for T {}
 
 macro_rules! named_transaction {
-    ($kind:ident, $access:ident, $error:ty, $wrap:expr) => {
+    ($kind:ident, $access:ident, $error:ty, $wrap:expr, $version:expr) => {
         impl<S, T: $kind<S>> Transaction<S, marker::$kind> for T {
             type Output = T::Output;
             type Error = $error;
             const KIND: Kind = Kind::$kind;
             const WIRE_NAME: &'static str = T::NAME;
+            const WIRE_VERSION: u32 = $version;
 
             #[inline]
             fn run_with(&self, state: &S, access: Access<'_, '_>) -> TxResult<T::Output, $error> {
@@ -148,17 +162,32 @@ macro_rules! named_transaction {
                 $wrap(self.run(state, handle))
             }
 
-            fn encode_arguments(&self, buffer: &mut Vec<u8>) -> Result<(), Cause> {
-                encode(self, buffer)
-                    .map_err(|it| Cause::encoding("cannot encode the arguments", it))
+            #[inline]
+            fn replicable(self) -> Result<(Self, Vec<u8>), Cause> {
+                match Kind::$kind {
+                    Kind::Query => Ok((self, Vec::new())),
+                    _ => arguments::round_trip(self),
+                }
             }
         }
     };
 }
 
-named_transaction!(Update, Update, T::Error, std::convert::identity);
-named_transaction!(Query, Read, Never, Ok);
-named_transaction!(Irrevocable, Irrevocable, Never, Ok);
+named_transaction!(
+    Update,
+    Update,
+    T::Error,
+    std::convert::identity,
+    <T as Update<S>>::VERSION
+);
+named_transaction!(Query, Read, Never, Ok, 1);
+named_transaction!(
+    Irrevocable,
+    Irrevocable,
+    Never,
+    Ok,
+    <T as Irrevocable<S>>::VERSION
+);
 
 /// A closure as a non-deterministic update.
 pub(crate) struct Closure<F, O, E>(pub(crate) F, pub(crate) PhantomData<fn() -> (O, E)>);
@@ -179,10 +208,6 @@ where
             unreachable!("the handle suits the kind")
         };
         (self.0)(state, tx)
-    }
-
-    fn encode_arguments(&self, _: &mut Vec<u8>) -> Result<(), Cause> {
-        unreachable!("a closure never runs in SM mode")
     }
 }
 

@@ -3,8 +3,6 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub(crate) use super::nesting::decode_shallow;
-
 /// Appends the encoding of `value`.
 pub(crate) fn encode(value: &impl Serialize, buffer: &mut Vec<u8>) -> postcard::Result<()> {
     postcard::to_io(value, buffer).map(drop)

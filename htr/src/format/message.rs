@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use htr_tob::ReplicaId;
 use serde::{Deserialize, Serialize};
 
-use crate::format::codec::encode;
+use super::catalogue::Edition;
+use super::codec::{encode, to_bytes};
+use super::upgrade::{Announcement, SwitchMessage};
 
 /// Names a client's session. It is random, so a session of a former cluster matches none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -93,32 +95,59 @@ pub(crate) enum Header<'a> {
     },
     /// From one oracle to all. It changes no state.
     Note(u64),
+    /// Comes before a descriptor or a request that was made after a switch, and names its edition.
+    Edition(Edition),
+    Switch(SwitchMessage),
 }
 
 /// How postcard begins the commonest header.
 const DESCRIPTOR: u8 = 0;
 const NO_SESSION: u8 = 0;
+const EDITION: u8 = 6;
+
+/// An announcement follows a report on this round, which never begins. So a replica of the first
+/// release passes over it.
+pub(crate) const ANNOUNCEMENT_ROUND: Round = Round(0);
+
+pub(crate) fn announce(announcement: &Announcement) -> Vec<u8> {
+    let (round, digest) = (ANNOUNCEMENT_ROUND, 0);
+    to_bytes(&(Header::Report { round, digest }, announcement))
+}
 
 impl<'a> Header<'a> {
     /// Replaces what `buffer` holds.
-    pub(crate) fn encode(&self, buffer: &mut Vec<u8>) {
+    pub(crate) fn encode(&self, edition: Edition, buffer: &mut Vec<u8>) {
         buffer.clear();
-        encode(self, buffer).expect("a header holds plain data");
+        let edition = (edition != Edition(0)).then_some(Header::Edition(edition));
+        for header in edition.iter().chain([self]) {
+            encode(header, buffer).expect("a header holds plain data");
+        }
     }
 
-    /// The header and what follows it.
+    /// The edition, the header and what follows it.
     #[inline]
-    pub(crate) fn decode(message: &'a [u8]) -> postcard::Result<(Header<'a>, &'a [u8])> {
-        match message {
-            [DESCRIPTOR, NO_SESSION, rest @ ..] => Ok((Header::Descriptor(None), rest)),
-            _ => postcard::take_from_bytes(message),
-        }
+    pub(crate) fn decode(message: &'a [u8]) -> postcard::Result<(Edition, Header<'a>, &'a [u8])> {
+        let (edition, message) = split_edition(message)?;
+        let (header, rest) = match message {
+            [DESCRIPTOR, NO_SESSION, rest @ ..] => (Header::Descriptor(None), rest),
+            _ => postcard::take_from_bytes(message)?,
+        };
+        Ok((edition, header, rest))
     }
 
     /// The descriptor of a DU run's message.
     #[inline]
     pub(crate) fn descriptor_in(message: &'a [u8]) -> Option<&'a [u8]> {
+        let (_, message) = split_edition(message).ok()?;
         let header = (message.first() == Some(&DESCRIPTOR)).then(|| Header::decode(message));
-        Some(header?.ok()?.1)
+        Some(header?.ok()?.2)
+    }
+}
+
+#[inline]
+fn split_edition(message: &[u8]) -> postcard::Result<(Edition, &[u8])> {
+    match message {
+        [EDITION, rest @ ..] => postcard::take_from_bytes(rest),
+        _ => Ok((Edition(0), message)),
     }
 }

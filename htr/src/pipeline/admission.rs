@@ -22,9 +22,16 @@ pub(crate) fn local_request<S: 'static, K: 'static, T: Transaction<S, K>>(
     options: Options,
     reply: impl Reply<T::Output, T::Error>,
 ) -> Option<Request<S>> {
-    match pipeline.program.registry.label(&transaction) {
-        Ok(label) => {
-            let body = Box::new(Local::new(transaction, reply));
+    let registry = &pipeline.program.registry;
+    let replicable = transaction
+        .replicable()
+        .map_err(|cause| match registry.find(T::WIRE_NAME) {
+            Some(_) => cause,
+            None => Cause::Unregistered(T::WIRE_NAME.to_owned()),
+        });
+    match replicable.and_then(|it| Ok((registry.label(&it.0)?, it))) {
+        Ok((label, (transaction, arguments))) => {
+            let body = Box::new(Local::new(transaction, arguments, reply));
             Some(Request::new(pipeline.cx.now(), label, options, body))
         }
         Err(cause) => {

@@ -1,9 +1,9 @@
 //! Hybrid Transactional Replication: Algorithm 3 of the paper, both modes.
 //!
-//! | | [`RequestThread`], on one replica | [`MainThread`], on every replica |
+//! | | [`RequestThread`], on one replica | The main thread, on every replica |
 //! |---|---|---|
-//! | DU | executes on a snapshot, certifies, and broadcasts the descriptor | certifies it, and applies its updates |
-//! | SM | broadcasts the request | executes it, and applies its updates |
+//! | DU | executes on a snapshot, certifies, and broadcasts the descriptor | [`deliver_descriptor`] certifies it, and applies its updates |
+//! | SM | broadcasts the request | [`execute_request`] runs it, and [`commit_request`] applies its updates |
 //!
 //! One thing differs from the paper: nobody blocks in a broadcast. The request waits in the outbox
 //! for its message's delivery, and the worker takes the next one. The paper's `read`, `write` and
@@ -11,12 +11,15 @@
 
 use std::time::Duration;
 
-use htr_stm_core::{Clock, Conflict, DescriptorError, ObjectId, RunId, Scratch, Writer};
+use htr_stm_core::{
+    Clock, Conflict, DescriptorError, EncodeError, ObjectId, RunId, Scratch, Tx as Run, Writer,
+};
 use htr_tob::Time;
 
+use super::current::Current;
 use super::environment::Step;
 use super::stages::Pipeline;
-use crate::api::error::{Cause, Failure};
+use crate::api::error::Cause;
 use crate::api::oracle::{Mode, Outcome, Question, RunStats, Stage};
 use crate::api::random::Random;
 use crate::api::transaction::{Access, Kind};
@@ -24,8 +27,7 @@ use crate::api::tx::{Inputs, IrrevocableTx, Tx};
 use crate::format::message::{Header, Invocation};
 use crate::panic::catch_panic;
 use crate::request::Request;
-use crate::request::end::{End, Sink, Verdict};
-use crate::request::registry::Entry;
+use crate::request::end::{End, Verdict};
 
 /// What must follow one run on the replica that took the request.
 pub(super) enum Next {
@@ -37,7 +39,9 @@ pub(super) enum Next {
     Reply(Verdict),
     /// It called `retry`, having read these objects at this clock.
     Suspend(Clock, Vec<ObjectId>),
-    /// Its message cannot be made.
+    /// It cannot commit under the catalogue in force.
+    AwaitSwitch,
+    /// The replica has stopped.
     Refuse(Cause),
 }
 
@@ -63,6 +67,7 @@ impl RequestThread {
     pub(super) fn transaction<S>(
         &mut self,
         pipeline: &Pipeline<S>,
+        current: &Current,
         request: &mut Request<S>,
         now: Time,
     ) -> Next {
@@ -71,7 +76,9 @@ impl RequestThread {
             run: self.last_run,
             unix_micros: pipeline.cx.environment.unix_micros(),
         };
-        let mode = request.forced_mode().or_else(|| {
+        let may_order = current.may_order(request);
+        let forced = request.forced_mode().or((!may_order).then_some(Mode::Du));
+        let mode = forced.or_else(|| {
             let question = Question {
                 class: request.label.class,
                 aborts: request.aborts,
@@ -82,8 +89,9 @@ impl RequestThread {
             pipeline.consult(|oracle| oracle.query(&question))
         });
         match mode {
-            Some(Mode::Du) => self.deferred_update(pipeline, request, inputs, now),
-            Some(Mode::Sm) => self.state_machine(pipeline, request, inputs, now),
+            Some(Mode::Du) => self.deferred_update(pipeline, current, request, inputs, now),
+            Some(Mode::Sm) if !may_order => Next::AwaitSwitch,
+            Some(Mode::Sm) => self.state_machine(pipeline, current, request, inputs, now),
             None => Next::Refuse(pipeline.cx.stop.cause()),
         }
     }
@@ -92,12 +100,13 @@ impl RequestThread {
     fn deferred_update<S>(
         &mut self,
         pipeline: &Pipeline<S>,
+        current: &Current,
         request: &mut Request<S>,
         inputs: Inputs,
         began: Time,
     ) -> Next {
-        let (store, state) = (pipeline.cx.store.load(), &pipeline.program.state);
-        let mut tx = store.begin(&mut self.scratch, inputs.run);
+        let state = &pipeline.program.state;
+        let mut tx = current.begin(&mut self.scratch, inputs.run);
         let handle = &mut Tx::new(tx.reborrow(), inputs);
         let mut end = End::catch(|| request.body.run(state, Access::Update(handle)));
 
@@ -109,12 +118,13 @@ impl RequestThread {
         } else if updating && tx.certify().is_err() {
             stats.outcome = Outcome::Aborted(Stage::Local);
         } else if updating {
-            let session = request.ticket.map(|it| (it, request.body.sink().encoded()));
-            Header::Descriptor(session).encode(&mut self.message);
-            if let Err(cause) = encode_updates(|| tx.encode(&mut self.message)) {
-                end = End::Refused(cause);
-                stats.outcome = end.outcome();
-            }
+            let session = request.ticket.map(|it| (it, request.body.encoded_result()));
+            Header::Descriptor(session).encode(current.edition, &mut self.message);
+            end = encode_updates(|| match current.adapter() {
+                None => tx.encode(&mut self.message),
+                Some(adapter) => tx.encode_for(adapter, &mut self.message),
+            });
+            stats.outcome = end.outcome();
         }
 
         let now = pipeline.cx.now();
@@ -123,6 +133,9 @@ impl RequestThread {
             return Next::Broadcast(stats);
         }
         pipeline.feed(&mut stats, now);
+        if matches!(end, End::NeedsSwitch) {
+            return Next::AwaitSwitch;
+        }
         match (stats.outcome, end.verdict()) {
             (Outcome::Aborted(_), _) => Next::RunAgain,
             (_, Some(verdict)) => Next::Reply(verdict),
@@ -134,6 +147,7 @@ impl RequestThread {
     fn state_machine<S>(
         &mut self,
         pipeline: &Pipeline<S>,
+        current: &Current,
         request: &Request<S>,
         inputs: Inputs,
         now: Time,
@@ -148,12 +162,9 @@ impl RequestThread {
                 unix_micros: inputs.unix_micros,
                 session: request.ticket.map(|it| (it, result_bytes_max)),
             };
-            Header::Request(invocation).encode(&mut self.message);
+            Header::Request(invocation).encode(current.edition, &mut self.message);
         }
-        let encoded = catch_panic(|| request.body.encode(&mut self.message));
-        if let Err(cause) = encoded.map_err(Cause::Panicked).flatten() {
-            return Next::Refuse(cause);
-        }
+        self.message.extend_from_slice(request.body.arguments());
         let mut stats = RunStats::new(request.label.class, Mode::Sm, Outcome::Committed);
         stats.now = now - Time::ZERO;
         Next::Broadcast(stats)
@@ -161,109 +172,98 @@ impl RequestThread {
 }
 
 /// A declared read-only transaction runs on a snapshot, and needs no certification.
-pub(super) fn read_only<S>(pipeline: &Pipeline<S>, request: &mut Request<S>) -> Verdict {
-    let (store, state) = (pipeline.cx.store.load(), &pipeline.program.state);
-    let end = End::catch(|| request.body.run(state, Access::Read(&mut store.view())));
+pub(super) fn read_only<S>(
+    pipeline: &Pipeline<S>,
+    current: &Current,
+    request: &mut Request<S>,
+) -> Verdict {
+    let state = &pipeline.program.state;
+    let end = End::catch(|| request.body.run(state, Access::Read(&mut current.view())));
     end.verdict().expect("a query cannot retry")
 }
 
-/// The paper's "main thread", which alone writes to the store.
-pub(super) struct MainThread {
-    pub(super) writer: Writer,
-    pub(super) scratch: Scratch,
-}
-
-/// Is called after each step of a run, and says how long that took.
+/// Is called after each step of a run on the main thread, and says how long that took.
 pub(super) type Lap<'a> = &'a mut dyn FnMut(Option<Step<'_>>) -> Duration;
 
-impl MainThread {
-    /// DU mode, upon delivery of a descriptor: certify it, and apply its updates.
-    pub(super) fn deliver_descriptor(
-        &mut self,
-        descriptor: &[u8],
-        stats: &mut RunStats,
-        lap: Lap<'_>,
-    ) -> Result<End, Failure> {
-        let applied = catch_panic(|| {
-            let certified = self.writer.certify(descriptor)?;
-            stats.certification = lap(None);
-            let applied = match certified {
-                Ok(certified) => certified.apply().map(|_| End::Commit),
-                Err(Conflict { .. }) => return Ok(End::Conflict),
-            };
-            stats.apply = lap(Some(self.applied()));
-            applied
-        });
-        let applied = applied.map_err(Failure::UnfitUpdates)?;
-        applied.or_else(|error| match error {
-            // Its sender's state differs from ours. The digests tell which of us must stop.
-            DescriptorError::QueueTooShort(_) => Ok(End::Conflict),
-            // The programs differ, so a replica that skipped it would differ too.
-            DescriptorError::UnknownCollection(name) => Err(Failure::UnknownCollection(name)),
-            error => Err(Failure::UnfitUpdates(error.to_string())),
-        })
-    }
-
-    /// SM mode, upon delivery of a request: execute it, and commit without certification.
-    pub(super) fn deliver_request<S>(
-        &mut self,
-        call: Call<'_, S>,
-        stats: &mut RunStats,
-        lap: Lap<'_>,
-    ) -> End {
-        let mut run = self.writer.begin(&mut self.scratch, call.inputs.run);
-        let irrevocable = call.entry.kind == Kind::Irrevocable;
-        let end = End::catch(|| {
-            let execute =
-                |access| (call.entry.execute)(call.state, call.arguments, access, call.sink);
-            if irrevocable {
-                let tx = &mut IrrevocableTx::new(run.reborrow(), call.inputs, call.replayed);
-                execute(Access::Irrevocable(tx))
-            } else {
-                execute(Access::Update(&mut Tx::new(run.as_tx(), call.inputs)))
-            }
-        });
-        (stats.reads, stats.updates) = (run.read_count(), run.update_count());
-        stats.execution = lap(None);
-
-        let end = match end {
-            End::BadResult(cause) if irrevocable => End::CommitWithoutResult(cause),
-            End::Commit => End::Commit,
-            End::Retry => {
-                call.retry_on.clear();
-                call.retry_on.extend_from_slice(run.read_set());
-                return End::Retry;
-            }
-            discarded => return discarded,
-        };
-        let committed = encode_updates(|| run.commit());
-        stats.apply = lap(Some(self.applied()));
-        committed.map_or_else(End::Refused, |_| end)
-    }
-
-    #[inline]
-    fn applied(&self) -> Step<'static> {
-        let updates = self.writer.last_updates().len();
-        Step::Apply { updates }
+/// DU mode, on the main thread: certify a delivered descriptor, and apply its updates.
+pub(super) fn deliver_descriptor(
+    writer: &mut Writer,
+    descriptor: &[u8],
+    stats: &mut RunStats,
+    lap: Lap<'_>,
+) -> Result<End, DescriptorError> {
+    let certified = writer.certify(descriptor)?;
+    stats.certification = lap(None);
+    let applied = match certified {
+        Ok(certified) => certified.apply(),
+        Err(Conflict { .. }) => return Ok(End::Conflict),
+    };
+    stats.apply = lap(Some(applied_step(writer)));
+    match applied {
+        // Its sender's state differs from ours. The digests tell which of us must stop.
+        Err(DescriptorError::QueueTooShort(_)) => Ok(End::Conflict),
+        applied => applied.map(|_| End::Commit),
     }
 }
 
-/// A delivered request, ready to execute.
-pub(super) struct Call<'a, S> {
-    pub(super) state: &'a S,
-    pub(super) entry: &'a Entry<S>,
-    pub(super) arguments: &'a [u8],
-    pub(super) inputs: Inputs,
-    pub(super) replayed: bool,
-    pub(super) sink: Sink<'a>,
-    /// Receives the read set of a run that calls `retry`.
-    pub(super) retry_on: &'a mut Vec<ObjectId>,
+/// Whether this replica may have run a request before a restart.
+#[derive(Clone, Copy)]
+pub(super) struct Replayed(pub(super) bool);
+
+/// SM mode, on the main thread: execute a delivered request. Nothing commits meanwhile, so its
+/// reads cannot fail. It does not borrow the writer, so a run that never ends can be given up.
+pub(super) fn execute_request(
+    run: &mut Run<'_>,
+    irrevocable: Option<Replayed>,
+    inputs: Inputs,
+    code: impl FnOnce(Access<'_, '_>) -> End,
+) -> End {
+    let end = End::catch(|| match irrevocable {
+        None => code(Access::Update(&mut Tx::new(run.reborrow(), inputs))),
+        Some(Replayed(replayed)) => {
+            let tx = &mut IrrevocableTx::new(run.as_exclusive(), inputs, replayed);
+            code(Access::Irrevocable(tx))
+        }
+    });
+    match end {
+        End::BadResult(cause) if irrevocable.is_some() => End::CommitWithoutResult(cause),
+        end => end,
+    }
+}
+
+/// SM mode, on the main thread: apply the updates of an executed request, with no certification.
+pub(super) fn commit_request(
+    writer: &mut Writer,
+    run: Run<'_>,
+    end: End,
+    stats: &mut RunStats,
+    lap: Lap<'_>,
+) -> End {
+    (stats.reads, stats.updates) = (run.read_count(), run.update_count());
+    stats.execution = lap(None);
+    if end.outcome() != Outcome::Committed {
+        return end;
+    }
+    let committed = encode_updates(|| writer.commit(run));
+    stats.apply = lap(Some(applied_step(writer)));
+    match committed {
+        End::Commit => end,
+        failed => failed,
+    }
+}
+
+#[inline]
+fn applied_step(writer: &Writer) -> Step<'static> {
+    let updates = writer.last_updates().len();
+    Step::Apply { updates }
 }
 
 /// A value's own `Serialize` can fail, or panic.
-fn encode_updates<T, E: std::fmt::Display>(
-    encode: impl FnOnce() -> Result<T, E>,
-) -> Result<T, Cause> {
-    let result = catch_panic(encode).map_err(Cause::Panicked)?;
-    result.map_err(|error| Cause::encoding("cannot replicate the updates", error))
+fn encode_updates<T>(encode: impl FnOnce() -> Result<T, EncodeError>) -> End {
+    match catch_panic(encode) {
+        Ok(Ok(_)) => End::Commit,
+        Ok(Err(error)) if error.needs_switch() => End::NeedsSwitch,
+        Ok(Err(error)) => End::Refused(Cause::encoding("cannot replicate the updates", error)),
+        Err(panic) => End::Refused(Cause::Panicked(panic)),
+    }
 }

@@ -11,23 +11,16 @@ use parking_lot::Mutex;
 
 use super::context::Context;
 use super::sweep::Sweep;
-use crate::api::error::{Cause, Error};
-use crate::api::oracle::RunStats;
 use crate::api::transaction::Kind;
+use crate::format::codec::to_bytes;
 use crate::format::message::Header;
-use crate::request::Request;
+use crate::request::{InFlight, Request};
 
 /// Room comes with own deliveries; this only covers a queue that is full for another reason.
 pub(super) const ROOM_RECHECK: Duration = Duration::from_millis(50);
 
 /// Only the latest notices matter, so older ones give way.
 const NOTICES_MAX: usize = 16;
-
-/// A run that awaits its delivery. `stats.now` is when it was sent.
-pub(crate) struct InFlight<S> {
-    pub(crate) request: Request<S>,
-    pub(crate) stats: RunStats,
-}
 
 pub(crate) struct Outbox<S> {
     cx: Arc<Context>,
@@ -81,8 +74,10 @@ impl<S> Outbox<S> {
 
     /// Broadcasts a message of the replica itself, as soon as there is room.
     pub(super) fn send_notice(&self, header: &Header<'_>) {
-        let mut notice = Vec::new();
-        header.encode(&mut notice);
+        self.send_notice_bytes(to_bytes(header));
+    }
+
+    pub(crate) fn send_notice_bytes(&self, notice: Vec<u8>) {
         let mut state = self.state.lock();
         state.notices.push_back(notice);
         if state.notices.len() > NOTICES_MAX {
@@ -90,6 +85,14 @@ impl<S> Outbox<S> {
         }
         drop(state);
         self.send_kept_notices();
+    }
+
+    /// Broadcasts a message of the replica itself if there is room now. It must be flushed.
+    pub(super) fn try_send_notice(&self, notice: &[u8]) -> bool {
+        let mut state = self.state.lock();
+        let is_sent = self.cx.tob.try_send(notice).is_ok();
+        state.sent.extend(is_sent.then_some(None));
+        is_sent
     }
 
     pub(super) fn send_kept_notices(&self) {
@@ -137,10 +140,6 @@ impl<S> Outbox<S> {
     }
 
     pub(super) fn sweep(&self, sweep: &mut Sweep<S>) {
-        for place in &mut self.state.lock().sent {
-            if let Some(run) = place.take_if(|run| sweep.reached(run.request.deadline)) {
-                sweep.fail(run.request, Error::Unknown(Cause::TimedOut));
-            }
-        }
+        sweep.in_flight(&mut self.state.lock().sent);
     }
 }

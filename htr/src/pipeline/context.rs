@@ -1,22 +1,26 @@
 //! What every stage may use: the time, the store, the log, the limits, and whether to stop.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
 use htr_stm_core::{Clock, Store};
-use htr_tob::{Broadcast, Time};
+use htr_tob::{Broadcast, Slot, SnapshotInfo, Time};
+use parking_lot::Mutex;
 
 use super::alarm::Alarm;
+use super::current::Current;
 use super::environment::Environment;
 use crate::api::error::{Cause, Failure};
 use crate::api::limits::Limits;
 
 pub(crate) struct Context {
     pub(crate) environment: Arc<dyn Environment>,
-    /// Replaced when a snapshot is installed.
-    pub(crate) store: ArcSwap<Store>,
+    /// Replaced when a snapshot is installed, and at each step of an upgrade.
+    pub(crate) store: ArcSwap<Current>,
     pub(crate) tob: Arc<dyn Broadcast>,
     pub(crate) limits: Limits,
     pub(crate) alarm: Arc<Alarm>,
@@ -24,6 +28,7 @@ pub(crate) struct Context {
     pub(super) unfinished: CachePadded<AtomicUsize>,
     pub(super) backpressure: CachePadded<Backpressure>,
     pub(crate) stop: StopState,
+    pub(crate) snapshots: SnapshotState,
 }
 
 impl Context {
@@ -36,13 +41,14 @@ impl Context {
         limits.transaction_bytes_max = limits.transaction_bytes_max.min(tob.message_bytes_max());
         Context {
             environment,
-            store: ArcSwap::from_pointee(store),
+            store: ArcSwap::from_pointee(Current::starting(store)),
             tob,
             limits,
             alarm: Arc::new(Alarm::new()),
             unfinished: CachePadded::default(),
             backpressure: CachePadded::default(),
             stop: StopState::default(),
+            snapshots: SnapshotState::default(),
         }
     }
 
@@ -54,6 +60,32 @@ impl Context {
     /// The paper's `LC`.
     pub(crate) fn clock(&self) -> Clock {
         self.store.load().clock()
+    }
+
+    /// Reports the outcome of a `SnapshotJob`.
+    pub(crate) fn snapshot_written(&self, result: io::Result<SnapshotInfo>) {
+        let slot = result.as_ref().ok().map(|it| it.slot);
+        self.tob.snapshot_written(result);
+        slot.into_iter().for_each(|it| self.snapshots.note(it));
+        self.snapshots.is_writing.store(false, SeqCst);
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct SnapshotState {
+    pub(crate) is_writing: AtomicBool,
+    latest: Mutex<Option<Slot>>,
+}
+
+impl SnapshotState {
+    /// The slot of the newest snapshot that this process has written or started from.
+    pub(crate) fn latest(&self) -> Option<Slot> {
+        *self.latest.lock()
+    }
+
+    pub(super) fn note(&self, slot: Slot) {
+        let mut latest = self.latest.lock();
+        *latest = Some(slot).max(*latest);
     }
 }
 

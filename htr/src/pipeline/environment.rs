@@ -1,4 +1,6 @@
-//! Time and randomness, which the logic never takes from the system by itself.
+//! Time, randomness and files, which the logic never takes from the system by itself.
+
+use std::io;
 
 use htr_tob::Time;
 
@@ -14,6 +16,27 @@ pub trait Environment: Send + Sync + 'static {
     fn core_wait(&self) -> Option<f32> {
         None
     }
+    /// Whether the replica has a data folder.
+    fn has_files(&self) -> bool {
+        false
+    }
+    /// The bytes of a file there, if it exists.
+    fn read_file(&self, _file: LocalFile) -> Option<Vec<u8>> {
+        None
+    }
+    /// Makes a file begin with `bytes`. Without `sync` it need only outlive the process.
+    fn write_file(&self, _file: LocalFile, _bytes: &[u8], _sync: bool) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// One of the small files that a durable replica keeps beside its log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LocalFile {
+    /// The catalogue in force.
+    Catalogue,
+    /// How far the applier has come.
+    Progress,
 }
 
 /// A piece of the applier's work, for which a simulator lets time pass.

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use htr_tob::{SendError, Time};
 
 use super::algorithm::{Next, RequestThread, read_only};
-use super::broadcast::InFlight;
+use super::current::Clearance;
 use super::reply;
 use super::stages::Pipeline;
 use crate::api::error::Cause;
 use crate::api::oracle::{Mode, Outcome, RunStats};
 use crate::api::transaction::Kind;
+use crate::request::InFlight;
 use crate::request::Request;
 
 /// A thread keeps no larger message buffer than this between runs.
@@ -54,14 +55,21 @@ pub(crate) fn run_here<S>(pipeline: &Pipeline<S>, request: Request<S>) {
 
 fn execute<S>(thread: &mut RequestThread, pipeline: &Pipeline<S>, mut request: Request<S>) {
     let (cx, scheduler) = (&pipeline.cx, &pipeline.scheduler);
-    if request.label.kind == Kind::Query {
-        if request.needs_barrier {
-            return scheduler.await_barrier(request);
-        }
-        let verdict = read_only(pipeline, &mut request);
-        return reply::finish(cx, request, verdict);
-    }
     loop {
+        let current = cx.store.load();
+        match current.clear(&request) {
+            Clearance::Run => {}
+            Clearance::Wait => break scheduler.await_standing(request, current.serial),
+            Clearance::NeedsSwitch => break scheduler.await_switch(request, current.serial),
+            Clearance::Refuse(cause) => break reply::refuse(cx, request, cause),
+        }
+        if request.label.kind == Kind::Query {
+            if request.needs_barrier {
+                break scheduler.await_barrier(request);
+            }
+            let verdict = read_only(pipeline, &current, &mut request);
+            break reply::finish(cx, request, verdict);
+        }
         let now = cx.now();
         if request.due() <= now {
             let cause = request.overdue_cause();
@@ -71,13 +79,14 @@ fn execute<S>(thread: &mut RequestThread, pipeline: &Pipeline<S>, mut request: R
         } else if scheduler.is_short_of_room() {
             break scheduler.await_room(request);
         }
-        match thread.transaction(pipeline, &mut request, now) {
+        match thread.transaction(pipeline, &current, &mut request, now) {
             Next::Broadcast(stats) => match broadcast(pipeline, &thread.message, request, stats) {
                 Some(unsent) => request = unsent,
                 None => break,
             },
             Next::RunAgain => request.aborts = request.aborts.saturating_add(1),
             Next::Refuse(cause) => break reply::refuse(cx, request, cause),
+            Next::AwaitSwitch => break scheduler.await_switch(request, current.serial),
             // The remaining ends come from a snapshot that may be stale, and not from the log.
             _ if request.needs_barrier => break scheduler.await_barrier(request),
             Next::Reply(verdict) => break reply::finish(cx, request, verdict),

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use htr_stm_core::Clock;
 use htr_tob::Control;
-use parking_lot::Mutex;
 
 use crate::api::blocking;
 use crate::api::error::Error;
@@ -13,14 +12,13 @@ use crate::api::options::Options;
 use crate::api::pending;
 use crate::api::transaction::Probe;
 use crate::pipeline::admission;
-use crate::pipeline::delivery::Applier;
+use crate::pipeline::delivery::SharedDelivery;
 use crate::pipeline::stages::Pipeline;
 use crate::replicated::backup::{self, BackupInfo};
 
 pub(crate) struct Instance<S> {
     pub(crate) pipeline: Arc<Pipeline<S>>,
-    /// Only a backup ever takes it from its thread, for a moment. The simulator keeps its own.
-    pub(crate) applier: Option<Mutex<Applier<S>>>,
+    pub(crate) delivery: Arc<SharedDelivery<S>>,
     /// `None` if there is no network.
     pub(crate) control: Option<Control>,
 }
@@ -43,13 +41,8 @@ impl<S: 'static> Instance<S> {
         if let Some(options) = sync {
             self.sync(options).map_err(io::Error::other)?;
         }
-        let applier = self.applier.as_ref().ok_or(io::ErrorKind::Unsupported)?;
-        let capture = applier.lock().capture();
-        // A stopped applier skips its events, so a replay seems complete. Its state may differ, too.
-        if self.pipeline.cx.stop.failure().is_some() {
-            let refusal: Error = Error::NotApplied(self.pipeline.cx.stop.cause());
-            return Err(io::Error::other(refusal));
-        }
+        let capture = self.delivery.state.lock().capture();
+        let capture = capture.map_err(|cause| io::Error::other(<Error>::NotApplied(cause)))?;
         backup::write(capture, self.pipeline.cx.environment.unix_micros(), out)
     }
 }

@@ -18,18 +18,21 @@ use crate::api::error::{Failure, Never};
 use crate::api::oracle::{Load, Oracle, RunStats, Setup};
 use crate::api::pending::{Interest, Promise, Reply};
 use crate::api::stats::{Delivered, Dispute, Stats};
+use crate::format::catalogue::InForce;
 use crate::format::message::Header;
-use crate::request::service::Program;
+use crate::request::program::Program;
 
 /// A stopped replica votes this much longer, so that the others also learn what stopped it.
 const LINGER: Duration = Duration::from_secs(1);
 
-/// What the applier publishes for the statistics.
-#[derive(Clone, Copy, Default)]
+/// What the applier publishes for the statistics and for administrators.
+#[derive(Default)]
 pub(super) struct ApplierStats {
     pub(super) delivered: Delivered,
     pub(super) sessions: usize,
     pub(super) dispute: Option<Dispute>,
+    pub(super) problem: Option<String>,
+    pub(super) in_force: Option<InForce>,
 }
 
 /// What the callers, the workers and the applier of one replica share.
@@ -150,7 +153,8 @@ impl<S> Pipeline<S> {
         }
         self.scheduler.queue.close();
         self.give_up_overdue(Time::NEVER);
-        self.cx.alarm.lower(now + LINGER);
+        // The timer also fails the requests that a hung applier holds.
+        self.cx.alarm.lower(now);
         self.announce_stop(None);
     }
 
@@ -183,17 +187,25 @@ impl<S> Pipeline<S> {
 
     /// What an operator should know, if anything.
     pub(crate) fn problem(&self) -> Option<String> {
-        let dispute = self.applier_stats.lock().dispute;
-        let dispute = dispute.map(|Dispute { after, through }| {
+        let applier = self.applier_stats.lock();
+        let dispute = applier.dispute.map(|Dispute { after, through }| {
             format!(
                 "its digest differed from another replica's between clocks {after} and {through}"
             )
         });
-        self.cx.stop.failure().map(Failure::to_string).or(dispute)
+        let failure = self.cx.stop.failure().map(Failure::to_string);
+        failure.or(applier.problem.clone()).or(dispute)
+    }
+
+    pub(crate) fn in_force(&self) -> Option<InForce> {
+        self.applier_stats.lock().in_force.clone()
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        let (store, applier) = (self.cx.store.load(), *self.applier_stats.lock());
+        let (store, applier) = (self.cx.store.load(), self.applier_stats.lock());
+        let (delivered, sessions, digest_dispute) =
+            (applier.delivered, applier.sessions, applier.dispute);
+        drop(applier);
         Stats {
             clock: store.clock(),
             classes: self.oracle.class_stats(),
@@ -202,9 +214,9 @@ impl<S> Pipeline<S> {
             queued: self.scheduler.queue.len(),
             suspended: self.scheduler.suspended.len(),
             in_flight: self.outbox.len(),
-            delivered: applier.delivered,
-            sessions: applier.sessions,
-            digest_dispute: applier.dispute,
+            delivered,
+            sessions,
+            digest_dispute,
             store: store.stats(),
         }
     }

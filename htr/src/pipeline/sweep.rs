@@ -5,8 +5,8 @@ use htr_tob::Time;
 use super::context::Context;
 use super::reply;
 use crate::api::blocking::NoBlocking;
-use crate::api::error::Error;
-use crate::request::Request;
+use crate::api::error::{Cause, Error};
+use crate::request::{InFlight, Request};
 
 pub(super) struct Sweep<S> {
     /// `Time::NEVER` once the replica has stopped, which makes everything overdue.
@@ -59,6 +59,20 @@ impl<S> Sweep<S> {
     pub(super) fn give_up(&mut self, request: Request<S>) {
         let error = Error::NotApplied(request.overdue_cause());
         self.fail(request, error);
+    }
+
+    /// Gives up the runs whose deadlines have passed while their messages were under way.
+    pub(super) fn in_flight<'a>(
+        &mut self,
+        runs: impl IntoIterator<Item = &'a mut Option<InFlight<S>>>,
+    ) where
+        S: 'a,
+    {
+        for place in runs {
+            if let Some(run) = place.take_if(|run| self.reached(run.request.deadline)) {
+                self.fail(run.request, Error::Unknown(Cause::TimedOut));
+            }
+        }
     }
 
     pub(super) fn fail(&mut self, request: Request<S>, error: Error) {

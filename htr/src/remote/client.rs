@@ -191,7 +191,7 @@ impl<S> Client<S> {
     /// Starts a transaction. Requests that are under way together may take effect in any order.
     pub fn submit<K, T: Portable<S, K>>(&self, transaction: T) -> Pending<T::Output, T::Error> {
         let (promise, pending) = pending::channel(self.inner.shared.clone());
-        self.send(&transaction, promise);
+        self.send(transaction, promise);
         pending
     }
 
@@ -202,10 +202,10 @@ impl<S> Client<S> {
         transaction: T,
         then: impl FnOnce(Result<T::Output, Error<T::Error>>) + Send + 'static,
     ) {
-        self.send(&transaction, Callback(then));
+        self.send(transaction, Callback(then));
     }
 
-    fn send<K, T: Portable<S, K>>(&self, transaction: &T, reply: impl Reply<T::Output, T::Error>) {
+    fn send<K, T: Portable<S, K>>(&self, transaction: T, reply: impl Reply<T::Output, T::Error>) {
         let caller: Box<dyn Caller> = Box::new(Typed(reply, PhantomData));
         let Inner {
             shared,

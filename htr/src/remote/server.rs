@@ -5,21 +5,23 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use htr_stm_core::Clock;
+use htr_stm_core::shape::{Rules, Shape};
 use parking_lot::Mutex;
 
-use super::wire::{Call, Reply};
+use super::wire::{Call, Described, Reply};
 use crate::api::error::{Cause, Error};
 use crate::api::options::Options;
 use crate::api::pending::{Interest, InterestWatcher};
 use crate::api::transaction::{Access, Kind, Probe, marker};
+use crate::format::arguments::Converter;
 use crate::format::codec::to_bytes;
 use crate::format::message::{Header, Lane, RequestId, SessionId, SessionMessage, Ticket};
 use crate::pipeline::admission;
 use crate::pipeline::stages::Pipeline;
 use crate::replicated::sessions::{Answer, LANES};
 use crate::request::body::{Body, Caller, Remote};
-use crate::request::end::{End, Sink, Verdict};
-use crate::request::{Label, Request};
+use crate::request::end::{End, RunResult, Verdict};
+use crate::request::{Label, Origin, Request};
 
 /// What a connection's requests need to know of it.
 #[derive(Default)]
@@ -27,6 +29,8 @@ struct ConnectionState {
     closed: AtomicBool,
     /// The latest request of each lane whose caller has lost interest.
     unwanted: Mutex<BTreeMap<Lane, (RequestId, Interest)>>,
+    /// The transactions that the client has described, and what reads arguments of another shape.
+    described: Mutex<BTreeMap<&'static str, Option<Converter>>>,
 }
 
 struct Client<F> {
@@ -58,7 +62,8 @@ impl<F: FnOnce(Vec<u8>) + Send> Caller for Client<F> {
 
 /// The body of a message about a session.
 struct SessionBody {
-    message: SessionMessage,
+    message: Vec<u8>,
+    is_close: bool,
     result: Vec<u8>,
     caller: Box<dyn Caller>,
 }
@@ -68,23 +73,21 @@ impl<S> Body<S> for SessionBody {
         unreachable!("a session message is only ever broadcast")
     }
 
-    fn encode(&self, buffer: &mut Vec<u8>) -> Result<(), Cause> {
-        Header::Session(self.message.clone()).encode(buffer);
-        Ok(())
+    fn arguments(&self) -> &[u8] {
+        &self.message
     }
 
-    fn sink(&mut self) -> Sink<'_> {
-        Sink::Encoded {
-            buffer: &mut self.result,
-            max_bytes: usize::MAX,
+    fn keep(&mut self, result: RunResult) {
+        if let RunResult::Encoded(result) = result {
+            self.result = result;
         }
     }
 
     fn interest(&self) -> Interest {
-        match self.message {
+        match self.is_close {
             // A client hangs up right behind this message.
-            SessionMessage::Close(_) => Interest::Waiting,
-            _ => self.caller.interest(),
+            true => Interest::Waiting,
+            false => self.caller.interest(),
         }
     }
 
@@ -136,7 +139,7 @@ impl<S: 'static> Connection<S> {
                 options,
                 ..
             }) => {
-                return execute(&pipeline, name, arguments, options, ticket, caller);
+                return self.execute(&pipeline, name, arguments, options, ticket, caller);
             }
             Ok(Call::Interest(lane, request, interest)) => {
                 if lane.0 < LANES {
@@ -149,13 +152,17 @@ impl<S: 'static> Connection<S> {
                 return caller.answer(Ok(Vec::new()), Clock::default());
             }
             Ok(Call::Probe) => {
-                let body = Remote::<marker::Query, _>::new(Probe, usize::MAX, caller);
+                let body = Remote::<marker::Query, _>::new(Probe, Vec::new(), usize::MAX, caller);
                 return submit(
                     &pipeline,
                     Kind::Query,
                     Options::new().linearizable(),
                     Box::new(body),
                 );
+            }
+            Ok(Call::Describe { name, arguments }) => {
+                let described = self.describe(&pipeline, name, &arguments);
+                return caller.answer(Ok(to_bytes(&described)), Clock::default());
             }
             Ok(Call::Open) => SessionMessage::Open {
                 session: SessionId(pipeline.cx.environment.entropy()),
@@ -177,51 +184,74 @@ impl<S: 'static> Connection<S> {
             Ok(Call::Close(session)) => SessionMessage::Close(session),
         };
         let body = SessionBody {
-            message,
+            is_close: matches!(message, SessionMessage::Close(_)),
+            message: to_bytes(&Header::Session(message)),
             result: Vec::new(),
             caller,
         };
         submit(&pipeline, Kind::Session, Options::new(), Box::new(body));
     }
+
+    fn describe(&self, pipeline: &Pipeline<S>, name: &str, arguments: &Shape) -> Described {
+        let entry = pipeline.program.registry.find(name);
+        let entry = entry.ok_or_else(|| unregistered(name))?;
+        let (own, mut described) = (&entry.call_shapes, self.connection.described.lock());
+        described.remove(name);
+        let converter = (*arguments != own.arguments)
+            .then(|| (entry.converter)(arguments, &own.arguments, Rules::Arguments));
+        let what = || format!("the replica cannot read this client's arguments for `{name}`");
+        let converter = (converter.transpose()).map_err(|it| Cause::encoding(&what(), it))?;
+        described.insert(entry.name, converter);
+        Ok(own.result.clone())
+    }
+
+    fn execute(
+        &self,
+        pipeline: &Pipeline<S>,
+        name: &str,
+        arguments: &[u8],
+        options: Options,
+        ticket: Option<Ticket>,
+        caller: Box<dyn Caller>,
+    ) {
+        let (entry, limits) = (pipeline.program.registry.find(name), &pipeline.cx.limits);
+        let Some(entry) = entry.filter(|it| (it.kind == Kind::Query) == ticket.is_none()) else {
+            return caller.refuse(unregistered(name));
+        };
+        let (len_bytes, max_bytes) = (arguments.len(), limits.transaction_bytes_max);
+        if len_bytes > max_bytes {
+            return caller.refuse(Cause::TransactionTooLarge {
+                len_bytes,
+                max_bytes,
+            });
+        }
+        let (origin, arguments) = match self.connection.described.lock().get(name) {
+            None => (Origin::FirstReleaseClient, Ok(arguments.to_vec())),
+            Some(None) => (Origin::Client, Ok(arguments.to_vec())),
+            Some(Some(convert)) => (Origin::Client, convert(arguments)),
+        };
+        let arguments = match arguments {
+            Ok(arguments) => arguments,
+            Err(it) => return caller.refuse(Cause::encoding("cannot decode the arguments", it)),
+        };
+        if let Some((label, body)) =
+            (entry.receive)(entry, arguments, limits.result_bytes_max, caller)
+        {
+            let mut request = Request::new(pipeline.cx.now(), label, options, body);
+            (request.origin, request.ticket) = (origin, ticket);
+            admission::submit(pipeline, request);
+        }
+    }
+}
+
+fn unregistered(name: &str) -> Cause {
+    Cause::Unregistered(name.chars().take(256).collect())
 }
 
 fn submit<S>(pipeline: &Pipeline<S>, kind: Kind, options: Options, body: Box<dyn Body<S>>) {
-    admission::submit(
-        pipeline,
-        Request::new(pipeline.cx.now(), Label::unnamed(kind), options, body),
-    );
-}
-
-fn execute<S>(
-    pipeline: &Pipeline<S>,
-    name: &str,
-    arguments: &[u8],
-    options: Options,
-    ticket: Option<Ticket>,
-    caller: Box<dyn Caller>,
-) {
-    let entry = pipeline.program.registry.find(name);
-    let Some(entry) = entry.filter(|it| (it.kind == Kind::Query) == ticket.is_none()) else {
-        return caller.refuse(Cause::Unregistered(name.chars().take(256).collect()));
-    };
-    let (len_bytes, max_bytes) = (arguments.len(), pipeline.cx.limits.transaction_bytes_max);
-    if len_bytes > max_bytes {
-        return caller.refuse(Cause::TransactionTooLarge {
-            len_bytes,
-            max_bytes,
-        });
-    }
-    let received = (entry.receive)(
-        entry,
-        arguments,
-        pipeline.cx.limits.result_bytes_max,
-        caller,
-    );
-    if let Some((label, body)) = received {
-        let mut request = Request::new(pipeline.cx.now(), label, options, body);
-        request.ticket = ticket;
-        admission::submit(pipeline, request);
-    }
+    let mut request = Request::new(pipeline.cx.now(), Label::unnamed(kind), options, body);
+    request.origin = Origin::Client;
+    admission::submit(pipeline, request);
 }
 
 impl<S> Drop for Connection<S> {

@@ -57,7 +57,7 @@ struct State {
 
 impl ClientThread {
     pub(super) fn run(mut self) {
-        let (system, mut state, mut events) = (System::new(), State::default(), Vec::new());
+        let (system, mut state, mut events) = (System::new(None), State::default(), Vec::new());
         loop {
             let now = system.now();
             let closing = self.shared.closing.load(Ordering::SeqCst);

@@ -1,9 +1,10 @@
 //! What a client and a replica say to each other. Only append variants.
 
 use htr_stm_core::Clock;
+use htr_stm_core::shape::Shape;
 use serde::{Deserialize, Serialize};
 
-use crate::api::error::Error;
+use crate::api::error::{Cause, Error};
 use crate::api::options::{Options, WireOptions};
 use crate::api::pending::Interest;
 use crate::format::message::{Epoch, Lane, RequestId, SessionId, Ticket};
@@ -32,7 +33,15 @@ pub(crate) enum Call<'a> {
         unanswered: Vec<(Lane, RequestId)>,
     },
     Close(SessionId),
+    /// Gives the shape that the client's arguments for a transaction have from now on.
+    Describe {
+        name: &'a str,
+        arguments: Shape,
+    },
 }
+
+/// The answer to [`Call::Describe`]: the shape of the replica's results, or why it will refuse.
+pub(crate) type Described = Result<Shape, Cause>;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Reply<'a> {

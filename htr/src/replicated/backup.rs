@@ -86,7 +86,7 @@ pub(crate) fn write(capture: Capture, unix_micros: u64, out: impl Write) -> io::
     out.write_all(&FORMAT.to_le_bytes())?;
     out.write_all(&clock.0.to_le_bytes())?;
     out.write_all(&unix_micros.to_le_bytes())?;
-    capture.without_tables().write(&mut out)?;
+    capture.for_backup().write(&mut out)?;
     let info = out.describe(clock, unix_micros)?;
     out.write_all(&out.trailer())?;
     out.flush().map(|()| info)
@@ -108,6 +108,12 @@ pub(crate) fn read<F: Read + Seek>(mut file: F) -> io::Result<(BackupInfo, impl 
         info: info.clone(),
     };
     Ok((info, snapshot))
+}
+
+/// A second reader of the snapshot in a backup that has been verified.
+pub(crate) fn open_unverified(path: &Path) -> io::Result<File> {
+    let mut file = File::open(path)?;
+    take::<{ HEADER_BYTES as usize }>(&mut file).map(|_| file)
 }
 
 /// Fails at its end if the file is no longer the one that was verified.

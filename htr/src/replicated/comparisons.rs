@@ -26,7 +26,7 @@ struct Tally {
 pub(crate) struct Progress {
     pub(crate) round: Round,
     /// The last clock at which a majority had this replica's digest.
-    agreed: Clock,
+    pub(crate) agreed: Clock,
 }
 
 #[derive(Default)]

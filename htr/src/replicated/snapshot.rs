@@ -5,26 +5,38 @@ use std::io::{Read, Write};
 
 use htr_stm_core::{Checkpoint, Clock};
 use htr_tob::{SnapshotInfo, SnapshotWriter};
-use serde::{Deserialize, Serialize};
 
-use crate::format::codec::decode;
+use crate::format::catalogue::InForce;
+use crate::format::codec::{decode, to_bytes};
 use crate::panic::catch_panic;
 use crate::replicated::comparisons::Progress;
 use crate::replicated::sessions::Sessions;
 
-const FORMAT: u32 = 1;
+/// Format 1 has no catalogue. It is still written while a peer may be of the first release.
+const FORMAT_WITHOUT_CATALOGUE: u32 = 1;
+const FORMAT: u32 = 2;
 
 /// The replicated state that is not in the store.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Tables {
     pub(crate) sessions: Sessions,
     pub(crate) comparisons: Progress,
+    pub(crate) in_force: Option<InForce>,
 }
 
 impl Tables {
     fn write(&self, out: &mut impl Write) -> io::Result<()> {
-        let bytes = postcard::to_stdvec(self).map_err(io::Error::other)?;
-        out.write_all(&FORMAT.to_le_bytes())?;
+        let (format, bytes) = match &self.in_force {
+            Some(in_force) => (
+                FORMAT,
+                to_bytes(&(&self.sessions, self.comparisons, in_force)),
+            ),
+            None => (
+                FORMAT_WITHOUT_CATALOGUE,
+                to_bytes(&(&self.sessions, self.comparisons)),
+            ),
+        };
+        out.write_all(&format.to_le_bytes())?;
         out.write_all(&(bytes.len() as u64).to_le_bytes())?;
         out.write_all(&bytes)
     }
@@ -33,20 +45,26 @@ impl Tables {
         let (mut format, mut len) = ([0; 4], [0; 8]);
         input.read_exact(&mut format)?;
         let format = u32::from_le_bytes(format);
-        if format != FORMAT {
-            let message = format!("it has format {format}, and this version reads {FORMAT}");
+        if !(FORMAT_WITHOUT_CATALOGUE..=FORMAT).contains(&format) {
+            let message = format!("it has format {format}, and this version reads up to {FORMAT}");
             return Err(io::Error::other(message));
         }
         input.read_exact(&mut len)?;
         let mut bytes = Vec::new();
-        input
-            .take(u64::from_le_bytes(len))
-            .read_to_end(&mut bytes)?;
-        let tables: Tables = decode(&bytes).map_err(io::Error::other)?;
-        if !tables.sessions.is_sound() {
+        (input.take(u64::from_le_bytes(len))).read_to_end(&mut bytes)?;
+        let decoded = match format {
+            FORMAT => decode(&bytes).map(|(tables, in_force)| (tables, Some(in_force))),
+            _ => decode(&bytes).map(|tables| (tables, None)),
+        };
+        let ((sessions, comparisons), in_force) = decoded.map_err(io::Error::other)?;
+        if !Sessions::is_sound(&sessions) {
             return Err(io::Error::other("its session table does not add up"));
         }
-        Ok(tables)
+        Ok(Tables {
+            sessions,
+            comparisons,
+            in_force,
+        })
     }
 }
 
@@ -58,10 +76,13 @@ pub(crate) struct Capture {
 }
 
 impl Capture {
-    /// For a backup: sessions and digest rounds mean nothing in a new cluster.
-    pub(crate) fn without_tables(self) -> Self {
+    /// Sessions and digest rounds mean nothing in a new cluster.
+    pub(crate) fn for_backup(self) -> Self {
         Capture {
-            tables: Tables::default(),
+            tables: Tables {
+                in_force: self.tables.in_force,
+                ..Tables::default()
+            },
             ..self
         }
     }

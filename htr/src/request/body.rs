@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use htr_stm_core::Clock;
 
-use super::end::{End, Sink, Verdict};
+use super::end::{End, RunResult, Sink, Verdict, discard};
 use crate::api::error::{Cause, Error};
 use crate::api::pending::{Interest, Reply};
 use crate::api::transaction::{Access, Portable, Transaction};
@@ -15,11 +15,16 @@ pub(crate) trait Body<S>: Send {
     /// Runs the code on this replica, and keeps the result.
     fn run(&mut self, state: &S, access: Access<'_, '_>) -> End;
 
-    /// Appends the arguments; for a [`Kind::Session`], the whole message.
-    fn encode(&self, buffer: &mut Vec<u8>) -> Result<(), Cause>;
+    /// The encoded arguments; for a message about a session, the whole message.
+    fn arguments(&self) -> &[u8];
 
-    /// Where the latest result is kept, and where the applier puts that of an SM run.
-    fn sink(&mut self) -> Sink<'_>;
+    /// The result that a remote request's last run has left.
+    fn encoded_result(&self) -> &[u8] {
+        &[]
+    }
+
+    /// Keeps a result that comes from the log.
+    fn keep(&mut self, result: RunResult);
 
     fn interest(&self) -> Interest;
 
@@ -29,15 +34,17 @@ pub(crate) trait Body<S>: Send {
 
 pub(crate) struct Local<S, K, T: Transaction<S, K>, R> {
     transaction: T,
+    arguments: Vec<u8>,
     result: Option<Result<T::Output, T::Error>>,
     reply: R,
     types: PhantomData<fn(&S, K)>,
 }
 
 impl<S, K, T: Transaction<S, K>, R> Local<S, K, T, R> {
-    pub(crate) fn new(transaction: T, reply: R) -> Self {
+    pub(crate) fn new(transaction: T, arguments: Vec<u8>, reply: R) -> Self {
         Local {
             transaction,
+            arguments,
             result: None,
             reply,
             types: PhantomData,
@@ -52,12 +59,15 @@ impl<S, K, T: Transaction<S, K>, R: Reply<T::Output, T::Error>> Body<S> for Loca
         end
     }
 
-    fn encode(&self, buffer: &mut Vec<u8>) -> Result<(), Cause> {
-        self.transaction.encode_arguments(buffer)
+    fn arguments(&self) -> &[u8] {
+        &self.arguments
     }
 
-    fn sink(&mut self) -> Sink<'_> {
-        Sink::Typed(&mut self.result)
+    fn keep(&mut self, result: RunResult) {
+        if let RunResult::Typed(result) = result {
+            let result = result.downcast().expect("admission checked the type");
+            discard(self.result.replace(*result));
+        }
     }
 
     fn interest(&self) -> Interest {
@@ -89,6 +99,7 @@ pub(crate) trait Caller: Send {
 
 pub(crate) struct Remote<K, T> {
     transaction: T,
+    arguments: Vec<u8>,
     result: Vec<u8>,
     result_bytes_max: usize,
     caller: Box<dyn Caller>,
@@ -96,9 +107,15 @@ pub(crate) struct Remote<K, T> {
 }
 
 impl<K, T> Remote<K, T> {
-    pub(crate) fn new(transaction: T, result_bytes_max: usize, caller: Box<dyn Caller>) -> Self {
+    pub(crate) fn new(
+        transaction: T,
+        arguments: Vec<u8>,
+        result_bytes_max: usize,
+        caller: Box<dyn Caller>,
+    ) -> Self {
         Remote {
             transaction,
+            arguments,
             result: Vec::new(),
             result_bytes_max,
             caller,
@@ -110,17 +127,21 @@ impl<K, T> Remote<K, T> {
 impl<S, K, T: Portable<S, K>> Body<S> for Remote<K, T> {
     fn run(&mut self, state: &S, access: Access<'_, '_>) -> End {
         let returned = self.transaction.run_with(state, access);
-        Body::<S>::sink(self).take(returned)
+        let (buffer, max_bytes) = (&mut self.result, self.result_bytes_max);
+        Sink::Encoded { buffer, max_bytes }.take(returned, None)
     }
 
-    fn encode(&self, buffer: &mut Vec<u8>) -> Result<(), Cause> {
-        self.transaction.encode_arguments(buffer)
+    fn arguments(&self) -> &[u8] {
+        &self.arguments
     }
 
-    fn sink(&mut self) -> Sink<'_> {
-        Sink::Encoded {
-            buffer: &mut self.result,
-            max_bytes: self.result_bytes_max,
+    fn encoded_result(&self) -> &[u8] {
+        &self.result
+    }
+
+    fn keep(&mut self, result: RunResult) {
+        if let RunResult::Encoded(result) = result {
+            self.result = result;
         }
     }
 

@@ -2,10 +2,13 @@
 
 use std::any::Any;
 
+use htr_stm_core::shape::Projection;
+
 use crate::api::error::{Cause, Error};
 use crate::api::oracle::{Outcome, Stage};
 use crate::api::transaction::Data;
 use crate::api::tx::{Abort, Reason, TxResult};
+use crate::format::arguments::Unreadable;
 use crate::format::codec::encode;
 use crate::panic::catch_panic;
 
@@ -24,6 +27,10 @@ pub(crate) enum End {
     /// The same, for an irrevocable transaction, which commits all the same.
     CommitWithoutResult(Cause),
     Refused(Cause),
+    /// Its arguments, which are in the log, do not decode. It has not run.
+    Unreadable(Unreadable),
+    /// It wrote something that the catalogue in force cannot hold.
+    NeedsSwitch,
 }
 
 impl End {
@@ -53,9 +60,11 @@ impl End {
     pub(crate) fn outcome(&self) -> Outcome {
         match self {
             End::Commit | End::CommitWithoutResult(_) => Outcome::Committed,
-            End::Retry => Outcome::Retried,
+            End::Retry | End::NeedsSwitch => Outcome::Retried,
             End::Conflict => Outcome::Aborted(Stage::Global),
-            End::Rollback | End::BadResult(_) | End::Refused(_) => Outcome::RolledBack,
+            End::Rollback | End::BadResult(_) | End::Refused(_) | End::Unreadable(_) => {
+                Outcome::RolledBack
+            }
         }
     }
 
@@ -63,17 +72,24 @@ impl End {
     pub(crate) fn verdict(self) -> Option<Verdict> {
         match self {
             End::Commit | End::Rollback => Some(Ok(())),
-            End::Retry | End::Conflict => None,
+            End::Retry | End::Conflict | End::NeedsSwitch => None,
+            End::Unreadable(it) => Some(Err(Error::NotApplied(it.cause()))),
             End::CommitWithoutResult(cause) => Some(Err(Error::ResultLost(cause))),
             End::BadResult(cause) | End::Refused(cause) => Some(Err(Error::NotApplied(cause))),
         }
     }
 }
 
+/// The result of an SM run, for the request on the replica that took it.
+pub(crate) enum RunResult {
+    /// A `Result<Output, Error>` for a caller in this process.
+    Typed(Box<dyn Any + Send>),
+    Encoded(Vec<u8>),
+}
+
 /// Where a run leaves its result.
 pub(crate) enum Sink<'a> {
-    /// An `Option<Result<Output, Error>>` of a caller in this process.
-    Typed(&'a mut dyn Any),
+    Typed(&'a mut Option<Box<dyn Any + Send>>),
     Encoded {
         buffer: &'a mut Vec<u8>,
         max_bytes: usize,
@@ -81,33 +97,24 @@ pub(crate) enum Sink<'a> {
     Nobody,
 }
 
-impl<'a> Sink<'a> {
-    /// The result that a remote request's run has left.
-    pub(crate) fn encoded(self) -> &'a [u8] {
-        match self {
-            Sink::Encoded { buffer, .. } => buffer,
-            Sink::Typed(_) | Sink::Nobody => &[],
-        }
-    }
-
-    /// Gives a remote request a result that is encoded already.
-    pub(crate) fn adopt(self, result: Vec<u8>) {
-        if let Sink::Encoded { buffer, .. } = self {
-            *buffer = result;
-        }
-    }
-
-    pub(crate) fn take<O: Data, E: Data>(self, returned: TxResult<O, E>) -> End {
+impl Sink<'_> {
+    /// With a `projection`, an encoded result has the shape of an older program's.
+    pub(crate) fn take<O: Data, E: Data>(
+        self,
+        returned: TxResult<O, E>,
+        projection: Option<&Projection>,
+    ) -> End {
         let (end, result) = End::of(returned);
         let Some(result) = result else { return end };
         match self {
-            Sink::Typed(slot) => {
-                let slot: &mut Option<_> = slot.downcast_mut().expect("admission checked the type");
-                discard(slot.replace(result));
-            }
+            Sink::Typed(place) => *place = Some(Box::new(result)),
             Sink::Encoded { buffer, max_bytes } => {
                 buffer.clear();
-                if let Err(error) = encode(&result, buffer) {
+                let encoded = match projection {
+                    Some(it) => it.write(&result, buffer).map_err(|it| it.to_string()),
+                    None => encode(&result, buffer).map_err(|it| it.to_string()),
+                };
+                if let Err(error) = encoded {
                     return End::BadResult(Cause::encoding("cannot encode the result", error));
                 }
                 let len_bytes = buffer.len();
@@ -128,6 +135,6 @@ impl<'a> Sink<'a> {
 /// Only some replicas drop a result during the run, so its destructor must decide nothing. Nor
 /// must that of the arguments, which may share a value with the result.
 #[inline]
-pub(super) fn discard<T>(value: T) {
+pub(crate) fn discard<T>(value: T) {
     let _ = catch_panic(|| drop(value));
 }

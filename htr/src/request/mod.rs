@@ -1,7 +1,9 @@
 //! A request, as it moves between the stages of the replica that took it.
 
 pub(crate) mod body;
+pub(crate) mod compatibility;
 pub(crate) mod end;
+pub(crate) mod program;
 pub(crate) mod registry;
 pub(crate) mod service;
 
@@ -10,7 +12,7 @@ use htr_tob::Time;
 
 use crate::api::error::Cause;
 use crate::api::options::Options;
-use crate::api::oracle::{Class, Mode};
+use crate::api::oracle::{Class, Mode, RunStats};
 use crate::api::pending::Interest;
 use crate::api::transaction::Kind;
 use crate::format::message::Ticket;
@@ -36,8 +38,18 @@ impl Label {
     }
 }
 
+/// Where a request comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Local,
+    Client,
+    /// A client that has not said which shapes its types have.
+    FirstReleaseClient,
+}
+
 pub(crate) struct Request<S> {
     pub(crate) label: Label,
+    pub(crate) origin: Origin,
     pub(crate) options: Options,
     pub(crate) ticket: Option<Ticket>,
     pub(crate) deadline: Time,
@@ -55,6 +67,7 @@ impl<S> Request<S> {
     pub(crate) fn new(now: Time, label: Label, options: Options, body: Box<dyn Body<S>>) -> Self {
         Request {
             label,
+            origin: Origin::Local,
             options,
             ticket: None,
             deadline: now + options.time_limit(),
@@ -104,4 +117,10 @@ impl<S> Request<S> {
         self.aborts = 0;
         self.too_large_in = None;
     }
+}
+
+/// A run that awaits its delivery. `stats.now` is when it was sent.
+pub(crate) struct InFlight<S> {
+    pub(crate) request: Request<S>,
+    pub(crate) stats: RunStats,
 }

@@ -1,7 +1,9 @@
 //! The transactions that a replica can run by name.
 
 use std::any::Any;
-use std::fmt::Display;
+
+use htr_stm_core::Schema;
+use htr_stm_core::shape::{Projection, Resolver, Rules, Shape};
 
 use super::Label;
 use super::body::{Body, Caller, Remote};
@@ -9,49 +11,86 @@ use super::end::{End, Sink, discard};
 use crate::api::error::{Cause, StartError};
 use crate::api::oracle::Class;
 use crate::api::transaction::{Access, Kind, Portable, Transaction};
-use crate::format::codec::{decode, decode_shallow};
+use crate::format::arguments::{self, Unreadable};
+use crate::format::catalogue::{Signature, TransactionKind};
+use crate::format::codec::decode;
 use crate::panic::catch_panic;
 
 /// The class of all closures, which comes last.
 const CLOSURE_CLASS: &str = "closure";
 
+/// Decodes the arguments of a request in the log, and runs its code.
+pub(crate) type Execute<S> = dyn Fn(&S, &[u8], Access<'_, '_>, Sink<'_>) -> End + Send + Sync;
+
 /// Gives the subclass of a transaction, or `None` if it is of another type.
 type Classifier = Box<dyn Fn(&dyn Any) -> Option<usize> + Send + Sync>;
-type Receive<S> = fn(&Entry<S>, &[u8], usize, Box<dyn Caller>) -> Received<S>;
+type Receive<S> = fn(&Entry<S>, Vec<u8>, usize, Box<dyn Caller>) -> Received<S>;
 type Received<S> = Option<(Label, Box<dyn Body<S>>)>;
+type Adapt<S> = fn(&Signature, &Signature) -> Result<Box<Execute<S>>, String>;
+
+/// What a client and a replica compare: shapes as traced without the programmer's samples.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct CallShapes {
+    pub(crate) arguments: Shape,
+    pub(crate) result: Shape,
+}
+
+impl CallShapes {
+    pub(crate) fn of<S, K, T: Portable<S, K>>() -> Self {
+        CallShapes {
+            arguments: Shape::of::<T>(),
+            result: Shape::of::<Result<T::Output, T::Error>>(),
+        }
+    }
+}
 
 pub(crate) struct Entry<S> {
-    name: &'static str,
+    pub(crate) name: &'static str,
     pub(crate) kind: Kind,
+    pub(crate) signature: Signature,
+    pub(crate) call_shapes: CallShapes,
     classes: Vec<String>,
     first_class: usize,
     classify: Classifier,
-    /// Decodes the arguments and runs the code.
     pub(crate) execute: fn(&S, &[u8], Access<'_, '_>, Sink<'_>) -> End,
+    adapt: Adapt<S>,
     /// Makes the body of a remote request, or answers its caller with the reason why not.
     pub(crate) receive: Receive<S>,
+    /// Makes what turns a client's arguments of another shape into this program's.
+    pub(crate) converter: arguments::MakeConverter,
 }
 
 impl<S: 'static> Entry<S> {
     pub(crate) fn new<T: Portable<S, K>, K: 'static>(
+        schema: &Schema,
         classes: Vec<String>,
         classify: impl Fn(&T) -> usize + Send + Sync + 'static,
     ) -> Self {
+        let signature = Signature {
+            kind: match T::KIND {
+                Kind::Query => TransactionKind::Query,
+                Kind::Irrevocable => TransactionKind::Irrevocable,
+                _ => TransactionKind::Update,
+            },
+            version: T::WIRE_VERSION,
+            arguments: schema.shape_of::<T>(),
+            result: schema.shape_of::<Result<T::Output, T::Error>>(),
+        };
         Entry {
             name: T::WIRE_NAME,
             kind: T::KIND,
+            signature,
+            call_shapes: CallShapes::of::<S, K, T>(),
             classes,
             first_class: 0,
             classify: Box::new(move |any| any.downcast_ref().map(&classify)),
-            execute: |state, arguments, access, sink| match decoded(|| decode::<T>(arguments)) {
-                Ok(transaction) => {
-                    let end = sink.take(transaction.run_with(state, access));
-                    discard(transaction);
-                    end
-                }
-                Err(cause) => End::Refused(cause),
+            execute: |state, arguments, access, sink| {
+                let decoded = Unreadable::catch(|| Ok(decode::<T>(arguments)?));
+                run(decoded, state, access, sink, None)
             },
+            adapt: adapt::<S, K, T>,
             receive: receive::<S, K, T>,
+            converter: arguments::converter::<T>,
         }
     }
 }
@@ -59,6 +98,15 @@ impl<S: 'static> Entry<S> {
 impl<S> Entry<S> {
     pub(crate) fn class(&self, subclass: usize) -> Class {
         Class::new(self.first_class + subclass.min(self.classes.len().saturating_sub(1)))
+    }
+
+    /// The code for requests that were written with the signature `old`.
+    pub(crate) fn adapt_to(&self, old: &Signature) -> Result<Box<Execute<S>>, String> {
+        if old.kind != self.signature.kind {
+            let (old, own) = (old.kind, self.signature.kind);
+            return Err(format!("it was of kind {old:?} and is of kind {own:?}"));
+        }
+        (self.adapt)(&self.signature, old)
     }
 
     fn label(&self, transaction: &dyn Any) -> Result<Label, Cause> {
@@ -73,20 +121,47 @@ impl<S> Entry<S> {
     }
 }
 
-fn decoded<T, E: Display>(decode: impl FnOnce() -> Result<T, E>) -> Result<T, Cause> {
-    let decoded = catch_panic(decode).map_err(Cause::Panicked)?;
-    decoded.map_err(|error| Cause::encoding("cannot decode the arguments", error))
+#[inline]
+fn run<S, K, T: Portable<S, K>>(
+    decoded: Result<T, Unreadable>,
+    state: &S,
+    access: Access<'_, '_>,
+    sink: Sink<'_>,
+    projection: Option<&Projection>,
+) -> End {
+    match decoded {
+        Ok(transaction) => {
+            let end = sink.take(transaction.run_with(state, access), projection);
+            discard(transaction);
+            end
+        }
+        Err(unreadable) => End::Unreadable(unreadable),
+    }
+}
+
+fn adapt<S, K, T: Portable<S, K>>(
+    own: &Signature,
+    old: &Signature,
+) -> Result<Box<Execute<S>>, String> {
+    let resolver = Resolver::<T>::new(&old.arguments, &own.arguments, Rules::Stored);
+    let resolver = resolver.map_err(|it| format!("in its arguments, {it}"))?;
+    let projection = (own.result != old.result).then(|| Projection::new(&own.result, &old.result));
+    let projection = (projection.transpose()).map_err(|it| format!("in its result, {it}"))?;
+    Ok(Box::new(move |state, arguments, access, sink| {
+        let decoded = Unreadable::catch(|| resolver.decode(arguments).map_err(Unreadable::new));
+        run(decoded, state, access, sink, projection.as_ref())
+    }))
 }
 
 fn receive<S: 'static, K: 'static, T: Portable<S, K>>(
     entry: &Entry<S>,
-    arguments: &[u8],
+    arguments: Vec<u8>,
     result_bytes_max: usize,
     caller: Box<dyn Caller>,
 ) -> Received<S> {
-    match decoded(|| decode_shallow::<T>(arguments)).and_then(|it| Ok((entry.label(&it)?, it))) {
+    match arguments::receive::<T>(&arguments).and_then(|it| Ok((entry.label(&it)?, it))) {
         Ok((label, transaction)) => {
-            let body = Remote::<K, T>::new(transaction, result_bytes_max, caller);
+            let body = Remote::<K, T>::new(transaction, arguments, result_bytes_max, caller);
             Some((label, Box::new(body)))
         }
         Err(cause) => {
@@ -118,9 +193,17 @@ impl<S> Registry<S> {
         Ok(Registry { entries, classes })
     }
 
+    pub(crate) fn entries(&self) -> &[Entry<S>] {
+        &self.entries
+    }
+
+    /// The place of a transaction among the [`entries`](Self::entries).
+    pub(crate) fn position(&self, name: &str) -> Option<usize> {
+        self.entries.binary_search_by(|it| it.name.cmp(name)).ok()
+    }
+
     pub(crate) fn find(&self, name: &str) -> Option<&Entry<S>> {
-        let position = self.entries.binary_search_by(|entry| entry.name.cmp(name));
-        position.ok().map(|position| &self.entries[position])
+        self.position(name).map(|position| &self.entries[position])
     }
 
     /// Labels a transaction of a caller in this process.
@@ -133,9 +216,7 @@ impl<S> Registry<S> {
                 ..Label::unnamed(T::KIND)
             }),
             Kind::Update | Kind::Irrevocable => {
-                let entry = self
-                    .find(T::WIRE_NAME)
-                    .filter(|entry| entry.kind == T::KIND);
+                let entry = self.find(T::WIRE_NAME).filter(|it| it.kind == T::KIND);
                 let entry = entry.ok_or_else(|| Cause::Unregistered(T::WIRE_NAME.to_owned()))?;
                 entry.label(transaction)
             }

@@ -1,22 +1,27 @@
 //! A service's definition: its collections and the transactions that it knows by name.
 
+use std::collections::BTreeSet;
 use std::fmt;
+use std::sync::Arc;
 
 use htr_stm_core::{Schema, Writer};
 
 use crate::api::error::StartError;
 use crate::api::transaction::{Irrevocable, Portable, Query, Update, marker};
-use crate::request::registry::{Entry, Registry};
+use crate::request::program::{FirstRelease, Program};
+use crate::request::registry::Entry;
 
 /// The collections and transactions of a replicated service.
 ///
 /// `S` holds the handles of the collections. Every replica of a cluster must be given the same
-/// collections, with the same first contents, and the same transactions.
+/// collections, with the same first contents, and the same transactions, except during an upgrade.
 #[must_use]
 pub struct Service<S> {
     schema: Schema,
     state: S,
     entries: Vec<Entry<S>>,
+    retired: BTreeSet<String>,
+    first_release: Option<Result<FirstRelease, String>>,
 }
 
 impl<S> fmt::Debug for Service<S> {
@@ -35,6 +40,8 @@ impl<S: Send + Sync + 'static> Service<S> {
             schema,
             state,
             entries: Vec::new(),
+            retired: BTreeSet::new(),
+            first_release: None,
         }
     }
 
@@ -67,24 +74,46 @@ impl<S: Send + Sync + 'static> Service<S> {
         self.add::<T, marker::Irrevocable>(vec![T::NAME.to_owned()], |_| 0)
     }
 
+    /// Says that a transaction of this name has been taken out of the program on purpose.
+    ///
+    /// The line may stay, and may go once the cluster has switched to this program.
+    pub fn retire(mut self, name: &str) -> Self {
+        self.retired.insert(name.to_owned());
+        self
+    }
+
+    /// Gives the service as it was when it ran on the first release of this crate, whose files
+    /// and messages do not say which types they hold.
+    ///
+    /// It is needed only to change a service in the same deploy that leaves that release.
+    pub fn first_release<Old: Send + Sync + 'static>(mut self, old: Service<Old>) -> Self {
+        let program = Program::new(old.state, old.entries, old.retired);
+        self.first_release =
+            Some(
+                program
+                    .map_err(|it| it.to_string())
+                    .map(|program| FirstRelease {
+                        catalogue: program.catalogue(old.schema.layout()),
+                        code: Arc::new(program),
+                        schema: Some(old.schema),
+                    }),
+            );
+        self
+    }
+
     fn add<T: Portable<S, K>, K: 'static>(
         mut self,
         classes: Vec<String>,
         classify: impl Fn(&T) -> usize + Send + Sync + 'static,
     ) -> Self {
-        self.entries.push(Entry::new::<T, K>(classes, classify));
+        let entry = Entry::new::<T, K>(&self.schema, classes, classify);
+        self.entries.push(entry);
         self
     }
 
-    pub(crate) fn build(self) -> Result<(Program<S>, Writer), StartError> {
-        let registry = Registry::new(self.entries)?;
-        let state = self.state;
-        Ok((Program { state, registry }, self.schema.build()?))
+    pub(crate) fn build(self) -> Result<(Program<S>, Writer, Option<FirstRelease>), StartError> {
+        let program = Program::new(self.state, self.entries, self.retired)?;
+        let first_release = (self.first_release.transpose()).map_err(StartError::BadSetting)?;
+        Ok((program, self.schema.build()?, first_release))
     }
-}
-
-/// What a running replica keeps of its [`Service`], beside the store.
-pub(crate) struct Program<S> {
-    pub(crate) state: S,
-    pub(crate) registry: Registry<S>,
 }

@@ -6,17 +6,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use htr_tob::{Broadcast, Config, Control, Events};
-use parking_lot::Mutex;
 
 use crate::api::error::StartError;
 use crate::api::limits::Limits;
 use crate::api::oracle::{DefaultOracle, Oracle};
+use crate::format::message::announce;
+use crate::format::upgrade::Announcement;
 use crate::pipeline::context::Context;
-use crate::pipeline::delivery::Applier;
+use crate::pipeline::delivery::SharedDelivery;
+use crate::pipeline::delivery::catalogue_file::CatalogueFile;
 use crate::pipeline::environment::Environment;
 use crate::pipeline::instance::Instance;
 use crate::pipeline::stages::Pipeline;
 use crate::remote::wire::RESULT_BYTES_CEILING;
+use crate::request::compatibility::Compatibility;
 use crate::request::service::Service;
 use crate::runtime::port::Port;
 use crate::runtime::replica::Replica;
@@ -110,9 +113,13 @@ impl<S: Send + Sync + 'static> Builder<S> {
     ///
     /// It returns without waiting for the other replicas. Requests wait until it has caught up.
     pub fn start(self, config: Config) -> Result<Replica<S>, StartError> {
-        let port = Arc::new(Port::new());
-        let runtime = self.threaded(|| {
+        let (port, system) = (
+            Arc::new(Port::new()),
+            Arc::new(System::new(config.durable_dir())),
+        );
+        let runtime = self.threaded(system.clone(), || {
             let (sender, events) = htr_tob::start(config.handler(port.clone()))?;
+            system.remove_stale_files()?;
             let control = Some(sender.control().clone());
             Ok((Arc::new(sender), (events, control)))
         })?;
@@ -124,21 +131,24 @@ impl<S: Send + Sync + 'static> Builder<S> {
     /// cluster.
     pub fn local(self) -> Result<Replica<S>, StartError> {
         let (sender, events) = htr_tob::local();
-        let runtime = self.threaded(|| Ok((Arc::new(sender), (events, None))))?;
+        let runtime = self.threaded(Arc::new(System::new(None)), || {
+            Ok((Arc::new(sender), (events, None)))
+        })?;
         Ok(Replica::new(runtime))
     }
 
     fn threaded(
         self,
+        system: Arc<System>,
         connect: impl FnOnce() -> Connected<(Events, Option<Control>)>,
     ) -> Result<Runtime<S>, StartError> {
         let workers = self.workers;
         #[cfg(feature = "metrics-0_25")]
         let metrics = self.metrics;
-        let (applier, (events, control)) = self.assemble(Arc::new(System::new()), connect)?;
+        let (delivery, (events, control)) = self.assemble(system, connect)?;
         let runtime = Runtime::new(Instance {
-            pipeline: Arc::clone(applier.pipeline()),
-            applier: Some(Mutex::new(applier)),
+            pipeline: Arc::clone(&delivery.pipeline),
+            delivery,
             control,
         });
         runtime.start(events, workers)?;
@@ -154,14 +164,28 @@ impl<S: Send + Sync + 'static> Builder<S> {
         self,
         environment: Arc<dyn Environment>,
         connect: impl FnOnce() -> Connected<T>,
-    ) -> Result<(Applier<S>, T), StartError> {
+    ) -> Result<(Arc<SharedDelivery<S>>, T), StartError> {
         self.check()?;
-        let (program, writer) = self.service.build()?;
+        let (program, writer, first_release) = self.service.build()?;
+        if let Some(stored) = CatalogueFile::read(&*environment).latest {
+            Compatibility::new(&program, &writer, &stored.catalogue)
+                .map_err(StartError::Incompatible)?;
+        }
+        let catalogue = program.catalogue(writer.layout().clone());
+        catalogue.warn_of_opaque_parts();
         let (tob, rest) = connect()?;
+        let start = announce(&Announcement::Start(catalogue));
+        if start.len() > tob.message_bytes_max() {
+            return Err(StartError::BadSetting(format!(
+                "the shapes of this service take {} bytes; raise Settings::message_bytes_max",
+                start.len()
+            )));
+        }
         let cx = Context::new(environment, writer.store(), tob, self.limits);
         let pipeline = Pipeline::new(cx, program, self.oracle, self.workers, self.digest_interval);
-        let pipeline = Arc::new(pipeline);
-        Ok((Applier::new(pipeline, writer), rest))
+        pipeline.outbox.send_notice_bytes(start);
+        let delivery = SharedDelivery::new(Arc::new(pipeline), writer, first_release);
+        Ok((Arc::new(delivery), rest))
     }
 
     fn check(&self) -> Result<(), StartError> {

@@ -50,6 +50,11 @@ impl<S> Replica<S> {
         }
     }
 
+    #[cfg(feature = "testing")]
+    pub(crate) fn instance(&self) -> &crate::pipeline::instance::Instance<S> {
+        &self.runtime.instance
+    }
+
     pub(crate) fn pipeline(&self) -> &Arc<Pipeline<S>> {
         &self.runtime.instance.pipeline
     }
@@ -127,7 +132,8 @@ impl<S> Replica<S> {
 
     /// Stops the replica for all its handles, and frees its threads, port and data folder.
     ///
-    /// Runs that are already broadcast get a second to finish. Every other request fails.
+    /// Runs that are already broadcast get a second to finish. Every other request fails. A durable
+    /// replica then writes a snapshot, so that the next program need not replay its transactions.
     pub fn shutdown(&self) {
         self.runtime.shutdown();
     }

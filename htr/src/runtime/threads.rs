@@ -1,4 +1,4 @@
-//! The threads that drive a replica's logic.
+//! Starts and stops the threads that drive a replica's logic.
 
 use std::io;
 use std::sync::Arc;
@@ -7,16 +7,19 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use htr_tob::{Event, Events, Time};
+use htr_tob::{Events, Time};
 use parking_lot::Mutex;
 
+use super::applying::apply;
 use crate::api::blocking::{drives_requests, forbid_blocking};
 use crate::api::error::Failure;
 use crate::panic::catch_panic;
-use crate::pipeline::delivery::Applier;
 use crate::pipeline::execution::Worker;
 use crate::pipeline::instance::Instance;
 use crate::pipeline::stages::Pipeline;
+
+/// The stack of every thread that runs transactions. Only the part that is used takes memory.
+pub(super) const STACK_BYTES: usize = 256 << 20;
 
 /// Sweeps are at least this far apart, so that many cancellations share one.
 const SWEEP_GAP: Duration = Duration::from_millis(2);
@@ -24,9 +27,8 @@ const SWEEP_GAP: Duration = Duration::from_millis(2);
 /// How long a shutdown lets broadcast runs finish, so that their callers learn the outcome.
 const DRAIN_MAX: Duration = Duration::from_secs(1);
 
-/// The applier is idle after this long. While a reader lags, it looks this often whether it is
-/// gone.
-const IDLE_AFTER: Duration = Duration::from_millis(100);
+/// How long it waits for the log to take a hand-over, or to ask for the last snapshot.
+const LAST_STEP_MAX: Duration = Duration::from_secs(10);
 
 struct Threads {
     handles: Vec<JoinHandle<()>>,
@@ -38,6 +40,8 @@ struct Threads {
 pub(crate) struct Runtime<S> {
     pub(crate) instance: Arc<Instance<S>>,
     threads: Mutex<Threads>,
+    /// The timer's thread replaces an applier that has been abandoned.
+    applier: Arc<Mutex<Option<JoinHandle<()>>>>,
     running: Receiver<()>,
 }
 
@@ -52,6 +56,7 @@ impl<S> Runtime<S> {
         Runtime {
             instance: Arc::new(instance),
             threads: Mutex::new(threads),
+            applier: Arc::default(),
             running,
         }
     }
@@ -59,53 +64,86 @@ impl<S> Runtime<S> {
     pub(crate) fn shutdown(&self) {
         let pipeline = &self.instance.pipeline;
         pipeline.cx.stop.close();
-        let may_wait = !drives_requests();
         // A second caller waits here for the first, unless the first may be waiting for it.
-        let threads = if may_wait {
-            Some(self.threads.lock())
-        } else {
-            self.threads.try_lock()
+        let threads = match drives_requests() {
+            false => Some(self.threads.lock()),
+            true => self.threads.try_lock(),
         };
         let Some(mut threads) = threads else { return };
-        let began = Instant::now();
-        while may_wait
-            && !threads.handles.is_empty()
-            && pipeline.cx.stop.failure().is_none()
-            && pipeline.outbox.len() > 0
-            && began.elapsed() < DRAIN_MAX
-        {
-            thread::sleep(Duration::from_millis(1));
-        }
-        pipeline.stop(Failure::ShutDown);
-        if may_wait && !threads.handles.is_empty() {
+        let may_wait = !drives_requests() && !threads.handles.is_empty();
+        if may_wait {
+            self.stop_cleanly();
             thread::sleep(pipeline.linger_left());
         }
+        pipeline.stop(Failure::ShutDown);
         pipeline.cx.tob.shutdown();
         threads.keep_running = None;
         pipeline.cx.alarm.lower(Time::ZERO);
         if may_wait {
-            // Each thread contains its own panic.
-            threads
-                .handles
-                .drain(..)
-                .for_each(|thread| drop(thread.join()));
+            // Each thread catches its own panic.
+            (threads.handles.drain(..)).for_each(|thread| drop(thread.join()));
+            self.join_applier();
+        }
+    }
+
+    fn stop_cleanly(&self) {
+        let Instance {
+            pipeline, delivery, ..
+        } = &*self.instance;
+        let is_running = || pipeline.cx.stop.failure().is_none();
+        let is_writing = || pipeline.cx.snapshots.is_writing.load(Ordering::SeqCst);
+        wait_while(DRAIN_MAX, || is_running() && pipeline.outbox.len() > 0);
+        wait_while(LAST_STEP_MAX, || delivery.state.lock().is_handing_over());
+        wait_while(Duration::MAX, is_writing);
+        delivery.state.lock().begin_stop();
+        wait_while(LAST_STEP_MAX, || {
+            is_running() && delivery.state.lock().stalled().is_none()
+        });
+        delivery.state.lock().stop_cleanly();
+        wait_while(Duration::MAX, is_writing);
+    }
+
+    /// A thread cannot be ended inside a transaction, so one that stays there is left behind.
+    fn join_applier(&self) {
+        let Some(applier) = self.applier.lock().take() else {
+            return;
+        };
+        let is_inside = || self.instance.delivery.state.lock().is_running();
+        wait_while(DRAIN_MAX, is_inside);
+        if !is_inside() {
+            drop(applier.join());
         }
     }
 }
 
 impl<S: Send + Sync + 'static> Runtime<S> {
     pub(crate) fn start(&self, events: Events, workers: usize) -> io::Result<()> {
-        self.spawn("htr-applier".into(), move |instance| {
-            apply(instance, events)
-        })?;
+        let (instance, events) = (Arc::clone(&self.instance), Arc::new(Mutex::new(events)));
+        let spawn_applier = move |number| {
+            let events = Arc::clone(&events);
+            spawn(&instance, "htr-applier".into(), move |instance| {
+                apply(&instance.delivery, number, &events)
+            })
+        };
+        *self.applier.lock() = Some(spawn_applier(0)?);
         for index in 0..workers {
-            self.spawn(format!("htr-worker-{index}"), |instance| {
-                work(&instance.pipeline)
-            })?;
+            self.spawn(format!("htr-worker-{index}"), |it| work(&it.pipeline))?;
         }
-        let running = self.running.clone();
-        self.spawn("htr-timer".into(), move |Instance { pipeline, .. }| {
-            while pipeline.handle_alarm() && rest(&running, SWEEP_GAP) {
+        let (running, applier) = (self.running.clone(), Arc::clone(&self.applier));
+        self.spawn("htr-timer".into(), move |instance| {
+            let (pipeline, mut number) = (&instance.pipeline, 0);
+            loop {
+                let goes_on = pipeline.handle_alarm();
+                if let Some(next) = instance.delivery.tick().filter(|it| *it > number) {
+                    number = next;
+                    match spawn_applier(number) {
+                        Ok(thread) => *applier.lock() = Some(thread),
+                        Err(error) => pipeline.stop(Failure::Panicked(error.to_string())),
+                    }
+                }
+                if !goes_on || !rest(&running, SWEEP_GAP) {
+                    break;
+                }
                 pipeline.cx.alarm.wait(|| pipeline.cx.now());
             }
         })
@@ -127,13 +165,7 @@ impl<S: Send + Sync + 'static> Runtime<S> {
         name: String,
         job: impl FnOnce(&Instance<S>) + Send + 'static,
     ) -> io::Result<()> {
-        let instance = Arc::clone(&self.instance);
-        let thread = thread::Builder::new().name(name).spawn(move || {
-            forbid_blocking();
-            if let Err(panic) = catch_panic(|| job(&instance)) {
-                instance.pipeline.stop(Failure::Panicked(panic));
-            }
-        })?;
+        let thread = spawn(&self.instance, name, job)?;
         self.threads.lock().handles.push(thread);
         Ok(())
     }
@@ -145,12 +177,25 @@ impl<S> Drop for Runtime<S> {
     }
 }
 
-/// Lowers this thread's priority. A commit passes through several threads, and on busy cores each
-/// would otherwise wait out a time slice of the snapshot. Elsewhere it would hit the whole process.
-fn yield_to_commits() {
-    #[cfg(target_os = "linux")]
-    if let Err(error) = rustix::process::nice(10) {
-        tracing::debug!(%error, "cannot lower the snapshot thread's priority");
+fn spawn<S: Send + Sync + 'static>(
+    instance: &Arc<Instance<S>>,
+    name: String,
+    job: impl FnOnce(&Instance<S>) + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    let instance = Arc::clone(instance);
+    let thread = thread::Builder::new().name(name).stack_size(STACK_BYTES);
+    thread.spawn(move || {
+        forbid_blocking();
+        if let Err(panic) = catch_panic(|| job(&instance)) {
+            instance.pipeline.stop(Failure::Panicked(panic));
+        }
+    })
+}
+
+fn wait_while(timeout: Duration, condition: impl Fn() -> bool) {
+    let began = Instant::now();
+    while condition() && began.elapsed() < timeout {
+        thread::sleep(Duration::from_millis(1));
     }
 }
 
@@ -161,99 +206,10 @@ fn rest(running: &Receiver<()>, span: Duration) -> bool {
 
 fn work<S>(pipeline: &Arc<Pipeline<S>>) {
     let mut worker = Worker::new(Arc::clone(pipeline));
+    let set_awake = |awake| (pipeline.oracle.meter.workers).set_awake(pipeline.cx.now(), awake);
     while pipeline.scheduler.queue.wait() {
-        pipeline
-            .oracle
-            .meter
-            .workers
-            .set_awake(pipeline.cx.now(), true);
+        set_awake(true);
         while worker.step() {}
-        pipeline
-            .oracle
-            .meter
-            .workers
-            .set_awake(pipeline.cx.now(), false);
-    }
-}
-
-fn apply<S: Send + Sync + 'static>(instance: &Instance<S>, mut events: Events) {
-    let (pipeline, Some(applier)) = (&instance.pipeline, &instance.applier) else {
-        return;
-    };
-    thread::scope(|scope| {
-        while let Some(first) = next_replayed(pipeline, &mut events)
-            .or_else(|| next_event(pipeline, applier, &mut events))
-        {
-            pipeline
-                .oracle
-                .meter
-                .applier
-                .set_awake(pipeline.cx.now(), true);
-            for event in std::iter::once(first).chain(std::iter::from_fn(|| events.try_recv())) {
-                let Some(job) = applier.lock().handle(event) else {
-                    continue;
-                };
-                let write = move || {
-                    yield_to_commits();
-                    pipeline.cx.tob.snapshot_written(job.write());
-                };
-                let thread = thread::Builder::new().name("htr-snapshot".into());
-                if let Err(error) = thread.spawn_scoped(scope, write) {
-                    pipeline.cx.tob.snapshot_written(Err(error));
-                }
-            }
-            pipeline
-                .oracle
-                .meter
-                .applier
-                .set_awake(pipeline.cx.now(), false);
-        }
-    });
-    pipeline.stop(Failure::ShutDown);
-}
-
-/// The next event, until the replay is over. With no majority, no barrier would show its end.
-fn next_replayed<S>(pipeline: &Pipeline<S>, events: &mut Events) -> Option<Event> {
-    while pipeline.is_replaying() && !events.has_ended() {
-        // Read first: whatever it counts as delivered is then in the queue.
-        let status = pipeline.cx.tob.status();
-        let is_all_queued = status.delivered >= status.decided;
-        let timeout = if is_all_queued {
-            Duration::ZERO
-        } else {
-            IDLE_AFTER
-        };
-        if let Some(event) = events.recv_timeout(timeout) {
-            return Some(event);
-        }
-        pipeline.log_applied.store(is_all_queued, Ordering::Release);
-    }
-    None
-}
-
-/// Frees old versions while there is nothing to apply.
-fn next_event<S>(
-    pipeline: &Pipeline<S>,
-    applier: &Mutex<Applier<S>>,
-    events: &mut Events,
-) -> Option<Event> {
-    loop {
-        // A pause between batches is not idleness, and commits free their own share.
-        if let Some(event) = events.recv_timeout(IDLE_AFTER) {
-            return Some(event);
-        }
-        let store = pipeline.cx.store.load().stats();
-        while applier.lock().collect() {
-            if let Some(event) = events.try_recv() {
-                return Some(event);
-            }
-        }
-        if events.has_ended()
-            || store
-                .oldest_reader
-                .is_none_or(|oldest| oldest >= store.clock)
-        {
-            return events.recv();
-        }
+        set_awake(false);
     }
 }

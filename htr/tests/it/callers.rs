@@ -57,7 +57,7 @@ fn a_linearizable_request_sees_every_acknowledged_commit_and_writes_no_log() {
     behind.settle();
     assert_eq!(result(query), Ok(3));
     assert_eq!(result(rollback), Err(Error::RolledBack(Short(2))));
-    assert_eq!(log.messages.lock().len(), 1);
+    assert_eq!(log.runs().len(), 1);
 }
 
 #[test]

@@ -1,13 +1,14 @@
 //! Replicas with no threads on one list of messages, so that a test decides every step.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use htr::sans_io::{self, Applier, Environment, Step, Worker};
-use htr::{Builder, Member, Pending, Replica, ReplicaId, Status};
+use htr::sans_io::{self, Applier, Environment, LocalFile, Step, Worker};
+use htr::{Builder, Member, Pending, Replica, ReplicaId, StartError, Status};
 use htr_paxos::storage::Snapshots;
 use htr_tob::{
     BarrierId, Batch, Broadcast, Event, Packer, SendError, Seq, Slot, SnapshotInfo, Time,
@@ -25,30 +26,60 @@ pub struct Log {
     entropy: AtomicU64,
 }
 
-impl Environment for Log {
+impl Log {
+    /// The messages that carry transactions.
+    pub fn runs(&self) -> Vec<Vec<u8>> {
+        let messages = self.messages.lock().clone().into_iter().map(|(_, it)| it);
+        messages.filter(|it| matches!(it[0], 0 | 1 | 6)).collect()
+    }
+}
+
+pub type Folder = Arc<Mutex<BTreeMap<LocalFile, Vec<u8>>>>;
+
+impl Environment for Port {
     fn now(&self) -> Time {
-        Time::from_nanos(self.nanos.load(Relaxed))
+        Time::from_nanos(self.log.nanos.load(Relaxed))
     }
 
     fn unix_micros(&self) -> u64 {
-        self.nanos.load(Relaxed) / 1000
+        self.log.nanos.load(Relaxed) / 1000
     }
 
     fn entropy(&self) -> u64 {
-        self.entropy.fetch_add(1, Relaxed)
+        self.log.entropy.fetch_add(1, Relaxed)
+    }
+
+    fn has_files(&self) -> bool {
+        self.folder.is_some()
+    }
+
+    fn read_file(&self, file: LocalFile) -> Option<Vec<u8>> {
+        self.folder.as_ref()?.lock().get(&file).cloned()
+    }
+
+    fn write_file(&self, file: LocalFile, bytes: &[u8], _: bool) -> io::Result<()> {
+        self.folder
+            .as_ref()
+            .unwrap()
+            .lock()
+            .insert(file, bytes.to_vec());
+        Ok(())
     }
 }
 
 struct Port {
     id: ReplicaId,
     log: Arc<Log>,
+    /// How long the log was when this process started.
+    began: usize,
+    folder: Option<Folder>,
     /// The latest barrier, and how long the log was then.
     barrier: Mutex<Option<(BarrierId, usize)>>,
 }
 
 impl Port {
     fn sent_before(&self, position: usize) -> Seq {
-        let messages = &self.log.messages.lock()[..position];
+        let messages = &self.log.messages.lock()[self.began.min(position)..position];
         Seq(messages.iter().filter(|(id, _)| *id == self.id).count() as u64)
     }
 }
@@ -101,20 +132,32 @@ pub struct Site<S> {
 
 impl<S: Send + Sync + 'static> Site<S> {
     pub fn new(log: &Arc<Log>, id: u64, builder: Builder<S>) -> Site<S> {
+        Site::in_folder(log, id, builder, None).unwrap()
+    }
+
+    /// A process that replays the log from its start, and keeps its local files in `folder`.
+    pub fn in_folder(
+        log: &Arc<Log>,
+        id: u64,
+        builder: Builder<S>,
+        folder: Option<&Folder>,
+    ) -> Result<Site<S>, StartError> {
         let port = Arc::new(Port {
             id: ReplicaId(id),
             log: Arc::clone(log),
+            began: log.messages.lock().len(),
             barrier: Mutex::default(),
+            folder: folder.cloned(),
         });
-        let (replica, mut applier) = sans_io::start(builder, port.clone(), log.clone()).unwrap();
+        let (replica, mut applier) = sans_io::start(builder, port.clone(), port.clone())?;
         applier.handle(Event::Barrier(port.barrier.lock().take().unwrap().0));
-        Site {
+        Ok(Site {
             worker: Mutex::new(sans_io::worker(&replica)),
             applier: Mutex::new((applier, 0)),
             replica,
             port,
             replaying: AtomicBool::new(false),
-        }
+        })
     }
 
     pub fn step(&self) -> bool {
@@ -137,6 +180,9 @@ impl<S: Send + Sync + 'static> Site<S> {
             return false;
         };
         let (applier, position) = &mut *guard;
+        if !applier.resume() {
+            return false;
+        }
         let barrier = self
             .port
             .barrier
@@ -157,19 +203,17 @@ impl<S: Send + Sync + 'static> Site<S> {
         let Some(&(sender, _)) = next.first() else {
             return false;
         };
-        let own = (sender == self.port.id).then(|| self.port.sent_before(*position));
+        let is_old = *position < self.port.began;
+        let own = (sender == self.port.id && !is_old).then(|| self.port.sent_before(*position));
+        let slot = Slot(*position as u64 + 1);
         let mut packer = Packer::default();
         for (_, message) in next.iter().take_while(|(id, _)| *id == sender) {
             packer.push(message);
             *position += 1;
         }
-        let replayed = self.replaying.load(Relaxed);
-        applier.handle(Event::Deliver(Batch::new(
-            sender,
-            own,
-            replayed,
-            packer.freeze(),
-        )));
+        let replayed = self.replaying.load(Relaxed) || is_old && self.port.folder.is_some();
+        let batch = Batch::new(sender, own, replayed, packer.freeze());
+        applier.handle(Event::Deliver(batch.in_slot(slot)));
         true
     }
 
@@ -189,16 +233,21 @@ impl<S: Send + Sync + 'static> Site<S> {
             .log
             .nanos
             .fetch_add(span.as_nanos() as u64, Relaxed);
-        if sans_io::alarm(&self.replica) <= self.port.log.now() {
+        if sans_io::alarm(&self.replica) <= self.port.now() {
             sans_io::handle_alarm(&self.replica);
         }
     }
 
-    /// The bytes of a snapshot, unless the replica has stopped.
+    /// The bytes of a snapshot, unless the replica can take none.
     pub fn snapshot(&self) -> Option<Vec<u8>> {
         let (snapshots, slot, mut bytes) = (Snapshots::in_memory(), Slot(1), Vec::new());
         let asked = Event::TakeSnapshot(snapshots.create(slot, Bytes::new()));
-        self.applier.lock().0.handle(asked)?.write().unwrap();
+        let (applier, _) = &mut *self.applier.lock();
+        applier
+            .resume()
+            .then(|| applier.handle(asked))??
+            .write()
+            .unwrap();
         let mut reader = snapshots.open(slot).unwrap();
         reader.read_to_end(&mut bytes).unwrap();
         Some(bytes)
@@ -206,7 +255,7 @@ impl<S: Send + Sync + 'static> Site<S> {
 
     /// Installs a snapshot, and stays at its place in the log.
     pub fn install(&self, bytes: &[u8]) {
-        let (snapshots, slot) = (Snapshots::in_memory(), Slot(1));
+        let (snapshots, slot) = (Snapshots::in_memory(), Slot(self.applier.lock().1 as u64));
         let mut writer = snapshots.create(slot, Bytes::new());
         writer.write_all(bytes).unwrap();
         writer.finish().unwrap();
@@ -217,8 +266,12 @@ impl<S: Send + Sync + 'static> Site<S> {
 
     /// Skips to where `source` is, by its snapshot.
     pub fn install_from<T: Send + Sync + 'static>(&self, source: &Site<T>) {
+        self.install_at(source, &source.snapshot().unwrap());
+    }
+
+    pub fn install_at<T>(&self, source: &Site<T>, snapshot: &[u8]) {
         self.applier.lock().1 = source.applier.lock().1;
-        self.install(&source.snapshot().unwrap());
+        self.install(snapshot);
     }
 }
 
@@ -228,6 +281,8 @@ pub fn trio<S: Send + Sync + 'static>(
 ) -> (Arc<Log>, [Site<S>; 3]) {
     let log = Arc::new(Log::default());
     let sites = [0, 1, 2].map(|id| Site::new(&log, id, builder(id)));
+    // Each has announced itself, and serves once it has heard that.
+    sites.iter().for_each(Site::settle);
     (log, sites)
 }
 

@@ -29,7 +29,7 @@ fn a_transaction_too_large_in_both_modes_is_refused_before_broadcast() {
                 max_bytes: 1000
             }))
         ));
-        assert!(log.messages.lock().is_empty());
+        assert!(log.runs().is_empty());
     }
 }
 
@@ -89,14 +89,14 @@ fn updates_wait_unrun_while_too_many_are_in_flight() {
         let adds = [0; 3].map(|item| site.replica.submit(Add(item, 1)));
         let query = site.replica.submit(shop::Stock(0));
         site.work();
-        assert_eq!((log.messages.lock().len(), result(query)), (1, Ok(0)));
+        assert_eq!((log.runs().len(), result(query)), (1, Ok(0)));
         let caller = site.replica.clone();
         let blocking = std::thread::spawn(move || caller.execute(Add(0, 1)));
         shop::eventually("it waits its turn", || site.replica.stats().queued == 3);
         site.settle();
         assert_eq!(adds.map(result), [Ok(1), Ok(2), Ok(3)]);
         assert_eq!(blocking.join().unwrap(), Ok(4));
-        assert_eq!(log.messages.lock().len(), 4, "none ran on a stale snapshot");
+        assert_eq!(log.runs().len(), 4, "none ran on a stale snapshot");
 
         let replica = shop::builder(mode).limits(limits).local().unwrap();
         let adds: Vec<_> = (0..500).map(|_| replica.submit(Add(0, 1))).collect();

@@ -1,5 +1,7 @@
 //! The crate's behaviour through its public API.
 
+mod arguments;
+mod bank;
 mod callers;
 mod clients;
 mod decoders;
@@ -14,9 +16,11 @@ mod limits;
 mod model;
 mod overload;
 mod recovery;
+mod redeploys;
 mod retry;
 mod sessions;
 mod shop;
+mod skipping;
 mod stopping;
 mod traits;
 mod transactions;

@@ -356,6 +356,7 @@ fn verdicts_and_values_are_those_of_the_papers_pseudocode() {
     for seed in 0..200 {
         let (mut rng, log, mut tob) = (fastrand::Rng::with_seed(seed), Arc::default(), Vec::new());
         let mut pairs = [0, 1, 2].map(|id| Pair::new(&log, id));
+        pairs.iter().for_each(|it| it.site.settle());
         for number in 0..400 {
             let pair = &mut pairs[rng.usize(..3)];
             match rng.u8(..4) {

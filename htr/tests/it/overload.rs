@@ -22,7 +22,7 @@ struct Caller {
 
 impl Caller {
     fn submit(&mut self) {
-        let add = Submission::new(&Add(0, 1), Options::new()).unwrap();
+        let add = Submission::new(Add(0, 1), Options::new()).unwrap();
         self.logic.submit(self.now, add);
     }
 

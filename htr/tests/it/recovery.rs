@@ -171,7 +171,7 @@ impl Update<Shop> for Dawdle {
     }
 }
 
-/// Commits 40 times on three replicas, stops them all, and restarts the first with `service`.
+/// Commits 40 times on three replicas, crashes them all, and restarts the first with `service`.
 fn restart_alone(service: Service<Shop>) -> (TempDir, Replica<Shop>, Admin) {
     let (ports, folder) = (Ports::new(), tempfile::tempdir().unwrap());
     let start = |id: usize, service| {
@@ -183,7 +183,7 @@ fn restart_alone(service: Service<Shop>) -> (TempDir, Replica<Shop>, Admin) {
     };
     let replicas = [0, 1, 2].map(|id| start(id, shop::service().update::<Dawdle>()));
     (0..40).for_each(|_| replicas[0].execute(Dawdle).unwrap());
-    drop(replicas);
+    replicas.into_iter().for_each(shop::crash);
     let survivor = start(0, service);
     // The other ports close here and refuse at once, so the administrator does not wait for them.
     (folder, survivor, ports.admin())

@@ -41,7 +41,7 @@ impl<'a> Customer<'a> {
 
     /// Hands the request to the replica, which has not run it yet.
     fn send<K, T: Portable<Shop, K>>(&mut self, transaction: T) -> RequestId {
-        let submission = Submission::new(&transaction, Options::new()).unwrap();
+        let submission = Submission::new(transaction, Options::new()).unwrap();
         let id = self.logic.submit(Time::ZERO, submission);
         self.act();
         id

@@ -196,3 +196,14 @@ impl Ports {
         Client::connect(self.addresses()).unwrap().with(patient())
     }
 }
+
+/// Stops a replica without the snapshot of a clean stop, for which a worker cannot wait.
+pub fn crash<S: Send + Sync + 'static>(replica: Replica<S>) {
+    let handle = replica.clone();
+    let stopping = replica.submit_fn(move |_, _| -> TxResult<()> {
+        handle.shutdown();
+        Ok(())
+    });
+    drop(stopping.wait());
+    replica.shutdown();
+}

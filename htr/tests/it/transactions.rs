@@ -35,10 +35,7 @@ fn an_update_that_writes_nothing_commits_without_a_broadcast() {
         .submit_fn(|shop, tx| TxResult::<_>::Ok(shop.stock.get(tx, 0)?));
     site.work();
     assert_eq!(result(pending), Ok(0));
-    assert_eq!(
-        (log.messages.lock().len(), site.replica.clock()),
-        (0, Clock(0))
-    );
+    assert_eq!((log.runs().len(), site.replica.clock()), (0, Clock(0)));
 }
 
 #[test]
@@ -108,7 +105,7 @@ impl Update<Shop> for OneWay {
 }
 
 #[test]
-fn arguments_that_do_not_decode_roll_back_everywhere() {
+fn arguments_of_an_untagged_enum_change_nothing_anywhere() {
     let builder = |_| Replica::builder(shop::service().update::<OneWay>()).oracle(Always(Mode::Sm));
     let (_, sites) = trio(builder);
     let pending = sites[0].replica.submit(OneWay::Number(1));
@@ -333,7 +330,7 @@ fn a_replaced_oracle_is_fed_the_sizes_and_the_broadcast_time() {
             (mode, Outcome::Committed, true)
         );
         assert_eq!((run.reads, run.updates), (1, 1));
-        assert_eq!(run.message_bytes, log.messages.lock()[0].1.len());
+        assert_eq!(run.message_bytes, log.runs()[0].len());
         assert_eq!(run.broadcast, Duration::from_millis(3));
     }
 }

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 
 use crate::rig::ledger::{Append, Count, Entries, WRITERS};
 use crate::rig::load::Load;
-use crate::rig::replica::Setup;
+use crate::rig::replica::{Program, Setup};
 use crate::rig::{PATIENCE, Rig};
 
 /// Enough commits to pass a snapshot.
@@ -16,6 +16,7 @@ pub const STRETCH: u64 = 600;
 pub fn setup(durability: Durability) -> Setup {
     Setup {
         durability,
+        program: Program::Ledger,
         keys: 1000,
         log_bytes: 16 << 10,
     }

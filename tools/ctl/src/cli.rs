@@ -9,6 +9,7 @@ const EXAMPLES: &str = "Examples:
   htrctl --cluster cluster.toml status
   htrctl --cluster cluster.toml member add 4 127.0.0.1:7004
   htrctl --cluster cluster.toml backup monday.backup
+  htrctl dump monday.backup --collection accounts
   htrctl restore monday.backup --cluster new.toml --id 1 --data data1";
 
 /// Operates a cluster of any service built on HTR.
@@ -46,6 +47,27 @@ pub enum Command {
         /// Backs up what this replica has. It needs no majority, and may lack the latest commits.
         #[arg(long, value_name = "ID")]
         from: Option<u64>,
+    },
+    /// Has every member take a snapshot now.
+    Snapshot,
+    /// Shows the collections and transactions in force, with their shapes and versions.
+    Schema {
+        /// Prints JSON instead of a list.
+        #[arg(long)]
+        json: bool,
+    },
+    /// Gives up a request that no replica can finish, on all of them. Every member must answer.
+    Skip {
+        /// The slot that `status` names.
+        slot: u64,
+    },
+    /// Prints the contents of a backup as JSON, one object a line.
+    Dump {
+        /// The backup.
+        backup: PathBuf,
+        /// Prints only this collection.
+        #[arg(long, value_name = "NAME")]
+        collection: Option<String>,
     },
     /// Fills an empty data folder from a backup. Do it for every replica of a new cluster.
     Restore {

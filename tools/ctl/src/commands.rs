@@ -1,13 +1,14 @@
 //! Each command, as a call to `htr::admin` and a text for the operator.
 
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use htr::admin::{self, Admin, AdminError, BackupInfo};
-use htr::{Cluster, Member, ReplicaId, config};
+use htr::{Cluster, Member, ReplicaId, Slot, config};
 
 use crate::cli::{Cli, Command, LeaderCommand, MemberCommand};
-use crate::status;
+use crate::{schema, status};
 
 pub enum Problem {
     BadInput(String),
@@ -64,6 +65,25 @@ pub fn run(cli: Cli) -> Result<String, Problem> {
                 None => admin()?.backup(&file),
             };
             format!("wrote {}: {}", file.display(), describe(&backup?))
+        }
+        Command::Snapshot => {
+            let written = admin()?.snapshot()?.into_iter();
+            let line = |(id, slot)| format!("replica {id} has a snapshot of slot {slot}");
+            written.map(line).collect::<Vec<_>>().join("\n")
+        }
+        Command::Schema { json: true } => schema::json(&admin()?.schema()?),
+        Command::Schema { json: false } => admin()?.schema()?.to_string(),
+        Command::Skip { slot } => {
+            let name = admin()?.skip(Slot(slot))?;
+            format!("every replica has given up transaction `{name}` in slot {slot}")
+        }
+        Command::Dump { backup, collection } => {
+            match admin::dump(backup, collection.as_deref(), io::stdout().lock()) {
+                // A reader such as `head` has had enough.
+                Err(AdminError::Write { cause, .. }) if cause.kind() == ErrorKind::BrokenPipe => {}
+                dumped => dumped?,
+            }
+            String::new()
         }
         Command::Restore { file, id, data } => {
             let backup = admin::restore(file, &cluster()?, ReplicaId(id), &data)?;

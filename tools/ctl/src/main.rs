@@ -2,6 +2,7 @@
 
 mod cli;
 mod commands;
+mod schema;
 mod status;
 
 use std::io::Write;
@@ -11,6 +12,7 @@ use clap::Parser;
 
 fn main() -> ExitCode {
     let problem = match commands::run(cli::Cli::parse()) {
+        Ok(text) if text.is_empty() => return ExitCode::SUCCESS,
         Ok(text) => match writeln!(std::io::stdout(), "{text}") {
             Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
                 commands::Problem::Failed(format!("cannot write the result: {error}"))

@@ -31,4 +31,5 @@ pages! {
     objects: "docs/objects.md",
     oracles: "docs/oracles.md",
     services: "docs/services.md",
+    upgrading: "docs/upgrading.md",
 }

@@ -1,254 +1,333 @@
-//! The fifth stage: the applier takes the log's events in order, and passes each result on.
+//! The fifth stage: the log's events are applied in order, and each result is passed on.
+//!
+//! [`Delivery`] is the state, and the [`Applier`] is the thread's loop over it. The applier unlocks
+//! the state while a transaction's code runs, so that others can see a hang and end it.
 
+mod applier;
+pub(crate) mod catalogue_file;
+mod completions;
+mod machine;
 mod messages;
+mod progress;
+mod stall;
+mod standing;
+mod timer;
+mod transactions;
+mod upgrade;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use htr_stm_core::{ObjectId, Scratch, Writer};
-use htr_tob::{Batch, Event, Seq, SnapshotReader, Time};
+pub use applier::Applier;
+pub(crate) use applier::SharedDelivery;
+use completions::{Completions, Next};
+use htr_stm_core::Writer;
+use htr_tob::{Batch, Event, Seq, SnapshotReader, SnapshotWriter, Time};
+use machine::Machine;
+use progress::{Mark, Progress};
+use stall::Stall;
+use upgrade::Upgrade;
 
-use super::algorithm::MainThread;
-use super::broadcast::InFlight;
-use super::environment::Pace;
-use super::reply;
 use super::stages::Pipeline;
+use super::sweep::Sweep;
+use crate::api::blocking::NoBlocking;
 use crate::api::error::{Cause, Error, Failure};
-use crate::format::message::Header;
-use crate::panic::catch_panic;
-use crate::replicated::comparisons::Comparisons;
-use crate::replicated::sessions::Sessions;
-use crate::replicated::snapshot::{Capture, SnapshotJob, Tables};
-use crate::request::Request;
-use crate::request::end::Verdict;
+use crate::format::upgrade::Position;
+use crate::replicated::snapshot::{Capture, SnapshotJob};
+use crate::request::compatibility::Change;
+use crate::request::program::FirstRelease;
 
-/// A short commit is mostly cache misses, so they are begun this many messages early.
-const PREFETCH_MESSAGES: usize = 4;
-
-/// What becomes of a request whose message was delivered.
-enum Next {
-    Finish(Verdict),
-    RunAgain,
-    Wake,
-}
-
-/// Applies one replica's log, one event at a time.
-pub struct Applier<S> {
+pub(crate) struct Delivery<S> {
     pipeline: Arc<Pipeline<S>>,
-    main: MainThread,
-    /// Only a simulator sets it.
-    pace: Option<Pace>,
-    pub(crate) sessions: Sessions,
-    comparisons: Comparisons,
-    comparison_planned: bool,
-    /// When the last timed step ended, if nothing untimed has happened since.
-    lap: Option<Time>,
-    held: Vec<(Request<S>, Next)>,
-    held_since: Option<Time>,
-    own_runs: Vec<Option<InFlight<S>>>,
-    retry_on: Vec<ObjectId>,
+    machine: Machine<S>,
+    upgrade: Upgrade<S>,
+    progress: Progress,
+    completions: Completions<S>,
+    /// The batch that is being applied.
+    batch: Option<Batch>,
+    /// The message that is being applied, or else the last one.
+    position: Position,
+    stall: Option<Stall>,
+    /// Counts the threads that were given up inside a transaction.
+    abandoned_runs: u64,
+    is_comparison_planned: bool,
+    /// Whether a restart would replay transactions.
+    has_unsaved_commits: bool,
+    wants_last_snapshot: bool,
 }
 
-impl<S> Applier<S> {
-    pub(crate) fn new(pipeline: Arc<Pipeline<S>>, writer: Writer) -> Self {
-        let scratch = Scratch::default();
-        Applier {
+impl<S> Delivery<S> {
+    fn new(
+        pipeline: Arc<Pipeline<S>>,
+        writer: Writer,
+        first_release: Option<FirstRelease>,
+    ) -> Self {
+        Delivery {
+            machine: Machine::new(Arc::clone(&pipeline), writer, first_release),
+            upgrade: Upgrade::new(Arc::clone(&pipeline)),
+            progress: Progress::read(Arc::clone(&pipeline.cx.environment)),
+            completions: Completions::new(),
+            batch: None,
+            position: Position::default(),
+            stall: None,
+            abandoned_runs: 0,
+            is_comparison_planned: false,
+            has_unsaved_commits: false,
+            wants_last_snapshot: false,
             pipeline,
-            main: MainThread { writer, scratch },
-            pace: None,
-            sessions: Sessions::default(),
-            comparisons: Comparisons::default(),
-            comparison_planned: false,
-            lap: None,
-            held: Vec::new(),
-            held_since: None,
-            own_runs: Vec::new(),
-            retry_on: Vec::new(),
         }
     }
 
-    /// Handles the next event. A job that comes back must be written, on any thread.
-    pub fn handle(&mut self, event: Event) -> Option<SnapshotJob> {
-        let stopped = self.pipeline.cx.stop.failure().is_some();
-        let handled = match event {
-            Event::TakeSnapshot(_) if stopped => {
-                let error = io::Error::other("the replica has stopped");
-                self.pipeline.cx.tob.snapshot_written(Err(error));
-                Ok(())
-            }
-            _ if stopped => Ok(()),
-            Event::Deliver(batch) => self.deliver(&batch),
+    #[cfg(feature = "testing")]
+    pub(crate) fn sessions(&self) -> &crate::replicated::sessions::Sessions {
+        &self.machine.sessions
+    }
+
+    fn has_stopped(&self) -> bool {
+        self.pipeline.cx.stop.failure().is_some()
+    }
+
+    /// Takes the next event. Of a batch it only takes note, for the applier to work through.
+    fn begin_event(&mut self, event: Event) -> Result<Option<SnapshotJob>, Failure> {
+        match event {
+            Event::TakeSnapshot(file) => return Ok(self.take_snapshot(file)),
+            _ if self.has_stopped() => {}
+            Event::Deliver(batch) => self.begin_batch(batch),
             Event::Barrier(id) => {
                 let passed = self.pipeline.scheduler.barrier_passed(id);
-                self.held.extend(passed.map(|it| (it, Next::RunAgain)));
-                Ok(())
-            }
-            Event::TakeSnapshot(file) => {
-                let capture = self.capture();
-                return Some(SnapshotJob { capture, file });
+                self.completions.add(passed, || Next::RunAgain);
             }
             Event::Restore {
                 reader, own_next, ..
-            } => self.restore(reader, own_next),
-            Event::Stopped(error) => Err(Failure::Log(error)),
-            _ => Ok(()),
-        };
-        if let Err(failure) = handled {
-            self.pipeline.stop(failure);
-            for run in self.own_runs.drain(..).flatten() {
-                let unknown = Error::Unknown(self.pipeline.cx.stop.cause());
-                self.held.push((run.request, Next::Finish(Err(unknown))));
-            }
+            } => self.restore(reader, own_next)?,
+            Event::Stopped(error) => return Err(Failure::Log(error)),
+            _ => {}
         }
-        self.pass_on();
-        self.plan_comparison();
-        None
+        Ok(None)
     }
 
-    /// Has `pace` called at each step, with no lock held. The time that it takes counts as the step's.
-    #[cfg(feature = "testing")]
-    pub fn pace(&mut self, pace: impl FnMut(super::environment::Step<'_>) + Send + 'static) {
-        self.pace = Some(Box::new(pace));
-    }
-
-    /// Frees a few old versions. True if more can be freed now.
-    pub fn collect(&mut self) -> bool {
-        self.main.writer.collect()
-    }
-
-    /// A hash of every commit so far, equal on replicas that agree.
-    pub fn digest(&self) -> u64 {
-        self.main.writer.digest()
-    }
-
-    pub(crate) fn pipeline(&self) -> &Arc<Pipeline<S>> {
-        &self.pipeline
-    }
-
-    pub(crate) fn capture(&self) -> Capture {
-        let tables = Tables {
-            sessions: self.sessions.clone(),
-            comparisons: self.comparisons.progress,
-        };
-        let writer = &self.main.writer;
-        Capture {
-            tables,
-            checkpoint: writer.checkpoint(),
-            clock: writer.clock(),
-        }
-    }
-
-    fn deliver(&mut self, batch: &Batch) -> Result<(), Failure> {
+    fn begin_batch(&mut self, batch: Batch) {
         let mut stats = self.pipeline.applier_stats.lock();
         stats.delivered.batches += 1;
         stats.delivered.messages += batch.len() as u64;
         stats.delivered.bytes += batch.len_bytes() as u64;
         drop(stats);
-
-        let mut runs = std::mem::take(&mut self.own_runs);
         if let Some(first) = batch.own() {
-            self.pipeline
-                .outbox
-                .delivered(first, batch.len(), &mut runs);
+            let runs = &mut self.completions.own_runs;
+            self.pipeline.outbox.delivered(first, batch.len(), runs);
         }
-        // Contained here, so that the requests which it holds still get their answers.
-        let delivered = catch_panic(|| self.deliver_messages(batch, &mut runs));
-        self.own_runs = runs;
-        delivered.map_err(Failure::Panicked)??;
-        self.own_runs.clear();
-        if batch.own().is_some() {
-            self.pipeline.room_freed();
+        if let Some(stuck) = &mut self.machine.stuck {
+            stuck.senders.insert(batch.sender());
         }
-        Ok(())
+        let slot = batch.slot();
+        (self.position, self.batch) = (Position { slot, index: 0 }, Some(batch));
     }
 
-    fn deliver_messages(
-        &mut self,
-        batch: &Batch,
-        runs: &mut [Option<InFlight<S>>],
-    ) -> Result<(), Failure> {
-        self.lap = None;
-        let mut ahead = batch.iter().skip(1);
-        (ahead.by_ref().take(PREFETCH_MESSAGES)).for_each(|later| self.prefetch(later));
-        batch.iter().enumerate().try_for_each(|(index, message)| {
-            ahead.next().inspect(|later| self.prefetch(later));
-            let mut nobody = None;
-            self.deliver_message(batch, message, runs.get_mut(index).unwrap_or(&mut nobody))
+    /// Call it after each message. It compares the replay with the last process's state.
+    #[inline]
+    fn end_message(&mut self, last_timed: Option<Time>) -> Result<bool, Failure> {
+        if let Some(expected) = self.progress.reach(self.position)
+            && let Some(mark) = self.mark().filter(|it| it.position == expected.position)
+            && mark != expected
+        {
+            return Err(Failure::ProgramChanged {
+                after: self.machine.comparisons.progress.agreed,
+                through: mark.clock.max(expected.clock),
+            });
+        }
+        let passes_on = last_timed.is_some_and(|now| self.completions.is_overdue(now));
+        if passes_on {
+            self.pass_on();
+        }
+        Ok(passes_on)
+    }
+
+    fn end_batch(&mut self) {
+        self.completions.own_runs.clear();
+        if self.batch.take().is_some_and(|it| it.own().is_some()) {
+            self.pipeline.room_freed();
+        }
+    }
+
+    fn end_event(&mut self, outcome: Result<(), Failure>) {
+        if let Err(failure) = outcome {
+            if !matches!(failure, Failure::Log(_) | Failure::Diverged { .. }) {
+                self.machine.doubt_assumption();
+            }
+            self.pipeline.stop(failure);
+        }
+        if self.has_stopped() {
+            self.completions
+                .fail_own_runs(&self.pipeline.cx.stop.cause());
+            (self.batch, self.stall) = (None, None);
+        } else if self.is_held() {
+            self.publish();
+        }
+        self.pass_on();
+        self.progress.end_batch();
+        if !self.has_stopped() {
+            let _ = self.step_upgrade(|upgrade, machine, progress| {
+                upgrade.advance(machine, progress, true);
+                Ok(())
+            });
+            self.plan_comparison();
+        }
+    }
+
+    /// The state after the last message, if it can be compared with another run's.
+    fn mark(&self) -> Option<Mark> {
+        let writer = self.machine.writer();
+        let is_settled = self.stall.is_none() && !self.has_stopped();
+        (is_settled && self.machine.is_exact()).then(|| Mark {
+            position: self.position,
+            clock: writer.clock(),
+            digest: writer.digest(),
         })
     }
 
-    #[inline]
-    fn prefetch(&self, message: &[u8]) {
-        if let Some(descriptor) = Header::descriptor_in(message) {
-            self.main.writer.prefetch(descriptor);
+    fn pass_on(&mut self) {
+        self.progress.flush(self.mark());
+        self.completions.pass_on(&self.pipeline);
+    }
+
+    /// Does what time calls for while the applier waits for an event, or is inside a transaction.
+    fn tick(&mut self) {
+        let cx = Arc::clone(&self.pipeline.cx);
+        let now = if self.has_stopped() {
+            Time::NEVER
+        } else {
+            cx.now()
+        };
+        if self.notice_hang(now) {
+            self.publish();
+            self.completions.pass_on(&self.pipeline);
+            Sweep::run(&cx, now, |sweep| self.completions.sweep(sweep));
+        } else if !self.has_stopped() {
+            (self.upgrade).advance(&mut self.machine, &self.progress, false);
         }
     }
 
-    fn pass_on(&mut self) {
-        (self.lap, self.held_since) = (None, None);
-        let pipeline = &*self.pipeline;
-        pipeline.scheduler.clock_advanced();
-        let missed = pipeline
-            .scheduler
-            .suspended
-            .missed(&pipeline.cx.store.load());
-        self.held
-            .extend(missed.into_iter().map(|it| (it, Next::Wake)));
-        if self.held.is_empty() {
-            return;
+    /// Leaves the thread that runs the present request behind. Another applier takes over.
+    fn abandon_run(&mut self) {
+        self.abandoned_runs += 1;
+        self.pipeline.cx.alarm.lower(Time::ZERO);
+    }
+
+    /// Whether the state may take the place of the log that led to it.
+    fn may_snapshot(&self) -> bool {
+        self.machine.is_exact()
+            && self.machine.in_force().is_some()
+            && !self.upgrade.is_frozen()
+            && !self.progress.is_unverified()
+    }
+
+    fn take_snapshot(&mut self, file: SnapshotWriter) -> Option<SnapshotJob> {
+        let cx = &self.pipeline.cx;
+        if self.has_stopped() || !self.may_snapshot() {
+            // The log asks again later, and sends peers that need one to another replica.
+            (cx.tob).snapshot_written(Err(io::ErrorKind::Interrupted.into()));
+            return None;
         }
-        pipeline.scheduler.queue.gather(|| {
-            for (request, next) in self.held.drain(..) {
-                match next {
-                    Next::Finish(verdict) => reply::finish(&pipeline.cx, request, verdict),
-                    Next::RunAgain => pipeline.scheduler.enqueue(request),
-                    Next::Wake => pipeline.scheduler.wake(request),
-                }
-            }
-        });
+        // A peer of the first release must be able to read it.
+        let capture = (self.machine).capture(self.machine.is_from_first_release());
+        self.progress.forget_rulings_through(file.slot());
+        self.has_unsaved_commits = false;
+        cx.snapshots.is_writing.store(true, Ordering::SeqCst);
+        if self.wants_last_snapshot {
+            self.stop_cleanly();
+        }
+        Some(SnapshotJob { capture, file })
+    }
+
+    /// The state for a backup.
+    pub(crate) fn capture(&self) -> Result<Capture, Cause> {
+        match &self.machine.stuck {
+            // A stopped applier skips its events, so a replay seems complete. It may differ, too.
+            _ if self.has_stopped() => Err(self.pipeline.cx.stop.cause()),
+            Some(stuck) => Err(Cause::Stopped(stuck.reason.clone())),
+            None => Ok(self.machine.capture(false)),
+        }
     }
 
     fn restore(&mut self, mut reader: SnapshotReader, own_next: Seq) -> Result<(), Failure> {
-        let failed = |error: &dyn std::fmt::Display| Failure::Snapshot(error.to_string());
-        let tables = Tables::read(&mut reader).map_err(|error| failed(&error))?;
-        let restored = catch_panic(|| self.main.writer.restore(&mut reader));
-        restored
-            .map_err(|panic| failed(&panic))?
-            .map_err(|error| failed(&error))?;
-        self.pipeline
-            .cx
-            .store
-            .store(Arc::new(self.main.writer.store()));
-        self.sessions = tables.sessions;
-        self.pipeline.applier_stats.lock().sessions = self.sessions.len();
-        self.comparisons = Comparisons::restored(tables.comparisons);
-        self.cancel_comparison();
+        let slot = reader.info().slot;
+        self.machine.restore(&mut reader)?;
+        let index = usize::MAX;
+        self.position = Position { slot, index };
+        self.progress.reach(self.position);
+        self.upgrade.on_restore(own_next > Seq(0));
+        self.has_unsaved_commits = false;
+        self.pipeline.cx.snapshots.note(slot);
 
-        for request in self.pipeline.outbox.overtaken(own_next) {
-            self.held
-                .push((request, Next::Finish(Err(Error::Unknown(Cause::Overtaken)))));
-        }
-        // Nobody saw what the skipped commits wrote.
-        let woken = self.pipeline.scheduler.suspended.all();
-        self.held
-            .extend(woken.into_iter().map(|it| (it, Next::Wake)));
+        let overtaken = self.pipeline.outbox.overtaken(own_next);
+        let unknown = || Next::Finish(Err(Error::Unknown(Cause::Overtaken)));
+        self.completions.add(overtaken, unknown);
+        self.state_replaced();
         self.pipeline.room_freed();
         Ok(())
     }
 
+    fn state_replaced(&mut self) {
+        self.publish();
+        self.cancel_comparison();
+        // Nobody saw what the skipped commits wrote.
+        let woken = self.pipeline.scheduler.suspended.all();
+        self.completions.add(woken, || Next::Wake);
+    }
+
     /// Plans a comparison of digests if there may be commits that none has covered.
     fn plan_comparison(&mut self) {
-        if !self.comparison_planned && self.comparisons.is_due(self.pipeline.cx.clock()) {
-            self.comparison_planned = true;
-            let round = self.comparisons.progress.round.next();
-            self.pipeline
-                .comparison_timer
-                .plan(&self.pipeline.cx, round);
+        let (machine, pipeline) = (&self.machine, &self.pipeline);
+        if !self.is_comparison_planned
+            && machine.comparisons.is_due(machine.writer().clock())
+            && machine.stuck.is_none()
+        {
+            self.is_comparison_planned = true;
+            let round = machine.comparisons.progress.round.next();
+            pipeline.comparison_timer.plan(&pipeline.cx, round);
         }
     }
 
     fn cancel_comparison(&mut self) {
-        self.comparison_planned = false;
+        self.is_comparison_planned = false;
         self.pipeline.comparison_timer.cancel();
+    }
+
+    /// Whether a clean stop should wait, since others need this replica's state.
+    pub(crate) fn is_handing_over(&self) -> bool {
+        self.upgrade.is_handing_over() && !self.has_stopped()
+    }
+
+    /// Begins a clean stop. If a restart would have to replay transactions, the replica stops at
+    /// its next snapshot, so that the next program need not have their code.
+    pub(crate) fn begin_stop(&mut self) {
+        let cx = &self.pipeline.cx;
+        let is_due = cx.environment.has_files() && (self.has_unsaved_commits || self.is_running());
+        if is_due && self.may_snapshot() && self.stalled().is_none() && !self.has_stopped() {
+            self.wants_last_snapshot = true;
+            cx.tob.request_snapshot(false);
+        } else {
+            self.stop_cleanly();
+        }
+    }
+
+    pub(crate) fn stop_cleanly(&mut self) {
+        if self.has_stopped() {
+            return;
+        }
+        let machine = &self.machine;
+        // A replica that has not caught up may be behind what its folder once acknowledged. And
+        // the first release could run on this folder without keeping the note true.
+        let has_served = self.upgrade.is_live() && machine.change() <= Change::Everyday;
+        let is_known = has_served && !self.is_running() && !machine.is_from_first_release();
+        let last = machine.stuck.is_none().then_some(self.position);
+        self.progress.stop(last.filter(|_| is_known));
+        self.pipeline.stop(Failure::ShutDown);
+        // A callback may call `shutdown`, which would wait for this very thread.
+        let _no_blocking = NoBlocking::begin();
+        self.completions
+            .fail_own_runs(&self.pipeline.cx.stop.cause());
+        self.completions.pass_on(&self.pipeline);
     }
 }

@@ -16,10 +16,11 @@ use wait_list::WaitList;
 
 use super::broadcast::ROOM_RECHECK;
 use super::context::Context;
+use super::current::Serial;
 use super::reply;
 use super::sweep::Sweep;
 use crate::api::error::Cause;
-use crate::request::Request;
+use crate::request::{Origin, Request};
 
 pub(crate) struct Scheduler<S> {
     cx: Arc<Context>,
@@ -28,6 +29,10 @@ pub(crate) struct Scheduler<S> {
     for_clock: WaitList<Clock, S>,
     for_barrier: WaitList<BarrierId, S>,
     for_room: WaitList<(), S>,
+    for_standing: WaitList<Serial, S>,
+    for_switch: WaitList<Serial, S>,
+    /// Whether a request has needed the switch to this program.
+    is_switch_needed: AtomicBool,
     barriers_asked: AtomicU64,
     /// Unset until a barrier has passed: before that, the store may be far in the past.
     caught_up: AtomicBool,
@@ -43,6 +48,9 @@ impl<S> Scheduler<S> {
             for_clock: WaitList::new(),
             for_barrier: WaitList::new(),
             for_room: WaitList::new(),
+            for_standing: WaitList::new(),
+            for_switch: WaitList::new().overdue_as(Cause::AwaitingSwitch),
+            is_switch_needed: AtomicBool::new(false),
             barriers_asked: AtomicU64::new(1),
             caught_up: AtomicBool::new(false),
         }
@@ -135,6 +143,45 @@ impl<S> Scheduler<S> {
         self.queue.resume();
     }
 
+    /// Holds a request until the replica's standing is another than the one that it has `seen`.
+    pub(super) fn await_standing(&self, request: Request<S>, seen: Serial) {
+        self.hold_past(&self.for_standing, request, seen);
+    }
+
+    /// Holds a request that the old catalogue does not allow. A client is sent to another replica.
+    pub(super) fn await_switch(&self, request: Request<S>, seen: Serial) {
+        if !self.is_switch_needed.swap(true, Ordering::Relaxed) {
+            self.cx.alarm.lower(Time::ZERO);
+        }
+        if request.origin == Origin::Local {
+            return self.hold_past(&self.for_switch, request, seen);
+        }
+        let reason = "the replica's new program is not in force until a majority runs it";
+        reply::refuse(&self.cx, request, Cause::Stopped(reason.to_owned()));
+    }
+
+    pub(super) fn is_switch_needed(&self) -> bool {
+        self.is_switch_needed.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn switched(&self) {
+        self.is_switch_needed.store(false, Ordering::Relaxed);
+    }
+
+    fn hold_past(&self, list: &WaitList<Serial, S>, request: Request<S>, seen: Serial) {
+        self.give_up_at(list.hold(request, || Serial(seen.0 + 1)));
+        self.standing_changed();
+    }
+
+    pub(super) fn standing_changed(&self) {
+        // Orders the caller's change or `hold` before the look at the standing.
+        fence(Ordering::SeqCst);
+        let serial = self.cx.store.load().serial;
+        for list in [&self.for_standing, &self.for_switch] {
+            list.release(serial).for_each(|it| self.enqueue(it));
+        }
+    }
+
     #[inline]
     fn give_up_at(&self, due: Time) {
         Sweep::schedule(&self.cx, due, |sweep| {
@@ -149,5 +196,7 @@ impl<S> Scheduler<S> {
         self.for_clock.sweep(sweep);
         self.for_barrier.sweep(sweep);
         self.for_room.sweep(sweep);
+        self.for_standing.sweep(sweep);
+        self.for_switch.sweep(sweep);
     }
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use htr_tob::Time;
 use parking_lot::Mutex;
 
+use crate::api::error::{Cause, Error};
 use crate::pipeline::sweep::Sweep;
 use crate::request::Request;
 
@@ -13,6 +14,8 @@ pub(crate) struct WaitList<K, S> {
     state: Mutex<State<K, S>>,
     /// Spares the applier the lock while nobody waits.
     occupied: AtomicBool,
+    /// What a request is told at its deadline.
+    timed_out: Cause,
 }
 
 struct State<K, S> {
@@ -30,7 +33,12 @@ impl<K: Copy + Ord, S> WaitList<K, S> {
         WaitList {
             state: Mutex::new(state),
             occupied: AtomicBool::new(false),
+            timed_out: Cause::TimedOut,
         }
+    }
+
+    pub(crate) fn overdue_as(self, timed_out: Cause) -> Self {
+        WaitList { timed_out, ..self }
     }
 
     pub(crate) fn is_occupied(&self) -> bool {
@@ -68,7 +76,11 @@ impl<K: Copy + Ord, S> WaitList<K, S> {
         let mut state = self.state.lock();
         let overdue = state.held.extract_if(.., |_, it| sweep.reached(it.due()));
         for (_, request) in overdue.collect::<Vec<_>>() {
-            sweep.give_up(request);
+            let cause = match request.overdue_cause() {
+                Cause::TimedOut => self.timed_out.clone(),
+                other => other,
+            };
+            sweep.fail(request, Error::NotApplied(cause));
         }
     }
 }

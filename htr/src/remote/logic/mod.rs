@@ -1,18 +1,21 @@
 //! A client's logic, with no socket or clock: pipelining, fail-over and exactly-once execution.
 
 mod requests;
+mod shapes;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
 
 use htr_stm_core::Clock;
 use htr_tob::Time;
 use htr_tob::rpc::CallId;
 
 use super::link::Link;
-use super::submission::Submission;
+use super::submission::{Submission, Types};
 use super::wire::{Call, Reply};
 use crate::api::error::{Cause, Error};
 use crate::api::pending::Interest;
+use crate::format::arguments::Converter;
 use crate::format::codec::decode;
 use crate::format::message::{Epoch, Lane, RequestId, SessionId};
 use crate::replicated::sessions::Answer;
@@ -45,12 +48,15 @@ struct Outstanding {
     lane: Option<Lane>,
     state: RequestState,
     interest: Interest,
+    /// Reads its result, if the replica that it was sent to has another shape for that.
+    converter: Option<Converter>,
 }
 
 enum Purpose {
     Request(RequestId),
     Probe,
     Session,
+    Describe(Arc<Types>),
 }
 
 /// Call `handle_*`, `submit` and `cancel` in any order, then `poll_action` until it is empty,
@@ -73,6 +79,7 @@ pub struct ClientLogic {
     free_lanes: BTreeSet<Lane>,
     lanes_used: u16,
     calls: BTreeMap<CallId, Purpose>,
+    shapes: shapes::Comparisons,
     last_call: u64,
     last_request: RequestId,
     /// No request is overdue before this.
@@ -107,6 +114,7 @@ impl ClientLogic {
             lane: None,
             state: RequestState::Unsent,
             interest: Interest::Waiting,
+            converter: None,
         };
         self.requests.insert(id, request);
         self.requeue(id);
@@ -127,7 +135,7 @@ impl ClientLogic {
         if std::mem::replace(&mut request.interest, interest) == interest {
             return;
         }
-        let harmless = request.submission.query || request.state == RequestState::Unsent;
+        let harmless = request.submission.types.is_query || request.state == RequestState::Unsent;
         match (request.state, request.lane) {
             _ if harmless && interest == Interest::Cancelled => self.give_up(id, Cause::Cancelled),
             (RequestState::Sent(_), Some(lane)) => {
@@ -147,6 +155,7 @@ impl ClientLogic {
     pub fn handle_closed(&mut self, now: Time, reason: &str) {
         self.link.closed(now, reason);
         self.calls.clear();
+        self.shapes = shapes::Comparisons::default();
         self.negotiating = false;
         self.queries_sent = 0;
         let present = self.session.map(|(session, _)| session);
@@ -195,6 +204,7 @@ impl ClientLogic {
                     self.give_up(id, Cause::SessionEvicted);
                 }
             }
+            (Purpose::Describe(types), answer) if self.shapes.answered(&types, &answer) => {}
             (Purpose::Request(id), answer) if !calls_for_another_replica(&answer) => {
                 self.answered(id, answer.map(<[u8]>::to_vec).map_err(Box::new));
             }

@@ -1,5 +1,7 @@
 //! How a client's request moves on: to a lane, onto the wire, through doubt, to its end.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use htr_tob::Time;
@@ -11,6 +13,7 @@ use crate::api::pending::Interest;
 use crate::format::codec::to_bytes;
 use crate::format::message::{Epoch, Lane, RequestId, SessionId, Ticket};
 use crate::remote::link::{PROBE_GAP, Step};
+use crate::remote::submission::result_lost;
 use crate::remote::wire::Call;
 use crate::replicated::sessions::{Answer, LANES, Resumed};
 
@@ -52,8 +55,9 @@ impl ClientLogic {
             return;
         }
         while self.queries_sent < LANES.into()
-            && let Some(id) = self.queries.pop_first()
+            && let Some(id) = self.first_agreed(|it| &it.queries)
         {
+            self.queries.remove(&id);
             self.queries_sent += 1;
             self.transmit(now, id, None);
         }
@@ -78,12 +82,34 @@ impl ClientLogic {
             None => {
                 self.negotiating = true;
                 self.send(&Call::Open, Some(Purpose::Session));
+                // Both questions share one round trip.
+                self.first_agreed(|it| &it.updates);
+            }
+        }
+    }
+
+    /// The oldest of some unsent requests, once the replica is known to understand its type.
+    fn first_agreed(&mut self, unsent: fn(&Self) -> &BTreeSet<RequestId>) -> Option<RequestId> {
+        loop {
+            let id = *unsent(self).first()?;
+            let request = self.requests.get_mut(&id)?;
+            match self.shapes.get(&request.submission.types) {
+                Ok(Ok(converter)) => {
+                    request.converter = converter;
+                    return Some(id);
+                }
+                Ok(Err(cause)) => self.give_up(id, cause),
+                Err(question) => {
+                    let purpose = Purpose::Describe(Arc::clone(&request.submission.types));
+                    self.send(&question?, Some(purpose));
+                    return None;
+                }
             }
         }
     }
 
     fn next_update(&mut self) -> Option<(RequestId, Lane)> {
-        let id = *self.updates.first()?;
+        let id = self.first_agreed(|it| &it.updates)?;
         let request = self.requests.get_mut(&id)?;
         request.lane = request
             .lane
@@ -105,7 +131,7 @@ impl ClientLogic {
         request.state = RequestState::Sent(ticket.map(|ticket| ticket.session));
         let (submission, interest) = (&request.submission, request.interest);
         let call = to_bytes(&Call::Execute {
-            name: submission.name,
+            name: submission.types.name,
             arguments: &submission.arguments,
             options: submission
                 .options
@@ -160,7 +186,7 @@ impl ClientLogic {
         request.state = RequestState::Unsent;
         if request.interest == Interest::Cancelled {
             self.give_up(id, Cause::Cancelled);
-        } else if request.submission.query {
+        } else if request.submission.types.is_query {
             self.queries.insert(id);
         } else {
             self.updates.insert(id);
@@ -206,6 +232,10 @@ impl ClientLogic {
             RequestState::Sent(Some(_)) | RequestState::InDoubt => {}
         }
         self.free_lanes.extend(request.lane);
+        let answer = match (answer, request.converter) {
+            (Ok(result), Some(convert)) => convert(&result).map_err(|it| Box::new(result_lost(it))),
+            (answer, _) => answer,
+        };
         self.actions.push_back(Action::Finish(id, answer));
     }
 

@@ -51,12 +51,12 @@ const CLOSE: u8 = 5;
 fn visit(mut answer: impl FnMut(&[u8]) -> Option<Vec<u8>>) -> (ClientLogic, Vec<bool>) {
     let (mut logic, now, options) = (ClientLogic::new(), Time::ZERO, Options::new());
     let submissions: [_; REQUESTS] = [
-        Submission::new(&Receive(1), options),
-        Submission::new(&Receive(1), options),
-        Submission::new(&Receive(2), options.timeout(Duration::from_secs(9))),
-        Submission::new(&Stamp, options),
-        Submission::new(&Ship, options.suspend_for(Duration::MAX)),
-        Submission::new(&Motto, options.linearizable()),
+        Submission::new(Receive(1), options),
+        Submission::new(Receive(1), options),
+        Submission::new(Receive(2), options.timeout(Duration::from_secs(9))),
+        Submission::new(Stamp, options),
+        Submission::new(Ship, options.suspend_for(Duration::MAX)),
+        Submission::new(Motto, options.linearizable()),
     ];
     for submission in submissions {
         logic.submit(now, submission.unwrap());
@@ -86,7 +86,9 @@ fn visit(mut answer: impl FnMut(&[u8]) -> Option<Vec<u8>>) -> (ClientLogic, Vec<
 }
 
 fn site(log: &Arc<Log>, id: u64, mode: Mode) -> Site<Depot> {
-    Site::new(log, id, depot::builder(mode))
+    let site = Site::new(log, id, depot::builder(mode));
+    site.settle();
+    site
 }
 
 pub static STORY: LazyLock<Story> = LazyLock::new(|| {
@@ -165,11 +167,11 @@ fn check_broadcasts(input: &[u8]) -> bool {
     let first = site(&log, 0, Mode::Du);
     broadcast(&log, early);
     first.settle();
-    if first.replica.failure().is_some() {
+    let Some(snapshot) = first.snapshot() else {
         return false;
-    }
-    let twin = site(&log, 1, Mode::Du);
-    twin.install_from(&first);
+    };
+    let twin = Site::new(&log, 1, depot::builder(Mode::Du));
+    twin.install_at(&first, &snapshot);
     broadcast(&log, late);
     first.settle();
     twin.settle();
@@ -210,7 +212,8 @@ pub fn check_snapshot(bytes: &[u8]) -> bool {
     }
     let pending = site.replica.submit(Receive(7));
     site.settle();
-    assert!(pending.is_finished());
+    // Under another catalogue it may have to wait for a switch.
+    assert!(pending.is_finished() || sans_io::problem(&site.replica).is_some());
     for session in 0..4_u64 {
         connection.call(&[&[CLOSE], &session.to_le_bytes()[..]].concat(), drop);
     }

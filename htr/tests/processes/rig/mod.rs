@@ -1,6 +1,8 @@
 //! Clusters of real processes, for tests and benchmarks. Each replica is this very program,
 //! started again with the argument `replica`.
 
+#[path = "../../it/bank.rs"]
+pub mod bank;
 pub mod ledger;
 pub mod load;
 pub mod replica;
@@ -16,7 +18,6 @@ use htr::admin::Admin;
 use htr::{Client, Cluster, Member, Options, ReplicaId, Role};
 use rustix::process::{Pid, Signal, kill_process};
 
-use ledger::Ledger;
 use replica::Setup;
 
 /// Far longer than anything takes; it only keeps a broken run from hanging.
@@ -59,7 +60,8 @@ pub struct Rig {
     cluster: Cluster,
     places: [Place; 3],
     children: [Option<Child>; 3],
-    setup: Setup,
+    /// What the next process is started with.
+    pub setup: Setup,
 }
 
 impl Rig {
@@ -138,6 +140,47 @@ impl Rig {
         }
     }
 
+    /// The same for replicas that may have stopped by themselves.
+    pub fn end_anyhow(&mut self, ids: &[usize], signal: Signal) {
+        for &id in ids {
+            self.signal(id, signal);
+            self.children[id].take().unwrap().wait().unwrap();
+        }
+    }
+
+    pub fn has_ended(&mut self, id: usize) -> bool {
+        let ended = self.children[id].take_if(|it| it.try_wait().unwrap().is_some());
+        ended.is_some()
+    }
+
+    /// Waits until the cluster has switched so often, and every member is sound.
+    pub fn await_switches(&self, switches: u64) {
+        eventually("the switch", || {
+            let members = self.admin().status().ok()?;
+            let is_over = members
+                .iter()
+                .all(|it| it.role.is_some() && it.problem.is_none());
+            (is_over && self.admin().schema().ok()?.switches == switches).then_some(())
+        });
+    }
+
+    /// A size in the process's `/proc` status.
+    pub fn mebibytes(&self, id: usize, field: &str) -> f64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid(id))).unwrap();
+        let line = status
+            .lines()
+            .find_map(|line| line.strip_prefix(field))
+            .unwrap();
+        line.trim_matches(|it: char| !it.is_ascii_digit())
+            .parse::<f64>()
+            .unwrap()
+            / 1024.0
+    }
+
+    pub fn admin(&self) -> Admin {
+        Admin::new(self.cluster.clone()).timeout(PATIENCE)
+    }
+
     pub fn data(&self, id: usize) -> PathBuf {
         self.folder.path().join(id.to_string())
     }
@@ -145,7 +188,7 @@ impl Rig {
     fn role(&self, id: usize) -> Option<Role> {
         let member = self.cluster.members()[id].clone();
         self.children[id].as_ref()?;
-        Admin::new(self.cluster.clone()).member_status(&member).role
+        self.admin().member_status(&member).role
     }
 
     pub fn leader(&self) -> usize {
@@ -156,14 +199,16 @@ impl Rig {
 
     /// Waits until every replica votes, after which the cluster can lose one again.
     pub fn await_whole(&self) {
-        for id in 0..3 {
-            let votes = || matches!(self.role(id), Some(Role::Leader | Role::Follower));
-            eventually("every replica votes", || votes().then_some(()));
-        }
+        (0..3).for_each(|id| self.await_voter(id));
+    }
+
+    pub fn await_voter(&self, id: usize) {
+        let votes = || matches!(self.role(id), Some(Role::Leader | Role::Follower));
+        eventually("the replica votes", || votes().then_some(()));
     }
 
     /// A client of these replicas alone, tried in this order.
-    pub fn client(&self, ids: &[usize]) -> Client<Ledger> {
+    pub fn client<S>(&self, ids: &[usize]) -> Client<S> {
         let client = Client::connect(ids.iter().map(|&id| self.places[id].address())).unwrap();
         client.with(Options::new().timeout(PATIENCE))
     }

@@ -34,9 +34,9 @@ impl World {
     ) {
         let request = work.request;
         let submission = match kind {
-            Kind::Update | Kind::Closure => Submission::new(&Change(work), options),
-            Kind::Irrevocable => Submission::new(&Effect(work), options),
-            Kind::Query | Kind::Read => Submission::new(&Look(work), options),
+            Kind::Update | Kind::Closure => Submission::new(Change(work), options),
+            Kind::Irrevocable => Submission::new(Effect(work), options),
+            Kind::Query | Kind::Read => Submission::new(Look(work), options),
         };
         let Client {
             logic, requests, ..
