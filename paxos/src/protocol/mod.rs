@@ -38,6 +38,9 @@ pub mod invariants;
 #[cfg(feature = "testing")]
 mod violation;
 
+#[cfg(test)]
+mod tests;
+
 pub use crate::disk::{Boot, Disk, DiskDone, DiskOp};
 pub use crate::error::BadMessage;
 pub use bootstrap::{InitialSnapshotError, write_initial_snapshot};

@@ -13,6 +13,9 @@ use crate::{BadMessage, ReplicaId, Time};
 /// How long a healthy disk takes for a group of jobs.
 const DISK_DELAY: Duration = Duration::from_millis(1);
 
+/// A replica that asks for this many turns while no time passes will never stop asking.
+const TURNS_MAX: u32 = 10_000;
+
 /// One running replica.
 pub struct Process<P> {
     /// The protocol.
@@ -35,6 +38,8 @@ pub struct Process<P> {
     app_at: Option<Time>,
     inbox: Vec<(ReplicaId, Bytes)>,
     woken_at: Time,
+    /// The time of the last turn, and how many turns it has had at that time.
+    turns: (Time, u32),
 }
 
 #[track_caller]
@@ -60,6 +65,7 @@ impl<P: Protocol + AsRef<Paxos>> Process<P> {
             app_at: None,
             inbox: Vec::new(),
             woken_at: Time::ZERO,
+            turns: (Time::ZERO, 0),
         }
     }
 
@@ -102,6 +108,15 @@ impl<P: Protocol + AsRef<Paxos>> Process<P> {
         checker: &mut Checker,
     ) {
         self.woken_at = Time::NEVER;
+        self.turns = (
+            now,
+            if self.turns.0 == now {
+                self.turns.1 + 1
+            } else {
+                1
+            },
+        );
+        assert!(self.turns.1 < TURNS_MAX, "replica {} spins", self.id);
         // Timers go first, which is the hard order for a process that has been paused.
         self.core.handle_timeout(now);
         self.run_disk(now, checker);
