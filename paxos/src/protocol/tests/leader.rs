@@ -287,3 +287,26 @@ fn a_transferee_is_asked_once_a_tick_when_it_has_the_whole_decided_log() {
     it.leader.tick(&it.cx);
     assert_eq!(it.flush(), "beat>1 beat>2 TakeOver>2");
 }
+
+#[test]
+fn a_follower_that_the_window_has_held_back_is_not_kept_waiting() {
+    let mut it = Leading::new(context(Durability::Memory, |it| {
+        it.pipeline_bytes_max = 64 * 300
+    }));
+    it.propose(194);
+    assert!(it.flush().ends_with("193>2"));
+    it.vote(1, 1);
+    it.decide();
+    it.vote(2, 1);
+    assert_eq!(it.flush(), "194>1 194>2");
+}
+
+#[test]
+fn an_acknowledgement_is_no_vote_for_what_is_proposed_later() {
+    let mut it = Leading::new(plain());
+    it.propose(1);
+    it.vote(1, 5);
+    it.propose(2);
+    assert_eq!(it.leader.chosen(&it.cx, &voters(3), Slot(3)), Slot(1));
+    assert_eq!(it.flush(), "2>1 3>1 1>2 2>2 3>2");
+}

@@ -13,6 +13,8 @@ mod limits;
 mod peers;
 mod replica;
 mod retention;
+mod roles;
+mod routing;
 mod snapshots;
 
 use std::ops::RangeInclusive;
