@@ -36,7 +36,7 @@ fn hurry(plan: &mut Plan, rng: &mut Rng) {
     plan.settings.election_timeout = ms(100);
     plan.network.delay_max = rng.pick(&[ms(1), ms(5), ms(15)]);
     plan.disk_delay_max = rng.pick(&[ms(1), ms(5), ms(20)]);
-    plan.fault_phase = ms(rng.u64(1500..3500));
+    plan.fault_phase = ms(rng.u64(1000..2500));
     plan.fault_gap_max = rng.pick(&[ms(60), ms(150), ms(400)]);
     plan.outage_max = rng.pick(&[ms(30), ms(150), ms(500)]);
     plan.clients = rng.pick(&[0, 0, 1]);
@@ -112,11 +112,9 @@ fn crashes(plan: &mut Plan, rng: &mut Rng) {
         Durability::Disk => Fault::PowerLoss,
         _ => Fault::Kill,
     });
-    aim(
-        plan,
-        rng,
-        Trigger::ChangedMembership,
-        Fault::ReplayLost,
-        &[0, 80],
-    );
+    // In a quiet cluster, what a dead process said stays up to date for longer.
+    plan.burst_gap_max *= rng.pick(&[1, 1, 20]);
+    for trigger in [Trigger::ProposedMembership, Trigger::ChangedMembership] {
+        aim(plan, rng, trigger, Fault::ReplayLost, &[0, 80]);
+    }
 }

@@ -116,7 +116,7 @@ impl Plan {
             horizon_updates: rng.pick(&[2, 8, 20, 60, 1000]),
             digest_interval: rng.pick(&[ms(200), ms(2000)]),
 
-            fault_phase: ms(rng.u64(1500..5500)),
+            fault_phase: ms(rng.u64(1500..4500)),
             faults: faults(rng, Fault::ALL, durability),
             fault_gap_max: rng.pick(&[ms(150), ms(500), ms(500), ms(1500)]),
             outage_max: rng.pick(&[ms(300), ms(1000), ms(3000)]),

@@ -63,7 +63,7 @@ impl Port {
             .tob
             .lock()
             .handle_message(self.clock.now(), from, frame);
-        // A foreign frame can be a late one, of a founder that lost its state before anybody joined.
+        // A foreign frame can be a late one, from a bootstrap that nobody else joined.
         if let Err(error @ BadMessage::Malformed(_)) = handled {
             let detail = format!("a frame of replica {from} is refused: {error}");
             self.observer.fail(Rule::NoFailure, detail);

@@ -16,12 +16,12 @@ use super::world::World;
 
 const CHECK_GAP: Duration = Duration::from_millis(60);
 /// Longer than any request's default deadline, and than a client's longest patience.
-const PATIENCE: Duration = Duration::from_secs(60);
+const RECOVERY_MAX: Duration = Duration::from_secs(60);
 /// How long a request may stand still on a replica that lacks nothing. It is far less than the
 /// default deadline, which would otherwise hide that the replica has mislaid the request.
 const STANDSTILL_MAX: Duration = Duration::from_secs(3);
 /// How long a cluster that has lost too much is watched for safety alone.
-const WATCH: Duration = Duration::from_secs(3);
+const SAFETY_ONLY_SPAN: Duration = Duration::from_secs(3);
 
 impl World {
     pub fn heal(&mut self) {
@@ -43,12 +43,12 @@ impl World {
     pub fn check_progress(&mut self) -> bool {
         self.note_recoveries();
         let waited = self.queue.now() - (Time::ZERO + self.plan.fault_phase);
-        match self.lack() {
+        match self.missing_progress() {
             None => self.observer.reach(Path::Progress),
-            Some(_) if self.beyond_model && waited > WATCH => {}
-            Some(lack) if waited > PATIENCE => {
+            Some(_) if self.beyond_model && waited > SAFETY_ONLY_SPAN => {}
+            Some(missing) if waited > RECOVERY_MAX => {
                 self.observer
-                    .fail(Rule::Progress, format!("{lack};{}", self.describe()));
+                    .fail(Rule::Progress, format!("{missing};{}", self.describe()));
             }
             Some(_) => {
                 self.queue.after(CHECK_GAP, Event::Check);
@@ -59,24 +59,26 @@ impl World {
     }
 
     /// What is still missing, if anything.
-    fn lack(&mut self) -> Option<String> {
+    fn missing_progress(&mut self) -> Option<String> {
         let Some(status) = self.leader().and_then(|id| self.machines[id].status()) else {
             return Some("there is no leader".to_owned());
         };
         let members = machines_of(&status.members);
         let locals = members.iter().copied().map(Caller::Local);
         let callers = locals.chain((0..self.clients.len()).map(Caller::Remote));
-        let unproved: Vec<_> = callers.filter(|caller| !self.prove(*caller)).collect();
-        if !unproved.is_empty() {
-            return Some(format!("{unproved:?} cannot commit"));
+        let waiting: Vec<_> = callers
+            .filter(|caller| !self.has_committed_since_healing(*caller))
+            .collect();
+        if !waiting.is_empty() {
+            return Some(format!("{waiting:?} cannot commit"));
         }
-        let lack = members.iter().find_map(|id| self.member_lack(*id));
-        let lack = lack.or_else(|| self.replica_request_lack(&members));
-        lack.or_else(|| self.request_lack(&members))
+        let missing = members.iter().find_map(|id| self.member_behind(*id));
+        let missing = missing.or_else(|| self.request_standing_still(&members));
+        missing.or_else(|| self.unfinished_request(&members))
     }
 
     /// By a replica's own count, every request that it has not finished must be suspended.
-    fn replica_request_lack(&mut self, members: &[MachineId]) -> Option<String> {
+    fn request_standing_still(&mut self, members: &[MachineId]) -> Option<String> {
         let activity = self.observer.history(|it| it.runs()) + self.observer.stream(|it| it.len());
         if activity != self.last_activity.0 {
             self.last_activity = (activity, self.queue.now());
@@ -84,20 +86,20 @@ impl World {
         let processes = self.processes().filter(|(id, _)| members.contains(id));
         let mut stats = processes.map(|(id, process)| (id, process.replica.stats()));
         let (id, stats) = stats.find(|(_, it)| it.unfinished > it.suspended)?;
-        let lack = format!(
+        let missing = format!(
             "r{id} holds {} requests that stand still",
             stats.unfinished - stats.suspended
         );
         if !self.beyond_model && self.queue.now() - self.last_activity.1 > STANDSTILL_MAX {
             self.observer
-                .fail(Rule::Progress, format!("{lack};{}", self.describe()));
+                .fail(Rule::Progress, format!("{missing};{}", self.describe()));
         }
-        Some(lack)
+        Some(missing)
     }
 
     /// Has the caller send updates until one commits. Says whether one has.
-    fn prove(&mut self, caller: Caller) -> bool {
-        if let Some(&last) = self.proofs.get(&caller) {
+    fn has_committed_since_healing(&mut self, caller: Caller) -> bool {
+        if let Some(&last) = self.test_updates.get(&caller) {
             let (finished, committed) = self.observer.history(|it| {
                 (
                     it.requests.is_finished(last),
@@ -121,12 +123,12 @@ impl World {
             floor: 0,
         };
         if self.submit(caller, request) {
-            self.proofs.insert(caller, id);
+            self.test_updates.insert(caller, id);
         }
         false
     }
 
-    fn member_lack(&self, id: MachineId) -> Option<String> {
+    fn member_behind(&self, id: MachineId) -> Option<String> {
         let machine = &self.machines[id];
         let learns = matches!(machine.state, MemberState::Learner | MemberState::Leaving)
             && machine.role() == Some(Role::Learner);
@@ -148,21 +150,21 @@ impl World {
     }
 
     /// Only a request whose `retry` is still in order may be unfinished.
-    fn request_lack(&self, members: &[MachineId]) -> Option<String> {
+    fn unfinished_request(&self, members: &[MachineId]) -> Option<String> {
         let outsiders = self
             .machines
             .iter()
             .enumerate()
             .filter(|(id, _)| !members.contains(id));
-        let stranded = outsiders
+        let outside = outsiders
             .filter_map(|(_, it)| it.process.as_ref())
             .flat_map(|it| &it.waiting);
-        let stranded: Vec<_> = stranded.map(|waiting| waiting.request).collect();
+        let outside: Vec<_> = outside.map(|waiting| waiting.request).collect();
         self.observer.history(|history| {
             let waits = |(op, number)| history.read_latest(op) == number;
             let unfinished = history.requests.unfinished();
             let mut due = unfinished.filter(|work| !work.awaited().is_some_and(waits));
-            let work = due.find(|work| !stranded.contains(&work.request))?;
+            let work = due.find(|work| !outside.contains(&work.request))?;
             Some(format!("{work:?} has not finished"))
         })
     }

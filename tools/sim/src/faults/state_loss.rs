@@ -15,12 +15,12 @@ impl World {
             self.observer.reach(Path::Wiped);
             self.kill(victim, outage);
             self.machines[victim].disk.wipe();
-            // A cluster is founded only if all its members hold the backup. Later that is a choice.
-            let is_founded = self.observer.stream(|stream| stream.has_begun());
+            // A cluster is bootstrapped only if all its members hold the backup. Later that is a choice.
+            let is_bootstrapped = self.observer.stream(|stream| stream.has_begun());
             if let Some(backup) = self
                 .backup
                 .as_ref()
-                .filter(|_| !is_founded || self.rng.bool())
+                .filter(|_| !is_bootstrapped || self.rng.bool())
             {
                 backup.restore(&self.machines[victim].disk, victim);
             }
@@ -46,9 +46,9 @@ impl World {
         files.retain(|(name, bytes)| {
             name.starts_with(prefix) && name.ends_with(".htr") && !bytes.is_empty()
         });
-        // A damaged replica only joins, so before the founding it would wait for an operator.
-        let is_founded = self.observer.stream(|stream| stream.has_begun());
-        if machine.damaged || files.is_empty() || !is_founded || !self.take_state(victim) {
+        // A damaged replica only joins, so before the bootstrap it would wait for an operator.
+        let is_bootstrapped = self.observer.stream(|stream| stream.has_begun());
+        if machine.damaged || files.is_empty() || !is_bootstrapped || !self.take_state(victim) {
             return false;
         }
         let (name, mut bytes) = files.swap_remove(self.rng.u32(..files.len() as u32) as usize);
@@ -99,7 +99,7 @@ impl World {
     /// Marks the victim's state as lost, if the run can afford that.
     pub fn take_state(&mut self, victim: MachineId) -> bool {
         if !self.is_tolerable(Some(victim), None) {
-            // With no state left anywhere, the replicas would rightly found a new cluster.
+            // With no state left anywhere, the replicas would rightly bootstrap a new cluster.
             let mut others = self
                 .machines
                 .iter()

@@ -43,7 +43,7 @@ pub struct World {
     /// More state was lost than the cluster has to survive, so progress is not demanded.
     pub beyond_model: bool,
     /// Each caller's latest update since the healing.
-    pub proofs: BTreeMap<Caller, RequestId>,
+    pub test_updates: BTreeMap<Caller, RequestId>,
     /// How many runs and messages there have been, and since when.
     pub last_activity: (usize, Time),
 }
@@ -88,7 +88,7 @@ impl World {
             events: 0,
             healed: false,
             beyond_model: false,
-            proofs: BTreeMap::new(),
+            test_updates: BTreeMap::new(),
             plan,
             rng,
             queue,
