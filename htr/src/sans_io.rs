@@ -9,10 +9,10 @@ use htr_tob::{Broadcast, Identity, Time};
 
 pub use crate::admin::wire::recode as recode_admin;
 use crate::api::error::StartError;
-use crate::format::codec::to_bytes;
 pub use crate::format::message::RequestId;
 pub use crate::format::upgrade::{Fate, Position, SkipStep};
 pub use crate::pipeline::delivery::Applier;
+pub use crate::pipeline::delivery::inspect::Inspection;
 pub use crate::pipeline::environment::{Environment, LocalFile, Step};
 pub use crate::pipeline::execution::Worker;
 use crate::pipeline::instance::Instance;
@@ -111,11 +111,6 @@ pub fn skip<S>(replica: &Replica<S>, position: Position, step: SkipStep) -> Opti
 /// The replica's end of a new client connection. Dropping it closes the connection.
 pub fn connection<S>(replica: &Replica<S>) -> Connection<S> {
     Connection::new(Arc::downgrade(replica.pipeline()))
-}
-
-/// The encoded table of sessions, which is equal on all replicas at one point of the log.
-pub fn sessions<S>(applier: &Applier<S>) -> Vec<u8> {
-    to_bytes(applier.shared.state.lock().sessions())
 }
 
 /// Writes a backup of what `applier` has applied.

@@ -8,6 +8,8 @@ use htr_tob::{Batch, Event};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Delivery;
+#[cfg(feature = "testing")]
+use super::inspect::{Inspection, Watch};
 use super::timer::Timer;
 use super::transactions::{Call, Output};
 use crate::api::error::Failure;
@@ -63,6 +65,8 @@ pub struct Applier<S> {
     is_taking_over: bool,
     scratch: Scratch,
     timer: Timer,
+    #[cfg(feature = "testing")]
+    watch: Option<Watch>,
 }
 
 type Locked<'a, S> = MutexGuard<'a, Delivery<S>>;
@@ -75,6 +79,8 @@ impl<S> Applier<S> {
             is_taking_over: number > 0,
             scratch: Scratch::default(),
             timer: Timer::default(),
+            #[cfg(feature = "testing")]
+            watch: None,
         }
     }
 
@@ -126,10 +132,16 @@ impl<S> Applier<S> {
         self.shared.state.lock().machine.writer_mut().collect()
     }
 
-    /// A hash of every commit so far, equal on replicas that agree.
+    /// Has `watch` called after each message, with its index in the batch.
     #[cfg(feature = "testing")]
-    pub fn digest(&self) -> u64 {
-        self.shared.state.lock().machine.writer().digest()
+    pub fn watch(&mut self, watch: impl FnMut(usize, &dyn Fn() -> Inspection) + Send + 'static) {
+        self.watch = Some(Box::new(watch));
+    }
+
+    /// The state after the last event.
+    #[cfg(feature = "testing")]
+    pub fn inspect(&self) -> Inspection {
+        self.shared.state.lock().inspect()
     }
 
     fn finish_event(&mut self, delivery: &mut Locked<'_, S>, mut outcome: Result<(), Failure>) {
@@ -162,6 +174,10 @@ impl<S> Applier<S> {
             }
             if delivery.end_message(self.timer.last)? {
                 self.timer.last = None;
+            }
+            #[cfg(feature = "testing")]
+            if let Some(watch) = &mut self.watch {
+                watch(index, &|| delivery.inspect());
             }
         }
         delivery.end_batch();

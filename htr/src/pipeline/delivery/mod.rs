@@ -6,6 +6,8 @@
 mod applier;
 pub(crate) mod catalogue_file;
 mod completions;
+#[cfg(feature = "testing")]
+pub(crate) mod inspect;
 mod machine;
 mod messages;
 mod progress;
@@ -77,11 +79,6 @@ impl<S> Delivery<S> {
             wants_last_snapshot: false,
             pipeline,
         }
-    }
-
-    #[cfg(feature = "testing")]
-    pub(crate) fn sessions(&self) -> &crate::replicated::sessions::Sessions {
-        &self.machine.sessions
     }
 
     fn has_stopped(&self) -> bool {

@@ -1,13 +1,13 @@
 //! The applier's side of a process, and what it shows the checker.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use htr::sans_io::{Applier, Environment, SnapshotJob, Step};
+use htr::sans_io::{Applier, Environment, Inspection, SnapshotJob, Step};
 use htr::{Replica, ReplicaId, sans_io};
-use htr_tob::{Batch, Event, Packer, Seq, panic_message};
+use htr_tob::{Batch, Event, Packer, panic_message};
 use parking_lot::Mutex;
 
 use super::check::{Abort, Applied, MessageId, Observed, Position, Retries, Rule, Run};
@@ -36,8 +36,6 @@ pub struct Application {
 struct Main {
     replica: Replica<State>,
     applier: Applier<State>,
-    /// Set when the applier begins to certify a descriptor.
-    has_certified: Arc<AtomicBool>,
 }
 
 /// What the replica was last seen to do.
@@ -47,7 +45,11 @@ struct Tracked {
     version: Version,
     /// The last version of each store that a snapshot has replaced. Runs that began there end there.
     replaced_stores: Vec<Version>,
+    /// The positions that the present batch lies between.
+    batch: Range<Position>,
     is_own_batch: bool,
+    /// Whether the present message is a descriptor that the applier has certified.
+    has_certified: bool,
     sm_run: Option<Stamp>,
     retries: Retries,
 }
@@ -73,17 +75,19 @@ impl Application {
             .digest_interval(plan.digest_interval);
         let started = sans_io::start(builder, port.clone(), port);
         let (replica, mut applier) = started.expect("the plan's settings are valid");
-        let has_certified = Arc::new(AtomicBool::new(false));
-        let flag = has_certified.clone();
+        let this = application.clone();
         applier.pace(move |step| {
-            flag.fetch_or(matches!(step, Step::Certify { .. }), Ordering::Relaxed);
+            if let Step::Certify { .. } = step {
+                this.tracked.lock().has_certified = true;
+            }
         });
+        let (this, watched) = (application.clone(), replica.clone());
+        applier.watch(move |index, inspect| this.after_message(&watched, index, inspect));
+        application.observe(&replica, 0, applier.inspect());
         let main = Main {
             replica: replica.clone(),
             applier,
-            has_certified,
         };
-        application.observe(&main, 0);
         *application.main.lock() = Some(main);
         (application, replica)
     }
@@ -116,6 +120,9 @@ impl Application {
         };
         let Some(main) = main.as_mut() else { return };
         for _ in 0..events_max {
+            if !main.applier.resume() {
+                break;
+            }
             let Some((event, end)) = self.inbox.lock().pop_front() else {
                 break;
             };
@@ -128,44 +135,49 @@ impl Application {
         main.applier.collect();
     }
 
-    /// The first replica to apply a batch takes it a message at a time, so that the checker sees
-    /// every state. The others take it whole.
     fn deliver(&self, main: &mut Main, batch: &Batch, end: Position) {
-        let known = self.observer().history(|history| history.knows(end));
-        let start = end - batch.len();
-        self.tracked.lock().is_own_batch = batch.own().is_some();
-        let (mut packer, mut first) = (Packer::new(), 0);
-        for (message, taken) in batch.iter().zip(1..) {
+        let mut tracked = self.tracked.lock();
+        (tracked.batch, tracked.is_own_batch) = (end - batch.len()..end, batch.own().is_some());
+        drop(tracked);
+        let mut packer = Packer::new();
+        for message in batch.iter() {
             packer.push(&message[MessageId::BYTES..]);
-            if !known || taken == batch.len() {
-                let own = batch.own().map(|seq| Seq(seq.0 + first as u64));
-                let messages = packer.take().freeze();
-                let part = Batch::new(batch.sender(), own, batch.replayed(), messages);
-                main.applier.handle(Event::Deliver(part));
-                self.observe(main, start + taken);
-                self.check_retries(&main.replica, Path::WokenByCommit);
-                first = taken;
-            }
         }
+        let bare = Batch::new(batch.sender(), batch.own(), batch.replayed(), packer.freeze());
+        main.applier.handle(Event::Deliver(bare.in_slot(batch.slot())));
+    }
+
+    /// The first replica to apply a message shows the checker its state. The others show theirs
+    /// after each batch.
+    fn after_message(&self, replica: &Replica<State>, index: usize, inspect: &dyn Fn() -> Inspection) {
+        let batch = self.tracked.lock().batch.clone();
+        let position = batch.start + index + 1;
+        if position == batch.end || !self.observer().history(|it| it.knows(position)) {
+            self.observe(replica, position, inspect());
+            self.check_retries(replica, Path::WokenByCommit);
+        }
+        let mut tracked = self.tracked.lock();
+        (tracked.has_certified, tracked.sm_run) = (false, None);
+        tracked.version = replica.clock().0 as Version;
     }
 
     fn restore(&self, main: &mut Main, event: Event, end: Position) {
         let version = self.tracked.lock().version;
         self.tracked.lock().replaced_stores.push(version);
         main.applier.handle(event);
-        self.observe(main, end);
+        self.observe(&main.replica, end, main.applier.inspect());
         self.check_retries(&main.replica, Path::WokenBySnapshot);
     }
 
-    fn observe(&self, main: &Main, position: Position) {
-        if main.replica.failure().is_some() {
+    fn observe(&self, replica: &Replica<State>, position: Position, inspection: Inspection) {
+        if replica.failure().is_some() {
             return;
         }
-        let observed = main.replica.read(|state, view| Observed {
+        let observed = replica.read(|state, view| Observed {
             survey: state.survey(view),
             clock: view.clock(),
-            digest: main.applier.digest(),
-            sessions_checksum: crc32fast::hash(&sans_io::sessions(&main.applier)),
+            digest: inspection.digest.expect("all replicas run one program"),
+            sessions_checksum: crc32fast::hash(&inspection.sessions),
         });
         let (observer, clock, mut tracked) = (self.observer(), observed.clock, self.tracked.lock());
         observer.note(format_args!(
@@ -173,8 +185,7 @@ impl Application {
             self.id
         ));
         observer.hash(observed.digest);
-        let has_certified = main.has_certified.swap(false, Ordering::Relaxed);
-        let du_run = has_certified.then(|| observer.stream(|it| it.run_before(position)));
+        let du_run = (tracked.has_certified).then(|| observer.stream(|it| it.run_before(position)));
         let last = match (du_run.flatten(), tracked.sm_run.take()) {
             (Some(stamp), _) => Applied::Descriptor(stamp),
             (None, Some(stamp)) => Applied::Request(stamp),

@@ -142,6 +142,7 @@ impl World {
             return;
         };
         let (request, replica) = (work.request, process.replica.with(options));
+        let work = work.encode();
         let pending = match kind {
             Kind::Update => Handle::Fallible(replica.submit(Change(work))),
             Kind::Closure => {

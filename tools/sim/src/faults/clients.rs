@@ -32,7 +32,7 @@ impl World {
             ..
         }: Request,
     ) {
-        let request = work.request;
+        let (request, work) = (work.request, work.encode());
         let submission = match kind {
             Kind::Update | Kind::Closure => Submission::new(Change(work), options),
             Kind::Irrevocable => Submission::new(Effect(work), options),

@@ -17,6 +17,7 @@ use super::application::Application;
 use super::check::{Cursor, Rule};
 use super::coverage::Path;
 use super::event::{Event, MachineId};
+use super::local_files::LocalFiles;
 use super::machine::{CLUSTER_NAME, Machine, MemberState};
 use super::port::{LocalClock, Port};
 use super::process::{Process, Summary};
@@ -28,6 +29,7 @@ impl World {
         let id = self.machines.len();
         self.machines.push(Machine {
             disk: FaultyDisk::with_layout(self.rng.u64(..), self.plan.layout),
+            files: LocalFiles::default(),
             process: None,
             first_members,
             state,
@@ -139,6 +141,8 @@ impl World {
 
     fn new_port(&mut self, id: MachineId, boot: Boot) -> Arc<Port> {
         let members = self.machines[id].first_members.clone();
+        let is_durable = self.plan.durability == Durability::Disk;
+        let files = is_durable.then(|| self.machines[id].files.clone());
         let (id, settings) = (ReplicaId(id as u64), self.plan.settings.clone());
         let skew = self.plan.clock_skew_percent;
         Arc::new(Port {
@@ -156,6 +160,7 @@ impl World {
                 origin: self.queue.now(),
                 rate_percent: self.rng.u64(100 - skew..=100 + skew),
             },
+            files: Mutex::new(files),
             woken: AtomicBool::new(false),
             process_id: self.observer.stream(|stream| stream.begin_process(id)),
             rng: Mutex::new(self.rng.fork()),
@@ -204,6 +209,7 @@ impl World {
     pub fn lose_power(&mut self, id: MachineId) {
         let machine = &mut self.machines[id];
         let is_torn = machine.disk.lose_power();
+        machine.files.lose_power(&mut self.rng);
         machine.unmarked |= is_torn;
         self.observer.reach_if(is_torn, Path::TornWrite);
     }

@@ -6,6 +6,7 @@ use htr_tob::Broadcast;
 
 use super::check::Position;
 use super::event::{MACHINES_MAX, MachineId};
+use super::local_files::LocalFiles;
 use super::process::Process;
 
 pub const CLUSTER_NAME: &str = "simulated";
@@ -34,6 +35,7 @@ pub enum MemberState {
 
 pub struct Machine {
     pub disk: FaultyDisk,
+    pub files: LocalFiles,
     pub process: Option<Process>,
     /// Its cluster file.
     pub first_members: Vec<Member>,

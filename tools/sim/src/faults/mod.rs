@@ -17,6 +17,7 @@ mod focus;
 mod frame;
 mod lifecycle;
 mod link;
+mod local_files;
 mod machine;
 mod nemesis;
 mod network;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use htr::sans_io::Environment;
+use htr::sans_io::{Environment, LocalFile};
 use htr_paxos::Time;
 use htr_paxos::protocol::{BadMessage, Protocol};
 use htr_tob::protocol::Tob;
@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 use super::check::{MessageId, ProcessId, Rule};
 use super::coverage::Path;
+use super::local_files::LocalFiles;
 use super::observer::Observer;
 use super::workload::Stamp;
 use crate::event_queue::VirtualClock;
@@ -47,6 +48,8 @@ impl LocalClock {
 pub struct Port {
     pub tob: Mutex<Tob>,
     pub clock: LocalClock,
+    /// Absent in `memory` mode, and once the process is dead.
+    pub files: Mutex<Option<LocalFiles>>,
     /// Set when the network thread would be woken.
     pub woken: AtomicBool,
     pub process_id: ProcessId,
@@ -110,6 +113,11 @@ impl Broadcast for Port {
         self.flush();
     }
 
+    fn request_snapshot(&self, forget_log: bool) {
+        self.tob.lock().request_snapshot(forget_log);
+        self.flush();
+    }
+
     fn message_bytes_max(&self) -> usize {
         self.message_bytes_max - MessageId::BYTES
     }
@@ -138,5 +146,18 @@ impl Environment for Port {
 
     fn entropy(&self) -> u64 {
         self.rng.lock().u64(..)
+    }
+
+    fn has_files(&self) -> bool {
+        self.files.lock().is_some()
+    }
+
+    fn read_file(&self, file: LocalFile) -> Option<Vec<u8>> {
+        self.files.lock().as_ref()?.read(file)
+    }
+
+    fn write_file(&self, file: LocalFile, bytes: &[u8], sync: bool) -> io::Result<()> {
+        (self.files.lock().iter()).for_each(|files| files.write(file, bytes, sync));
+        Ok(())
     }
 }

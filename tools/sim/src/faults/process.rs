@@ -76,6 +76,8 @@ impl Summary {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        // Dropping the replica stops it cleanly, which a killed process must not note.
+        self.port.files.lock().take();
         self.application.stop();
     }
 }

@@ -107,7 +107,9 @@ impl Node {
 
     fn apply(&self, applier: &mut Applier<Timed>) {
         sans_io::set_awake(&self.replica, Thread::Applier, true);
-        while let Some(event) = self.port.next_event() {
+        while applier.resume()
+            && let Some(event) = self.port.next_event()
+        {
             let stall = std::mem::take(&mut *self.stall.lock());
             self.fabric.kernel.compute(stall);
             if let Some(job) = applier.handle(event) {

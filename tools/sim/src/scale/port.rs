@@ -245,6 +245,11 @@ impl Broadcast for Port {
         self.flush();
     }
 
+    fn request_snapshot(&self, forget_log: bool) {
+        self.tob.lock().request_snapshot(forget_log);
+        self.flush();
+    }
+
     fn message_bytes_max(&self) -> usize {
         Settings::default().message_bytes_max
     }

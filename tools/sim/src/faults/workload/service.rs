@@ -8,7 +8,7 @@ use htr::{
 use serde::{Deserialize, Serialize};
 
 use super::table::{Sizes, Table};
-use super::work::{Collections, Ending, PLANNED_PANIC, ReadOp, RequestId, Stamp, Work, WriteOp};
+use super::work::{Collections, Encoded, Ending, PLANNED_PANIC, ReadOp, RequestId, Stamp, Work, WriteOp};
 
 /// The simulator's side of a transaction's code, which sees and disturbs its runs.
 pub trait Harness: Send + Sync {
@@ -71,7 +71,7 @@ impl Collections for Reading<'_> {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Change(pub Work);
+pub struct Change(pub Encoded);
 
 impl Update<State> for Change {
     const NAME: &str = "change";
@@ -80,7 +80,7 @@ impl Update<State> for Change {
 
     fn run(&self, state: &State, tx: &mut Tx<'_>) -> TxResult<Stamp, Stamp> {
         let stamp = Stamp(tx.random());
-        match state.update(&self.0, tx, stamp) {
+        match state.update(&self.0.decode(), tx, stamp) {
             Ending::Commit => Ok(stamp),
             Ending::Conflict => Err(Conflict.into()),
             Ending::Rollback => tx.rollback(stamp),
@@ -92,7 +92,7 @@ impl Update<State> for Change {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Look(pub Work);
+pub struct Look(pub Encoded);
 
 impl Query<State> for Look {
     const NAME: &str = "look";
@@ -100,13 +100,13 @@ impl Query<State> for Look {
 
     fn run(&self, state: &State, view: &mut View<'_>) -> Stamp {
         let stamp = state.harness.fresh_stamp();
-        (state.harness).perform(&self.0, &mut Reading(&state.table, view), stamp);
+        (state.harness).perform(&self.0.decode(), &mut Reading(&state.table, view), stamp);
         stamp
     }
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Effect(pub Work);
+pub struct Effect(pub Encoded);
 
 impl Irrevocable<State> for Effect {
     const NAME: &str = "effect";
@@ -114,8 +114,9 @@ impl Irrevocable<State> for Effect {
 
     fn run(&self, state: &State, tx: &mut IrrevocableTx<'_>) -> Stamp {
         let stamp = Stamp(tx.random());
-        (state.harness).irrevocable_ran(self.0.request, stamp, tx.replayed());
-        state.update(&self.0, tx, stamp);
+        let work = self.0.decode();
+        (state.harness).irrevocable_ran(work.request, stamp, tx.replayed());
+        state.update(&work, tx, stamp);
         stamp
     }
 }

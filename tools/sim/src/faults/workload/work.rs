@@ -122,7 +122,21 @@ pub struct Work {
     pub ending: Ending,
 }
 
+/// A [`Work`] as bytes, which keeps the catalogue as tiny as the other messages.
+#[derive(Serialize, Deserialize)]
+pub struct Encoded(Vec<u8>);
+
+impl Encoded {
+    pub fn decode(&self) -> Work {
+        postcard::from_bytes(&self.0).expect("arguments arrive unchanged")
+    }
+}
+
 impl Work {
+    pub fn encode(&self) -> Encoded {
+        Encoded(postcard::to_allocvec(self).expect("work is plain data"))
+    }
+
     /// Whether a run that reaches its end changes the state, whatever that is.
     pub fn always_updates(&self) -> bool {
         use WriteOp::{Create, Insert, Set};
