@@ -86,13 +86,21 @@ impl Form {
         !matches!(self, Self::New)
     }
 
+    /// An error is the reason to give.
     #[inline]
-    pub(crate) fn decode(&self, collection: &Collection, input: &mut Input<'_>) -> Option<Owned> {
+    pub(crate) fn decode(
+        &self,
+        collection: &Collection,
+        input: &mut Input<'_>,
+    ) -> Result<Owned, &'static str> {
+        const UNDECODABLE: &str = "a value does not decode as its type";
+        let codec = collection.declared.codec;
+        let reason = |error: ValueError| error.as_limit().unwrap_or(UNDECODABLE);
         match self {
-            Self::Own => collection.declared.codec.decode(input),
-            Self::New => None,
-            Self::Raw(shape) => shape.split(&mut input.0).ok().map(raw::owned),
-            Self::Older(older) => collection.declared.codec.resolve(&older.plan, input).ok(),
+            Self::Own => codec.decode(input).ok_or(UNDECODABLE),
+            Self::New => Err(UNDECODABLE),
+            Self::Raw(shape) => shape.split(&mut input.0).map(raw::owned).map_err(reason),
+            Self::Older(older) => codec.resolve(&older.plan, input).map_err(reason),
         }
     }
 

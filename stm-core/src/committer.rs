@@ -32,7 +32,7 @@ pub(crate) struct Committer {
     pub(crate) digest: u64,
     pub(crate) last_updates: Vec<ObjectId>,
     /// If the store follows another layout than its schema's.
-    pub(crate) adapter: Option<std::sync::Arc<Adapter>>,
+    adapter: Option<std::sync::Arc<Adapter>>,
     /// The collections do not hold the contents that the followed layout began with.
     pub(crate) needs_checkpoint: bool,
     limits: Limits,
@@ -59,6 +59,19 @@ impl Committer {
             sections: Vec::new(),
             staged: Vec::new(),
         }
+    }
+
+    #[inline]
+    pub(crate) fn adapter(&self) -> Option<&std::sync::Arc<Adapter>> {
+        self.adapter.as_ref()
+    }
+
+    pub(crate) fn set_adapter(&mut self, adapter: Option<std::sync::Arc<Adapter>>) {
+        for (index, collection) in (0..).zip(self.shared().collections.iter()) {
+            let is_new = !Adapter::form(adapter.as_deref(), index).is_listed();
+            collection.is_new.store(is_new, Relaxed);
+        }
+        self.adapter = adapter;
     }
 
     #[inline]

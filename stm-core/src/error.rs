@@ -25,6 +25,7 @@ pub struct EncodeError {
 
 impl EncodeError {
     /// Whether the value was refused only because the store still follows an older layout.
+    #[doc(hidden)]
     pub fn needs_switch(&self) -> bool {
         self.needs_switch
     }

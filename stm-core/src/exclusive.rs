@@ -61,7 +61,7 @@ impl Exclusive<'_> {
         buffer.clear();
         buffer.shrink_to(KEPT_BYTES_MAX);
         // By way of a descriptor, so that both modes store exactly the same values.
-        let adapter = committer.adapter.as_deref();
+        let adapter = committer.adapter().map(AsRef::as_ref);
         tx.encode_with(
             Encoding {
                 exclusive: true,

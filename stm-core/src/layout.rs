@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::collection::Kind;
 use crate::shape::samples::Samples;
+use crate::shape::trace::Regular;
 use crate::shape::{Shape, ValueError};
 use crate::value::codec::{Codec, inline_codec};
 use crate::value::encoding::Value;
@@ -55,8 +56,7 @@ pub(crate) struct TypeLayout {
     pub(crate) shape: Shape,
     /// It is stored in the word, which is then its object key or its digest.
     pub(crate) inline: bool,
-    /// Its fingerprint can be computed from its shape.
-    pub(crate) regular: bool,
+    pub(crate) regular: Regular,
 }
 
 impl Layout {
@@ -141,7 +141,7 @@ impl CollectionLayout {
     }
 
     pub(crate) fn is_regular(&self) -> bool {
-        self.key.regular && self.value.regular
+        self.key.regular.and(self.value.regular) == Regular::Yes
     }
 
     pub(crate) fn is_walkable(&self) -> bool {
@@ -156,7 +156,7 @@ impl CollectionLayout {
         TypeLayout {
             shape: Shape::bucket(&self.key.shape, &self.value.shape),
             inline: false,
-            regular: self.is_regular(),
+            regular: self.key.regular.and(self.value.regular),
         }
     }
 

@@ -68,6 +68,7 @@ mod value;
 mod wire;
 mod writer;
 
+#[doc(hidden)]
 pub use adapter::Adapter;
 pub use checkpoint::write::Checkpoint;
 pub use collections::array::Array;
@@ -90,6 +91,7 @@ pub use shape::{Mismatch, Shape};
 pub use store::{Store, StoreStats};
 pub use upgrade::compare::Fit;
 pub use upgrade::dump::{DumpError, dump};
+#[doc(hidden)]
 pub use upgrade::migrate::Migrated;
 pub use value::encoding::Value;
 pub use value::reference::Ref;

@@ -23,8 +23,8 @@ pub struct Scratch {
     pub(crate) touched: RefCell<Vec<u32>>,
     pub(crate) conflicted: Cell<bool>,
     pub(crate) run: RunId,
-    /// How many links the run has drawn.
-    pub(crate) drawn: u64,
+    /// How many links the run has drawn, and how many for collections that the followed layout lacks.
+    pub(crate) drawn: [u64; 2],
     read_set: Vec<ObjectId>,
 }
 
@@ -65,7 +65,7 @@ impl Scratch {
         }
         self.conflicted.set(false);
         self.run = run;
-        self.drawn = 0;
+        self.drawn = [0; 2];
     }
 
     #[inline]

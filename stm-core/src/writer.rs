@@ -177,7 +177,7 @@ impl Writer {
     /// so call [`Writer::store`] again. Collections that the checkpoint lacks get their initial
     /// contents. After an error nothing has changed.
     pub fn restore(&mut self, input: &mut (impl io::Read + ?Sized)) -> Result<(), RestoreError> {
-        let adapter = self.committer.adapter.as_ref();
+        let adapter = self.committer.adapter();
         self.replace(restore(&self.schema, adapter, &mut &mut *input)?);
         Ok(())
     }

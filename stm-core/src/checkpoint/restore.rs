@@ -52,7 +52,7 @@ pub(crate) fn restore(
     }
     shared.publish(header.clock, header.horizon);
     let mut committer = Committer::new(shared, history, header.horizon_updates, header.digest);
-    committer.adapter = adapter.cloned();
+    committer.set_adapter(adapter.cloned());
     if must_reread {
         reread(schema, &committer)
     } else {
@@ -65,7 +65,7 @@ pub(crate) fn restore(
 pub(crate) fn reread(schema: &Schema, committer: &Committer) -> Result<Committer, RestoreError> {
     let mut bytes = Vec::new();
     Checkpoint::new(committer).write_to(&mut bytes)?;
-    restore(schema, committer.adapter.as_ref(), &mut &bytes[..])
+    restore(schema, committer.adapter(), &mut &bytes[..])
 }
 
 /// The heading must have the collection's kind.
@@ -78,7 +78,7 @@ pub(crate) fn read_contents(
     heading.set_counters(collection);
     reader.each_word(heading, |key, input| {
         let value = form.decode(collection, input);
-        let value = value.ok_or_else(|| heading.mismatch("a value does not decode as its type"))?;
+        let value = value.map_err(|reason| heading.mismatch(reason))?;
         // SAFETY: the value comes from the collection's own codec.
         unsafe {
             match collection.declared.kind {

@@ -44,7 +44,7 @@ impl Checkpoint {
             horizon_updates: committer.horizon_updates,
             digest: committer.digest,
             records: committer.history.log().after(shared.horizon()),
-            adapter: committer.adapter.clone(),
+            adapter: committer.adapter().cloned(),
             is_known: !committer.needs_checkpoint,
         }
     }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::map::Map;
 use crate::layout::CollectionKind;
-use crate::run::source::{Read, ReadResult, Sink, Write, finish_read};
+use crate::run::source::{Read, ReadResult, Write, finish_read};
 use crate::schema::Schema;
 use crate::value::encoding::Value;
 use crate::value::reference::Ref;
@@ -41,7 +41,7 @@ impl<T: Value> Heap<T> {
     /// Creates an object. Its link follows from the run's [`RunId`](crate::RunId) and start.
     pub fn create<W: Write>(&self, run: &mut W, value: T) -> Link<T> {
         loop {
-            let key = run.source_mut().writing().draw();
+            let key = self.0.draw(run);
             // Reading the key as absent makes it unique for certain. A conflict dooms the run.
             if !matches!(self.0.read(run, &key), Ok(Some(_))) {
                 self.0.insert(run, key, value);

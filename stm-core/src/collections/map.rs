@@ -205,6 +205,15 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
         }
     }
 
+    /// A key for a new object of a heap.
+    pub(super) fn draw(&self, run: &mut impl Write) -> u64 {
+        let writing = run.source_mut().writing();
+        match self.0 {
+            Keys::Direct(handle) => writing.draw(handle),
+            Keys::Hashed(handle) => writing.draw(handle),
+        }
+    }
+
     fn read_len<R: Read>(&self, run: &R) -> Result<usize, Conflict> {
         let reading = run.source().reading();
         let len = match self.0 {

@@ -74,15 +74,15 @@ impl Section<'_> {
         let Self {
             collection, part, ..
         } = self;
-        if let Some(unstorable) = &part.unstorable {
-            return Err(unstorable.clone());
-        }
         if !self.form.is_listed() {
             // Nothing can change a new collection before the switch, so reading it is no risk.
             if self.encoding.exclusive || part.update_count() == 0 {
                 return Ok(());
             }
             return Err(Unstorable::needs_switch("the collection is new"));
+        }
+        if let Some(unstorable) = &part.unstorable {
+            return Err(unstorable.clone());
         }
         put_name(out, collection.name());
         out.push(collection.declared.kind.code());
@@ -139,7 +139,7 @@ impl Section<'_> {
         self.form.project(out, start)?;
         let comes_back = || {
             let decoded = self.form.decode(self.collection, &mut Input(&out[start..]));
-            decoded.is_some_and(|decoded| decoded.digest() == value.digest())
+            decoded.is_ok_and(|decoded| decoded.digest() == value.digest())
         };
         if self.encoding.exclusive || comes_back() {
             return Ok(());

@@ -141,7 +141,7 @@ impl Stager<'_> {
     #[inline]
     fn value(&mut self) -> Result<Owned, DescriptorError> {
         let value = self.form.decode(self.collection, &mut self.input);
-        value.ok_or_else(|| self.mismatch("a value does not decode as its type"))
+        value.map_err(|reason| self.mismatch(reason))
     }
 
     fn merged_value(&mut self, old: Option<u64>) -> Result<Owned, DescriptorError> {

@@ -1,6 +1,7 @@
 //! One named collection, with its types erased.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::stripes::Stripes;
@@ -68,6 +69,9 @@ pub(crate) struct Sparse {
 pub(crate) struct Collection {
     pub(crate) declared: Declaration,
     pub(crate) name_digest: u64,
+    /// The layout that the store follows lacks it. A run on another thread that sees this change
+    /// late began before the switch, and is never certified.
+    pub(crate) is_new: AtomicBool,
     boxed: bool,
     pub(crate) dense: Words,
     pub(crate) dense_stripes: Stripes,
@@ -86,6 +90,7 @@ impl Collection {
         Ok(Self {
             declared: declared.clone(),
             name_digest: fingerprint(&*declared.name),
+            is_new: AtomicBool::new(false),
             boxed: declared.codec.is_boxed(),
             dense: Words::try_zeroed(len).ok_or_else(no_room)?,
             dense_stripes: Stripes::for_array(len.min(stripes_max)),

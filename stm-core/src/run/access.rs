@@ -4,7 +4,7 @@
 //! safe code.
 
 use std::marker::PhantomData;
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use crate::engine::collection::{Collection, MAP_LEN};
 use crate::engine::snapshot::Snapshot;
@@ -116,14 +116,20 @@ impl<'r> Writing<'r> {
     }
 
     /// A number that no other run is likely to draw, and the same wherever this run is repeated.
-    pub(crate) fn draw(self) -> u64 {
-        self.scratch.drawn += 1;
+    ///
+    /// The old program draws nothing for a collection that is new, so those draws are counted apart.
+    #[track_caller]
+    pub(crate) fn draw<T>(self, handle: Handle<T, Keyed>) -> u64 {
+        let is_new = find(self.snapshot, handle).is_new.load(Relaxed);
+        let drawn = &mut self.scratch.drawn[usize::from(is_new)];
+        *drawn += 1;
+        let number = if is_new { !*drawn } else { *drawn };
         let run = self.scratch.run.0;
         let parts = [
             (run >> 64) as u64,
             run as u64,
             self.snapshot.clock().0,
-            self.scratch.drawn,
+            number,
         ];
         parts.into_iter().fold(0, roll)
     }

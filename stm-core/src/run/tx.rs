@@ -134,6 +134,7 @@ impl<'a> Tx<'a> {
     ///
     /// # Panics
     /// If the adapter is from the writer of another store.
+    #[doc(hidden)]
     pub fn encode_for(&mut self, adapter: &Adapter, out: &mut Vec<u8>) -> Result<(), EncodeError> {
         assert!(
             adapter.schema == self.shared.schema,

@@ -6,16 +6,20 @@ use super::depth::Depth;
 use super::error::ValueError;
 use super::graph::{Member, Node, NodeId, ROOT, Shape};
 use super::scalar::{Datum, Scalar};
+use super::stored::walk_stored;
 
 /// A value of no size takes no bytes, so a few bytes could claim any number of them. A walk may
 /// visit this many nodes, and [`STEPS_PER_BYTE`] more for each byte that it has read.
 const FREE_STEPS: usize = 1 << 16;
 const STEPS_PER_BYTE: usize = 64;
+/// Replaces [`FREE_STEPS`] where a stored value must be visited item by item, as its type does.
+const STORED_FREE_STEPS: usize = 1 << 26;
 
 pub(crate) struct Cursor<'a> {
     pub(super) rest: &'a [u8],
     len: usize,
     steps: usize,
+    free_steps: usize,
 }
 
 impl<'a> Cursor<'a> {
@@ -24,17 +28,24 @@ impl<'a> Cursor<'a> {
             rest: bytes,
             len: bytes.len(),
             steps: 0,
+            free_steps: FREE_STEPS,
         }
     }
 
-    /// Runs a walk that must read all of `bytes`.
+    pub(super) fn stored(bytes: &'a [u8]) -> Self {
+        Self {
+            free_steps: STORED_FREE_STEPS,
+            ..Self::new(bytes)
+        }
+    }
+
+    /// Runs a walk that must read all the bytes.
     pub(super) fn whole<T>(
-        bytes: &'a [u8],
+        mut self,
         walk: impl FnOnce(&mut Self) -> Result<T, ValueError>,
     ) -> Result<T, ValueError> {
-        let mut cursor = Self::new(bytes);
-        let result = walk(&mut cursor)?;
-        if !cursor.rest.is_empty() {
+        let result = walk(&mut self)?;
+        if !self.rest.is_empty() {
             return Err(ValueError::new("bytes follow the value"));
         }
         Ok(result)
@@ -43,8 +54,9 @@ impl<'a> Cursor<'a> {
     /// Counts a visit to a node.
     pub(super) fn step(&mut self) -> Result<(), ValueError> {
         self.steps += 1;
-        if self.steps.saturating_sub(FREE_STEPS) / STEPS_PER_BYTE > self.len - self.rest.len() {
-            return Err(ValueError::new("it has too many parts of no size"));
+        if self.steps.saturating_sub(self.free_steps) / STEPS_PER_BYTE > self.len - self.rest.len()
+        {
+            return Err(ValueError::limit("a value has too many parts of no size"));
         }
         Ok(())
     }
@@ -108,8 +120,13 @@ impl<'a> Cursor<'a> {
         depth: Depth,
     ) -> Result<(), ValueError> {
         for _ in 0..self.take::<usize>()? {
+            let before = self.rest.len();
             for &part in item {
                 self.skip(shape, part, depth)?;
+            }
+            // If one item has no size, then none has.
+            if self.rest.len() == before {
+                break;
             }
         }
         Ok(())
@@ -127,9 +144,11 @@ impl Shape {
 
     /// Takes the bytes of one value off the front of `input`.
     pub(crate) fn split<'a>(&self, input: &mut &'a [u8]) -> Result<&'a [u8], ValueError> {
-        let mut cursor = Cursor::new(input);
-        cursor.skip(self, ROOT, Depth::ENCODED)?;
-        let (value, rest) = input.split_at(input.len() - cursor.rest.len());
+        let left = walk_stored(|depth| {
+            let mut cursor = Cursor::new(input);
+            cursor.skip(self, ROOT, depth).map(|()| cursor.rest.len())
+        })?;
+        let (value, rest) = input.split_at(input.len() - left);
         *input = rest;
         Ok(value)
     }

@@ -2,8 +2,8 @@
 
 /// How many levels a value may nest.
 ///
-/// A struct, tuple, sequence or map is one level. An `Option`, a newtype or an enum's tag directly
-/// inside it is free, and further ones count half a level each.
+/// A struct, tuple, sequence or map is one level, even if it is empty. An `Option` or an enum's tag
+/// directly inside it is free, and further ones count half a level each. Newtypes are free.
 pub const LEVELS_MAX: u32 = 1024;
 
 /// A value nests more than [`LEVELS_MAX`] levels deep.
@@ -11,25 +11,52 @@ pub const LEVELS_MAX: u32 = 1024;
 #[error("it nests more than {LEVELS_MAX} levels deep")]
 pub struct TooDeep;
 
-/// How much deeper a walk may go, in half levels.
+/// The same for stored data, which may be older than [`LEVELS_MAX`].
+pub(super) const STORED_LEVELS_MAX: u32 = 32_768;
+
+/// How many newtypes may lie directly inside each other. It stops a type that is only newtypes
+/// around itself.
+pub(super) const NEWTYPES_MAX: u8 = 64;
+
+/// How much deeper a walk may go. Types of one shape must count alike.
 #[derive(Clone, Copy)]
-pub(crate) struct Depth(u32);
+pub(crate) struct Depth {
+    half_levels: u32,
+    newtypes: u8,
+}
 
 impl Depth {
-    pub(crate) const LIMITED: Self = Self(2 * LEVELS_MAX);
-    pub(crate) const UNLIMITED: Self = Self(u32::MAX);
-    /// For walks by shape, which also count a unit variant and a byte string as levels.
-    pub(crate) const ENCODED: Self = Self(2 * LEVELS_MAX + 4);
+    pub(crate) const LIMITED: Self = Self::new(2 * LEVELS_MAX);
+    pub(crate) const UNLIMITED: Self = Self::new(u32::MAX);
+    pub(super) const STORED: Self = Self::new(2 * STORED_LEVELS_MAX);
+
+    #[inline]
+    const fn new(half_levels: u32) -> Self {
+        Self {
+            half_levels,
+            newtypes: NEWTYPES_MAX,
+        }
+    }
 
     /// Goes into a struct, tuple, sequence or map.
     #[inline]
     pub(crate) fn enter(self) -> Result<Self, TooDeep> {
-        self.wrap().map(|left| Self(left.0 & !1))
+        self.wrap().map(|left| Self::new(left.half_levels & !1))
     }
 
-    /// Goes into an `Option`, a newtype or a variant.
+    /// Goes into an `Option` or a variant.
     #[inline]
     pub(crate) fn wrap(self) -> Result<Self, TooDeep> {
-        self.0.checked_sub(1).map(Self).ok_or(TooDeep)
+        self.half_levels
+            .checked_sub(1)
+            .map(Self::new)
+            .ok_or(TooDeep)
+    }
+
+    /// Goes into a newtype, which is no level because shapes leave it out.
+    #[inline]
+    pub(super) fn newtype(self) -> Result<Self, TooDeep> {
+        let newtypes = self.newtypes.checked_sub(1).ok_or(TooDeep)?;
+        Ok(Self { newtypes, ..self })
     }
 }

@@ -9,6 +9,7 @@ use super::depth::Depth;
 use super::error::ValueError;
 use super::fingerprint::{Hashing, State};
 use super::graph::{Node, NodeId, ROOT, SeqKind, Shape, Style};
+use super::stored::walk_stored;
 
 impl Shape {
     /// The fingerprint of the value in `bytes`, if its type serialises as its shape suggests.
@@ -18,12 +19,13 @@ impl Shape {
 
     /// Each `key` gives an independent hash.
     pub(crate) fn keyed_fingerprint(&self, key: u64, bytes: &[u8]) -> Result<u64, ValueError> {
-        let mut state = State::new(Hashing);
-        state.hasher = SipHasher13::new_with_keys(key, 0);
-        Cursor::whole(bytes, |cursor| {
-            Walk(self, cursor).value(&mut state, ROOT, Depth::ENCODED)
-        })?;
-        Ok(state.hasher.finish())
+        walk_stored(|depth| {
+            let mut state = State::new(Hashing);
+            state.hasher = SipHasher13::new_with_keys(key, 0);
+            Cursor::stored(bytes)
+                .whole(|cursor| Walk(self, cursor).value(&mut state, ROOT, depth))?;
+            Ok(state.hasher.finish())
+        })
     }
 }
 

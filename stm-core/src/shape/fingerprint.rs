@@ -8,7 +8,7 @@
 //! The same pass measures how deeply the value nests.
 
 use std::any::{Any, type_name};
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, BinaryHeap, HashSet};
 use std::fmt::Error;
 use std::hash::Hasher;
 
@@ -81,6 +81,7 @@ pub(crate) fn sets_are_recognised() -> bool {
         && is_named::<&Set>("HashSet")
         && is_named::<&[(u8, Set)]>("HashSet")
         && is_named::<BTreeSet<Set>>("BTreeSet")
+        && is_named::<BinaryHeap<u8>>("BinaryHeap")
         && !is_named::<&Vec<Set>>("HashSet")
         && !is_named::<&[Option<Set>]>("HashSet")
 }
@@ -244,12 +245,13 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
     }
 
     fn serialize_str(self, text: &str) -> Result<(), Error> {
-        self.serialize_bytes(text.as_bytes())
+        self.state.add_bytes(text.as_bytes());
+        Ok(())
     }
 
     fn serialize_bytes(self, bytes: &[u8]) -> Result<(), Error> {
         self.state.add_bytes(bytes);
-        Ok(())
+        self.deeper(Depth::enter).map(drop)
     }
 
     fn serialize_none(self) -> Result<(), Error> {
@@ -262,16 +264,15 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
     }
 
     fn serialize_unit(self) -> Result<(), Error> {
-        Ok(())
+        self.deeper(Depth::enter).map(drop)
     }
 
     fn serialize_unit_struct(self, _: Name) -> Result<(), Error> {
-        Ok(())
+        self.serialize_unit()
     }
 
     fn serialize_unit_variant(self, owner: Name, index: u32, name: Name) -> Result<(), Error> {
-        self.state.purpose.meet(owner, name);
-        self.serialize_u32(index)
+        self.variant(owner, index, name)?.serialize_unit()
     }
 
     fn serialize_newtype_struct<T: Serialize + ?Sized>(
@@ -279,7 +280,7 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
         _: Name,
         value: &T,
     ) -> Result<(), Error> {
-        value.serialize(self.deeper(Depth::wrap)?)
+        value.serialize(self.deeper(Depth::newtype)?)
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(

@@ -42,6 +42,7 @@ pub(crate) enum SeqKind {
     List,
     BTreeSet,
     HashSet,
+    BinaryHeap,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -5,6 +5,7 @@ use super::depth::Depth;
 use super::error::ValueError;
 use super::graph::{Member, Node, NodeId, ROOT, Shape, Style};
 use super::scalar::Datum;
+use super::stored::walk_stored;
 
 impl Shape {
     /// Appends the value in `bytes` as JSON, or nothing if that fails.
@@ -13,11 +14,14 @@ impl Shape {
     /// NaN or an infinity is a string. A map whose keys have parts is an array of pairs.
     pub fn write_json(&self, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), ValueError> {
         let len_before = out.len();
-        Cursor::whole(bytes, |cursor| {
-            let shape = self;
-            Json { shape, cursor, out }.value(ROOT, Depth::ENCODED)
+        walk_stored(|depth| {
+            Cursor::new(bytes)
+                .whole(|cursor| {
+                    let shape = self;
+                    Json { shape, cursor, out }.value(ROOT, depth)
+                })
+                .inspect_err(|_| out.truncate(len_before))
         })
-        .inspect_err(|_| out.truncate(len_before))
     }
 }
 

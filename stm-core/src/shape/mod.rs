@@ -20,7 +20,8 @@ mod project;
 mod resolve;
 pub(crate) mod samples;
 pub(crate) mod scalar;
-mod trace;
+mod stored;
+pub(crate) mod trace;
 
 pub use depth::{LEVELS_MAX, TooDeep};
 pub use error::{Mismatch, ValueError};

@@ -174,10 +174,15 @@ impl Plan {
         self.is_verbatim && self.pairs.iter().all(has_no_more)
     }
 
-    /// Whether the items of a `BTreeSet` have changed, so that the reader may sort them otherwise.
+    /// Whether the items of a `BTreeSet` or a `BinaryHeap` have changed, so that the reader may
+    /// sort them otherwise.
     pub(crate) fn may_reorder(&self) -> bool {
-        let is_sorted =
-            |pair: &&Pair| matches!(self.written[pair.written], Node::Seq(SeqKind::BTreeSet, _));
+        let is_sorted = |pair: &&Pair| {
+            matches!(
+                self.written[pair.written],
+                Node::Seq(SeqKind::BTreeSet | SeqKind::BinaryHeap, _)
+            )
+        };
         let mut pending: Vec<&Pair> = self.pairs.iter().filter(is_sorted).collect();
         let mut seen = vec![false; self.pairs.len()];
         while let Some(pair) = pending.pop() {
@@ -265,9 +270,10 @@ impl Matcher {
 
     /// A set drops repeats and order, and a `HashSet` is written in another order by each replica.
     fn collects(self, from: SeqKind, to: SeqKind) -> bool {
+        let is_set = matches!(from, SeqKind::BTreeSet | SeqKind::HashSet);
         match self.rules {
             Rules::Stored => from == to,
-            Rules::Arguments => from == to || from != SeqKind::List,
+            Rules::Arguments => from == to || to == SeqKind::List || is_set,
             Rules::Results => true,
         }
     }

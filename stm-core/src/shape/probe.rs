@@ -11,12 +11,10 @@ use std::{fmt, mem};
 
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
 
+use super::depth::NEWTYPES_MAX;
 use super::fingerprint::{Name, is_named};
 use super::graph::SeqKind;
 use super::scalar::{Scalar, with_scalar_methods};
-
-/// A type that is only newtypes around itself has no values and no end.
-const NEWTYPES_MAX: u8 = 64;
 
 /// From a value to one of its parts.
 pub(super) enum Step {
@@ -260,6 +258,8 @@ impl<'de> Deserializer<'de> for Probe<'de> {
             SeqKind::HashSet
         } else if is_named::<V::Value>("BTreeSet") {
             SeqKind::BTreeSet
+        } else if is_named::<V::Value>("BinaryHeap") {
+            SeqKind::BinaryHeap
         } else {
             SeqKind::List
         };

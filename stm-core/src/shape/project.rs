@@ -11,6 +11,7 @@ use super::error::{Mismatch, ValueError};
 use super::graph::{Member, Node, Shape};
 use super::plan::{Pair, Plan};
 use super::scalar::Scalar;
+use super::stored::walk_stored;
 use crate::wire::put_varint;
 
 /// Writes values of one shape in another, without the fields that the other lacks.
@@ -40,10 +41,11 @@ impl Projection {
             out.extend(bytes);
             return Ok(());
         }
-        Cursor::whole(bytes, |cursor| {
-            Rewriter { plan, cursor, out }.value(&plan.pairs[0], Depth::ENCODED)
+        walk_stored(|depth| {
+            Cursor::stored(bytes)
+                .whole(|cursor| Rewriter { plan, cursor, out }.value(&plan.pairs[0], depth))
+                .inspect_err(|_| out.truncate(len_before))
         })
-        .inspect_err(|_| out.truncate(len_before))
     }
 }
 

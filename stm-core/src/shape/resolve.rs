@@ -13,6 +13,7 @@ use super::fingerprint::Name;
 use super::graph::{Member, Node, Shape, Style};
 use super::plan::{Link, Pair, Plan, Rules};
 use super::scalar::{Datum, Scalar, with_scalar_methods};
+use super::stored::walk_stored;
 
 /// Reads a `T` from bytes that were written in another shape.
 pub struct Resolver<T>(Plan, PhantomData<fn() -> T>);
@@ -25,7 +26,7 @@ impl<T: DeserializeOwned> Resolver<T> {
 
     /// Reads one value, which must fill `bytes`.
     pub fn decode(&self, bytes: &[u8]) -> Result<T, ValueError> {
-        Cursor::whole(bytes, |cursor| self.0.read(cursor))
+        Cursor::new(bytes).whole(|cursor| self.0.read(cursor, Depth::LIMITED))
     }
 }
 
@@ -44,23 +45,34 @@ impl<T> fmt::Debug for Resolver<T> {
 
 impl Plan {
     /// Takes one stored value off the front of `input`.
-    pub(crate) fn take<T: DeserializeOwned>(&self, input: &mut &[u8]) -> Result<T, ValueError> {
-        let mut cursor = Cursor::new(input);
-        let value = if self.is_verbatim {
-            cursor.take()
-        } else {
-            self.read(&mut cursor)
-        };
-        value.inspect(|_| *input = cursor.rest)
+    pub(crate) fn take<T: DeserializeOwned + Send>(
+        &self,
+        input: &mut &[u8],
+    ) -> Result<T, ValueError> {
+        let (value, rest) = walk_stored(|depth| {
+            let mut cursor = Cursor::stored(input);
+            let value = if self.is_verbatim {
+                cursor.take()
+            } else {
+                self.read(&mut cursor, depth)
+            };
+            value.map(|value| (value, cursor.rest))
+        })?;
+        *input = rest;
+        Ok(value)
     }
 
-    fn read<T: DeserializeOwned>(&self, cursor: &mut Cursor<'_>) -> Result<T, ValueError> {
+    fn read<T: DeserializeOwned>(
+        &self,
+        cursor: &mut Cursor<'_>,
+        depth: Depth,
+    ) -> Result<T, ValueError> {
         if self.is_walkable {
             T::deserialize(&mut Reader {
                 plan: self,
                 pair: &self.pairs[0],
                 cursor,
-                depth: Depth::ENCODED,
+                depth,
             })
         } else {
             // The plan was allowed only because nothing has moved.
@@ -251,7 +263,7 @@ impl<'de> Deserializer<'de> for &mut Reader<'_, 'de> {
         _: Name,
         visitor: V,
     ) -> Result<V::Value, ValueError> {
-        self.depth = self.depth.wrap()?;
+        self.depth = self.depth.newtype()?;
         visitor.visit_newtype_struct(self)
     }
 

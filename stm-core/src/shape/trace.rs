@@ -7,8 +7,8 @@
 use std::collections::{HashMap, HashSet};
 use std::panic::catch_unwind;
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::fingerprint::{Name, State, fingerprint};
 use super::graph::{Member, Node, NodeId, Presence, SeqKind, Shape, Style};
@@ -28,6 +28,31 @@ const REPEATS_MAX: usize = 4;
 /// Names that `Serialize` writes, with the names of their types. All others are aliases.
 type Written = HashSet<(Name, Name)>;
 
+/// Whether a type's fingerprint can be computed from its shape. The order is part of a layout's format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Regular {
+    No,
+    Yes,
+    /// Some part of the type has no example on which to check it.
+    Unknown,
+}
+
+impl Regular {
+    /// For a whole that has these two parts.
+    pub(crate) fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::No, _) | (_, Self::No) => Self::No,
+            (Self::Yes, Self::Yes) => Self::Yes,
+            _ => Self::Unknown,
+        }
+    }
+
+    /// Whether the two may be of one type, of which only one program has a sample.
+    pub(crate) fn is_alike(self, other: Self) -> bool {
+        self == other || self == Self::Unknown || other == Self::Unknown
+    }
+}
+
 impl Shape {
     /// Traces the `Deserialize` of `T`.
     pub fn of<T: DeserializeOwned>() -> Self {
@@ -38,33 +63,42 @@ impl Shape {
         trace(ask::<T>, samples, &Written::new()).0
     }
 
-    /// Also learns from `Serialize`: each name comes before its aliases, and the flag says whether
-    /// [`Shape::fingerprint`] agreed with the type on every example.
+    /// Also learns from `Serialize`: each name comes before its aliases, and
+    /// [`Shape::fingerprint`] is compared with the type's own on every example.
     pub(crate) fn traced_both_ways<T: Serialize + DeserializeOwned>(
         samples: &Samples,
-    ) -> (Self, bool) {
-        let (mut shape, examples) = trace(ask::<T>, samples, &Written::new());
-        let (mut written, mut agrees) = (Written::new(), true);
+    ) -> (Self, Regular) {
+        let (mut shape, examples, covers_all) = trace(ask::<T>, samples, &Written::new());
+        let mut written = Written::new();
+        let mut regular = match covers_all && shape.is_walkable() {
+            true => Regular::Yes,
+            false => Regular::Unknown,
+        };
         for example in examples {
-            let _ = catch_unwind(std::panic::AssertUnwindSafe(|| {
+            let agrees = catch_unwind(std::panic::AssertUnwindSafe(|| {
                 let value: T = postcard::from_bytes(&example).ok()?;
                 State::new(&mut written).add(&value);
                 let by_shape = shape.fingerprint(&postcard::to_stdvec(&value).ok()?).ok()?;
-                agrees &= by_shape == fingerprint(&value);
-                Some(())
+                Some(by_shape == fingerprint(&value))
             }));
+            regular = regular.and(match agrees {
+                Ok(Some(true)) => Regular::Yes,
+                Ok(Some(false)) => Regular::No,
+                _ => Regular::Unknown,
+            });
         }
         if shape.has_aliases() {
             shape = trace(ask::<T>, samples, &written).0;
         }
-        (shape, agrees)
+        (shape, regular)
     }
 }
 
 type Ask = fn(&[Step], Question<'_>) -> Answer;
 type Examples = Vec<Vec<u8>>;
 
-fn trace(ask: Ask, samples: &Samples, written: &Written) -> (Shape, Examples) {
+/// The flag says whether every part of the type has an example.
+fn trace(ask: Ask, samples: &Samples, written: &Written) -> (Shape, Examples, bool) {
     let mut known = HashMap::new();
     loop {
         let known_before = known.len();
@@ -82,7 +116,11 @@ fn trace(ask: Ask, samples: &Samples, written: &Written) -> (Shape, Examples) {
         };
         let root = tracer.place();
         if !tracer.lacks_example || tracer.known.len() == known_before {
-            return (Shape::canonical(&tracer.nodes), root.examples);
+            return (
+                Shape::canonical(&tracer.nodes),
+                root.examples,
+                !tracer.lacks_example,
+            );
         }
     }
 }

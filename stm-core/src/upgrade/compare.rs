@@ -2,8 +2,7 @@
 
 use crate::adapter::Form;
 use crate::changes::{Migration, Type};
-use crate::engine::collection::Kind;
-use crate::layout::{CollectionLayout, Layout, TypeLayout};
+use crate::layout::{CollectionKind, CollectionLayout, Layout, TypeLayout};
 use crate::shape::plan::Plan;
 use crate::shape::{Mismatch, Rules};
 use crate::writer::Writer;
@@ -13,9 +12,9 @@ use crate::writer::Writer;
 pub enum Fit {
     /// Not at all.
     Same,
-    /// The store can [follow](Writer::follow) the stored layout, and switch without a copy.
+    /// The store can follow the stored layout, and switch without a copy.
     Everyday,
-    /// The data must be [migrated](Writer::migrated) into a new store.
+    /// The data must be migrated into a new store.
     Migration,
 }
 
@@ -98,9 +97,13 @@ impl Writer {
                 "is stored, but this program does not declare it; declare it, or add `schema.rename({former:?}, ..)` or `schema.remove({former:?})`"
             ));
         };
-        let grows = match (old.engine_kind(), own.engine_kind()) {
-            (Kind::Array { len }, Kind::Array { len: own_len }) if len <= own_len => len < own_len,
-            (Kind::Map { .. }, Kind::Map { .. }) | (Kind::Queue, Kind::Queue) => false,
+        let grows = match (old.kind, own.kind) {
+            (CollectionKind::Array { len }, CollectionKind::Array { len: own_len })
+                if len <= own_len =>
+            {
+                len < own_len
+            }
+            (kind, own_kind) if kind == own_kind => false,
             _ => {
                 return Err(format!(
                     "has changed from {} to {}; to give up its contents, declare it under a new name and add `schema.remove({former:?})`",
@@ -171,7 +174,7 @@ impl Writer {
 /// `None` if the keys must be hashed anew, or the old digest cannot be computed.
 fn form(old: &CollectionLayout, own: &CollectionLayout, key: &Plan, value: &Plan) -> Option<Form> {
     let hash_alike =
-        |a: &TypeLayout, b: &TypeLayout| (a.inline, a.regular) == (b.inline, b.regular);
+        |a: &TypeLayout, b: &TypeLayout| a.inline == b.inline && a.regular.is_alike(b.regular);
     // A wider integer is packed into the same word.
     if !hash_alike(&old.key, &own.key) || !(old.key.inline || key.is_verbatim) {
         return None;

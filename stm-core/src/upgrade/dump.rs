@@ -66,18 +66,33 @@ fn dump_collection(
     collection: &CollectionLayout,
     out: &mut dyn Write,
 ) -> Result<(), DumpError> {
-    let (entries, mut lines) = (collection.entries(), Vec::new());
+    let (entries, mut line) = (collection.entries(), Vec::new());
     let front = match collection.kind {
         CollectionKind::Queue => heading.counters[QUEUE_HEAD],
         _ => 0,
     };
     reader.each_word(heading, |object_key, input| {
-        lines.clear();
-        let line = |key: &[u8], value: &[u8]| put_line(&mut lines, collection, key, value);
-        let taken = entries.take(object_key.wrapping_sub(front), input, line);
-        taken.map_err(|reason| heading.mismatch(reason))?;
-        out.write_all(&lines).map_err(DumpError::Write)
+        let taken = entries.take(object_key.wrapping_sub(front), input, |key, value| {
+            line.clear();
+            put_line(&mut line, collection, key, value)?;
+            out.write_all(&line).map_err(LineError::Write)
+        });
+        taken.map_err(|error| match error {
+            LineError::Value(reason) => heading.mismatch(reason).into(),
+            LineError::Write(cause) => DumpError::Write(cause),
+        })
     })
+}
+
+enum LineError {
+    Value(ValueError),
+    Write(io::Error),
+}
+
+impl From<ValueError> for LineError {
+    fn from(reason: ValueError) -> Self {
+        Self::Value(reason)
+    }
 }
 
 fn put_line(

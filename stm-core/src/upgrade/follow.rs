@@ -21,11 +21,13 @@ impl Writer {
     ///
     /// Descriptors, checkpoints and the digest are from now on those of a program with that layout.
     /// Initial contents lose what it lacks, so call [`Writer::store`] again.
+    #[doc(hidden)]
     pub fn follow(&mut self, stored: &Layout) -> Result<(), Mismatch> {
         if stored == self.followed() {
             return Ok(());
         }
-        self.committer.adapter = self.adapter_for(stored)?;
+        let adapter = self.adapter_for(stored)?;
+        self.committer.set_adapter(adapter);
         if self.clock() == Clock(0) {
             self.committer.needs_checkpoint = false;
             // Initial contents that the layout cannot hold are not those of its program.
@@ -37,8 +39,9 @@ impl Writer {
     }
 
     /// What [`Tx::encode_for`](crate::Tx::encode_for) needs, unless the layout is the program's own.
+    #[doc(hidden)]
     pub fn adapter(&self) -> Option<Arc<Adapter>> {
-        self.committer.adapter.clone()
+        self.committer.adapter().cloned()
     }
 
     /// Moves on from the followed layout to `to`, which must fit as for [`Writer::follow`].
@@ -46,6 +49,7 @@ impl Writer {
     /// The contents of new and changed collections are mixed into the digest. Descriptors from
     /// before must not be certified afterwards. Call [`Writer::store`] and [`Writer::adapter`] again.
     /// After an error nothing has changed.
+    #[doc(hidden)]
     pub fn switch(&mut self, to: &Layout) -> Result<(), Mismatch> {
         let from = self.followed().clone();
         if from == *to {
@@ -72,9 +76,10 @@ impl Writer {
         let is_mixed = |name: &str| to.get(name).is_some() && !unchanged.contains(&name);
         let digest = mix_contents(&self.committer, adapter.as_deref(), is_mixed)
             .map_err(|why| refuse(&why))?;
-        let before = std::mem::replace(&mut self.committer.adapter, adapter);
+        let before = self.adapter();
+        self.committer.set_adapter(adapter);
         if let Err(why) = self.reread_if(|name| from.get(name).is_none()) {
-            self.committer.adapter = before;
+            self.committer.set_adapter(before);
             return Err(refuse(&why));
         }
         self.committer.digest = digest;
@@ -82,7 +87,7 @@ impl Writer {
     }
 
     fn followed(&self) -> &Layout {
-        let adapter = self.committer.adapter.as_deref();
+        let adapter = self.committer.adapter().map(Arc::as_ref);
         adapter.map_or_else(|| self.layout(), Adapter::layout)
     }
 
@@ -117,8 +122,8 @@ impl Writer {
     fn reread_if(&mut self, is_initial: impl Fn(&str) -> bool) -> Result<(), RestoreError> {
         let forms = self
             .committer
-            .adapter
-            .iter()
+            .adapter()
+            .into_iter()
             .flat_map(|adapter| &adapter.forms);
         let mut declared = self.schema.declared.iter().zip(forms);
         if declared

@@ -27,6 +27,7 @@ impl Writer {
     ///
     /// The new store has the checkpoint's clock, and certifies nothing that began before it. Its
     /// digest covers the checkpoint's and all that was converted. It reads no byte past the checkpoint.
+    #[doc(hidden)]
     pub fn migrated(
         &self,
         stored: &Layout,
@@ -39,6 +40,7 @@ impl Writer {
     ///
     /// # Panics
     /// If another writer made `migrated`.
+    #[doc(hidden)]
     pub fn install(&mut self, migrated: Migrated) {
         assert!(
             migrated.0.shared().schema == self.schema.id,

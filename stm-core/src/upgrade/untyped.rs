@@ -21,6 +21,7 @@ impl Writer {
     ///
     /// It certifies and applies descriptors, and writes checkpoints, just as a typed store does.
     /// It cannot know the initial contents, so it must first [restore](Writer::restore) a checkpoint.
+    #[doc(hidden)]
     pub fn untyped(stored: &Layout) -> Self {
         let (mut schema, mut forms) = (Schema::new(), Vec::new());
         for collection in stored.collections() {
@@ -39,22 +40,24 @@ impl Writer {
         let shared = Shared::new(schema.id, Vec::new());
         let mut committer = Committer::new(shared, History::default(), schema.horizon_updates, 0);
         committer.needs_checkpoint = true;
-        committer.adapter = Some(Arc::new(Adapter {
+        committer.set_adapter(Some(Arc::new(Adapter {
             schema: schema.id,
             layout: stored.clone(),
             forms,
-        }));
+        })));
         let writer = Self::new(schema, committer);
         writer.layout.get_or_init(|| stored.clone());
         writer
     }
 
     /// Whether the store's contents are unknown, so that it refuses all work but a restore.
+    #[doc(hidden)]
     pub fn needs_checkpoint(&self) -> bool {
         self.committer.needs_checkpoint
     }
 
-    /// False for an untyped store with a type whose fingerprint does not follow from its shape.
+    /// False for an untyped store with a type whose fingerprint may not follow from its shape.
+    #[doc(hidden)]
     pub fn has_exact_digest(&self) -> bool {
         !self.schema.is_untyped() || self.layout().is_regular()
     }

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use htr_stm_core::shape::{LEVELS_MAX, Resolver, Rules, TooDeep, check_depth, project};
-use htr_stm_core::{RunId, Scratch, Shape, Value, Writer};
+use htr_stm_core::{RunId, Scratch, Shape, Value, Writer, dump};
 
+use crate::agreement::assert_is_carried_over;
 use crate::support::{checkpoint, commit, deliver, describe};
 use crate::{assert_says, build, types};
 
@@ -31,7 +32,7 @@ fn on_stack(mebibytes: usize, work: impl FnOnce() + Send + 'static) {
 /// Takes the deepest value that `grow` can make through a typed and an untyped store.
 fn store_deepest<T: Value>(first: fn() -> T, grow: fn(T) -> T) {
     let nested = |steps| (0..steps).fold(first(), |value, _| grow(value));
-    let steps = Vec::from_iter(0..2 * LEVELS_MAX)
+    let steps = Vec::from_iter(0..3 * LEVELS_MAX)
         .partition_point(|&steps| check_depth(&nested(steps)).is_ok());
     assert!(steps >= 1000, "{steps}");
     let (mut writer, queue) = build(|schema| schema.queue("q"));
@@ -110,4 +111,83 @@ fn an_old_log_is_replayed_without_the_limit() {
         writer.restore(&mut &checkpoint(&writer)[..]).unwrap();
         assert!(*var.get_ref(&writer.store().view()) == chain(3000));
     });
+}
+
+#[test]
+fn types_of_one_shape_get_one_verdict() {
+    types! {
+        enum Nest<T> { End(T), In(Box<Nest<T>>) }
+        enum Wrapped { End(u8), In(Link) }
+        struct Link(Box<Wrapped>);
+        struct Empty();
+        enum Bare { A }
+        enum Holding { A(()) }
+    }
+    struct Bytes;
+    impl serde::Serialize for Bytes {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            serializer.serialize_bytes(&[1])
+        }
+    }
+    fn deepest<T: serde::Serialize>(mut value: T, grow: fn(T) -> T) -> usize {
+        let mut steps = 0;
+        while check_depth(&value).is_ok() {
+            (value, steps) = (grow(value), steps + 1);
+        }
+        steps
+    }
+    fn around<T: serde::Serialize>(end: T) -> usize {
+        deepest(Nest::End(end), |inner| Nest::In(Box::new(inner)))
+    }
+    on_stack(8, || {
+        let wrapped = deepest(Wrapped::End(0), |it| Wrapped::In(Link(Box::new(it))));
+        assert_eq!(wrapped, around(0_u8));
+        assert_eq!(around(Bytes), around(vec![1_u8]));
+        assert_eq!(around(()), around(Empty()));
+        assert_eq!(around(Bare::A), around(Holding::A(())));
+    });
+}
+
+#[test]
+fn newtypes_alone_cannot_nest_without_end() {
+    struct Endless;
+    impl serde::Serialize for Endless {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            serializer.serialize_newtype_struct("Endless", self)
+        }
+    }
+    assert_eq!(check_depth(&Endless), Err(TooDeep));
+    types! { struct Links(Option<Box<Links>>); }
+    on_stack(2, || {
+        store_deepest(|| Links(None), |next| Links(Some(Box::new(next))))
+    });
+}
+
+#[test]
+fn deeper_data_of_the_release_is_carried_over() {
+    on_stack(256, || {
+        assert_is_carried_over::<Chain, Wider>(chain(32_768))
+    });
+}
+
+#[test]
+fn deeper_data_is_dumped_on_a_default_stack_up_to_a_stated_limit() {
+    let dumped = |links| {
+        let (sender, receiver) = std::sync::mpsc::channel();
+        on_stack(256, move || {
+            let (writer, _) = build(|schema| schema.array("a", 1, move |_| chain(links)));
+            let stored = (writer.layout().clone(), checkpoint(&writer));
+            sender.send(stored).unwrap();
+        });
+        let (layout, bytes) = receiver.recv().unwrap();
+        let restored = Writer::untyped(&layout).restore(&mut &bytes[..]);
+        (
+            restored,
+            dump(&layout, &mut &bytes[..], None, &mut Vec::new()),
+        )
+    };
+    assert!(matches!(dumped(32_768), (Ok(()), Ok(()))));
+    let (restored, dumped) = dumped(32_769);
+    assert_says(restored.unwrap_err(), &["more than 32768 levels"]);
+    assert_says(dumped.unwrap_err(), &["more than 32768 levels"]);
 }

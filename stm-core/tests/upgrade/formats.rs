@@ -1,6 +1,6 @@
 //! The bytes of shapes and layouts, which are stored and sent. Add cases; never change one.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashSet};
 use std::fmt::Debug;
 
 use htr_stm_core::{Shape, Value};
@@ -59,6 +59,13 @@ fn shapes_keep_their_bytes() {
         &Shape::of::<Hidden>(),
         "05 0402 02 010161 00 01 010162 02 02  0400 02 000003 000004  06 000e 07",
     );
+}
+
+#[test]
+fn a_binary_heap_and_an_unchecked_hash_keep_their_bytes() {
+    let (writer, _) = build(|schema| schema.queue::<Sku>("q"));
+    assert_encoding(writer.layout(), "01 0171 04 01 010004 01 01 01000e 00 02");
+    assert_encoding(&Shape::of::<BinaryHeap<u8>>(), "02 020301 0001");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Shapes, and stores whose program changes.
 
+mod agreement;
 mod depth;
 mod dynamic;
 mod formats;

@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::collections::HashSet;
 
-use htr_stm_core::{Fit, Value, Writer};
+use htr_stm_core::{Fit, Value, Writer, dump};
 
 use crate::build;
 use crate::support::{checkpoint, commit, deliver, describe};
@@ -68,4 +68,36 @@ fn a_type_whose_digest_does_not_follow_from_its_shape_is_migrated_instead() {
     let (new, _) = build(|schema| schema.queue::<(Box<[Set]>, u16)>("q"));
     assert_eq!(new.compare(old.layout()), Ok(Fit::Migration));
     assert!(old.has_exact_digest() && !Writer::untyped(old.layout()).has_exact_digest());
+}
+
+#[test]
+fn a_dump_holds_one_line_of_a_bucket_at_a_time() {
+    struct LineCounts(Vec<usize>);
+    impl std::io::Write for LineCounts {
+        fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+            self.0
+                .push(bytes.split_inclusive(|&byte| byte == b'\n').count());
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+    let (mut writer, map) = build(|schema| schema.map::<Box<[Set]>, Vec<()>>("m"));
+    let [a, b] = sets();
+    for key in [[a.clone(), b.clone()], [b, a]] {
+        commit(&mut writer, |run| {
+            map.insert(run, key.into(), vec![(); 9000])
+        });
+    }
+    let mut counts = LineCounts(Vec::new());
+    dump(
+        writer.layout(),
+        &mut &checkpoint(&writer)[..],
+        None,
+        &mut counts,
+    )
+    .unwrap();
+    assert_eq!(counts.0, [1, 1]);
 }
