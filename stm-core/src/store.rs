@@ -34,6 +34,11 @@ pub struct StoreStats {
 }
 
 impl Store {
+    /// Whether both are handles of one store. A restore or a migration makes a new one.
+    pub fn is_same(&self, other: &Store) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared)
+    }
+
     /// The last commit.
     #[inline]
     pub fn clock(&self) -> Clock {

@@ -28,6 +28,8 @@ pub(crate) struct Depth {
 impl Depth {
     pub(crate) const LIMITED: Self = Self::new(2 * LEVELS_MAX);
     pub(crate) const UNLIMITED: Self = Self::new(u32::MAX);
+    /// What fits in a default stack, even in a debug build.
+    pub(super) const SHALLOW: Self = Self::new(2 * 256);
     pub(super) const STORED: Self = Self::new(2 * STORED_LEVELS_MAX);
 
     #[inline]

@@ -1,5 +1,8 @@
 //! Encoded values to offer a type while it is traced. Many types check what they are given.
 
+use std::borrow::Cow;
+use std::sync::LazyLock;
+
 use serde::Serialize;
 
 use super::probe::Form;
@@ -56,22 +59,24 @@ impl Samples {
 }
 
 /// Values that a type of this form is likely to accept, the likeliest first.
-pub(super) fn plausible(form: Form) -> Vec<Vec<u8>> {
+pub(super) fn plausible(form: Form) -> Cow<'static, [Vec<u8>]> {
+    // As a signed integer each of these reads as half of it.
+    static INTEGERS: LazyLock<Vec<Vec<u8>>> =
+        LazyLock::new(|| encoded([2_u32, 1, 0].into_iter().chain(3..=200).chain([2000, 4000])));
     fn encoded<T: Serialize>(values: impl IntoIterator<Item = T>) -> Vec<Vec<u8>> {
         values
             .into_iter()
             .flat_map(|value| postcard::to_stdvec(&value))
             .collect()
     }
-    match form {
+    Cow::Owned(match form {
         Form::Scalar(Scalar::Str) => encoded(STRINGS),
         Form::Scalar(Scalar::Char) => encoded(['a', 'A', '1']),
         Form::Scalar(Scalar::F32) => encoded([1_f32, 0.5, 0.0]),
         Form::Scalar(Scalar::F64) => encoded([1_f64, 0.5, 0.0]),
-        // As a signed integer each of these reads as half of it.
-        Form::Scalar(_) => encoded([2_u32, 1, 0].into_iter().chain(3..=200).chain([2000, 4000])),
+        Form::Scalar(_) => return Cow::Borrowed(&INTEGERS),
         Form::Bytes | Form::Seq(_) => encoded(BYTE_LENGTHS.map(|len| vec![1_u8; len])),
         Form::Option | Form::Map => vec![vec![0]],
         _ => vec![Vec::new()],
-    }
+    })
 }

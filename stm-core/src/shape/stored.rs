@@ -1,6 +1,6 @@
 //! Walks over stored data, which may nest deeper than a new value may.
 //!
-//! The first release had no limit on nesting. A walk that meets such a value is repeated on a thread
+//! The first release had no limit on nesting. A walk that meets a deep value is repeated on a thread
 //! with a large stack, so its verdict does not depend on the stack of its caller.
 
 use std::panic::resume_unwind;
@@ -20,7 +20,7 @@ const STACK_BYTES: usize = STORED_LEVELS_MAX as usize * (16 << 10);
 pub(super) fn walk_stored<T: Send>(
     mut walk: impl FnMut(Depth) -> Result<T, ValueError> + Send,
 ) -> Result<T, ValueError> {
-    match walk(Depth::LIMITED) {
+    match walk(Depth::SHALLOW) {
         Err(error) if error == TooDeep.into() => on_large_stack(walk),
         result => result,
     }

@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
+use std::sync::LazyLock;
 
 use super::encoding::{self, Unstorable, Value};
 use super::inline::{is_inline, pack, with_inline_types};
@@ -45,14 +46,15 @@ pub(crate) fn codec_of<T: Value>() -> &'static dyn Codec {
 
 /// The codec of the type that has this shape and is stored in the word.
 pub(crate) fn inline_codec(shape: &Shape) -> Option<&'static dyn Codec> {
-    macro_rules! find {
-        ($($type:ty),+) => {
-            [$((Shape::of::<$type> as fn() -> Shape, codec_of::<$type>())),+]
-                .into_iter()
-                .find_map(|(trace, codec)| (trace() == *shape).then_some(codec))
-        };
+    macro_rules! traced {
+        ($($type:ty),+) => { vec![$((Shape::of::<$type>(), codec_of::<$type>())),+] };
     }
-    with_inline_types!(find!())
+    static INLINE: LazyLock<Vec<(Shape, &dyn Codec)>> =
+        LazyLock::new(|| with_inline_types!(traced!()));
+    INLINE
+        .iter()
+        .find(|(it, _)| it == shape)
+        .map(|&(_, codec)| codec)
 }
 
 struct Typed<T>(PhantomData<fn() -> T>);
