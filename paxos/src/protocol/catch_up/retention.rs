@@ -25,6 +25,8 @@ pub struct Retention {
     was_full: bool,
     /// The application does not want entries up to here served to peers.
     forgotten: Slot,
+    /// Nothing is trimmed until this slot is delivered.
+    replaying_to: Slot,
 }
 
 /// A peer that gets entries from this log.
@@ -51,18 +53,25 @@ pub fn is_backlog_full(cx: &Context, log: &Log) -> bool {
     log.backlog_bytes() > cx.settings().backlog_bytes_max
 }
 
-/// A transfer needs room for what is decided meanwhile, which grows with the snapshot.
-fn is_log_at_limit(cx: &Context, log: &Log, snapshots: &SnapshotKeeper) -> bool {
-    let snapshot_bytes = usize::try_from(snapshots.last_len_bytes()).unwrap_or(usize::MAX);
-    let slack_bytes = cx.settings().backlog_bytes_max.max(snapshot_bytes);
-    log.closed_bytes() > cx.settings().retained_bytes_max.saturating_add(slack_bytes)
-}
-
 impl Retention {
-    pub fn is_full(cx: &Context, log: &Log, snapshots: &SnapshotKeeper) -> bool {
+    pub fn is_full(&self, cx: &Context, log: &Log, snapshots: &SnapshotKeeper) -> bool {
         is_backlog_full(cx, log)
-            || is_log_at_limit(cx, log, snapshots)
+            || self.is_log_at_limit(cx, log, snapshots)
             || cx.journal.unsynced_bytes() > cx.settings().backlog_bytes_max
+    }
+
+    /// A transfer needs room for what is decided meanwhile, which grows with the snapshot.
+    fn is_log_at_limit(&self, cx: &Context, log: &Log, snapshots: &SnapshotKeeper) -> bool {
+        let snapshot_bytes = usize::try_from(snapshots.last_len_bytes()).unwrap_or(usize::MAX);
+        let slack_bytes = cx.settings().backlog_bytes_max.max(snapshot_bytes);
+        log.closed_bytes() > cx.settings().retained_bytes_max.saturating_add(slack_bytes)
+            && log.delivered() >= self.replaying_to
+    }
+
+    /// Keeps the log that a restart has read, until `last` is delivered. The application may put
+    /// off snapshots until its replay is complete, and that may take the vote of a peer that lags.
+    pub fn keep_replay(&mut self, last: Slot) {
+        self.replaying_to = last;
     }
 
     pub fn was_full(&self) -> bool {
@@ -118,7 +127,7 @@ impl Retention {
         let obsolete = obsolete.max(self.forgotten);
         let has_excess =
             |log: &Log| log.trimmed() < obsolete || log.closed_bytes() > retained_bytes_max;
-        if !has_excess(log) {
+        if !has_excess(log) || log.delivered() < self.replaying_to {
             return;
         }
         let pins = self.readers.values().filter_map(|reader| reader.pin);
@@ -137,7 +146,7 @@ impl Retention {
         is_fetching: impl Fn(ReplicaId) -> bool,
     ) {
         let trimmed = log.trimmed();
-        let held_up = is_log_at_limit(cx, log, snapshots) && trimmed < log.delivered();
+        let held_up = self.is_log_at_limit(cx, log, snapshots) && trimmed < log.delivered();
         for (&id, reader) in &mut self.readers {
             reader.pin.take_if(|pin| !cx.clock.is_recent(pin.renewed));
             let Some(pin) = &mut reader.pin else {

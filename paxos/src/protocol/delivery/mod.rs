@@ -83,6 +83,10 @@ impl Delivery {
         self.replay_end.get_or_insert(slot);
     }
 
+    pub fn knows_replay_end(&self) -> bool {
+        self.replay_end.is_some()
+    }
+
     /// The event for the next decided entry, unless the protocol used the slot for itself.
     pub fn deliver(&mut self, slot: Slot, entry: &Entry) -> Option<Event> {
         self.stuck_ticks = 0;

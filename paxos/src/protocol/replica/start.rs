@@ -99,6 +99,9 @@ impl Paxos {
         if self.log.open_after(far).next().is_some() {
             return Err(Fatal::Undecodable("the slot of an entry of the log"));
         }
+        let last = self.log.open_after(self.log.decided()).last();
+        self.retention
+            .keep_replay(last.map_or(Slot(0), |(slot, _)| slot));
         self.promise(self.log.decided_ballot());
         self.peers.add_members(&self.cx, self.members.latest());
         self.expect_leader_within(2);

@@ -2,7 +2,6 @@
 
 use super::Paxos;
 use super::roles::RoleState;
-use crate::protocol::catch_up::Retention;
 use crate::protocol::message::{Gossip, Message};
 use crate::protocol::peers::Route;
 use crate::types::{Ballot, ReplicaId, Role, Status};
@@ -57,7 +56,7 @@ impl Paxos {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        Retention::is_full(&self.cx, &self.log, &self.snapshots)
+        self.retention.is_full(&self.cx, &self.log, &self.snapshots)
     }
 
     /// Whether this replica leads, or hears a leader that hears it.

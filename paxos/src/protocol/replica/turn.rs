@@ -14,7 +14,7 @@ use crate::protocol::interface::{Change, Protocol, Transmit};
 use crate::protocol::membership::MemberIncarnation;
 use crate::protocol::message::{self, Message};
 use crate::storage::SnapshotInfo;
-use crate::types::{ClusterId, Member, ReplicaId, Status, Time};
+use crate::types::{ClusterId, Member, ReplicaId, Slot, Status, Time};
 
 impl Paxos {
     fn flush_parts(&mut self) {
@@ -76,6 +76,10 @@ impl Paxos {
             RoleState::Leader(leader) => leader.learned_by_all(self.log.decided()),
             _ => self.acceptor.leader_report().trimmed,
         };
+        // A leader with a quorum has answered, so whatever was once decided will be delivered.
+        if self.delivery.knows_replay_end() {
+            self.retention.keep_replay(Slot(0));
+        }
         self.retention.trim(&self.cx, &mut self.log, learned_by_all);
     }
 

@@ -15,7 +15,7 @@ fn a_replica_is_full_just_past_each_limit() {
         let mut cx = small(Durability::Disk);
         let keeper = keeper(&mut cx, 1, snapshot_bytes);
         (0..unsynced).for_each(|_| cx.journal.append(Slot(1), &entry(ballot(1, 1)), Slot(0)));
-        Retention::is_full(&cx, &log, &keeper)
+        Retention::default().is_full(&cx, &log, &keeper)
     };
     assert!(!is_full(log(5, 3), 0, 2) && !is_full(log(7, 7), 400, 0));
     assert!(is_full(log(5, 2), 0, 0) && is_full(log(0, 0), 0, 3));
@@ -88,4 +88,16 @@ fn a_peer_that_holds_up_the_senders_without_progress_gets_ever_more_time() {
     }
     assert_eq!(held(&mut retention, 6, 6, |_| 1), None, "it has caught up");
     assert_eq!(held(&mut retention, 6, 0, |_| 0), Some(LAGGARD_TICKS));
+}
+
+#[test]
+fn a_restarted_replica_keeps_its_log_and_takes_more_until_the_replay_is_delivered() {
+    for (last, trimmed, is_full) in [(11, 0, false), (10, 7, true)] {
+        let (mut cx, mut log) = (small(Durability::Disk), log(10, 10));
+        let (keeper, mut retention) = (keeper(&mut cx, 0, 0), Retention::default());
+        retention.keep_replay(Slot(last));
+        assert_eq!(retention.is_full(&cx, &log, &keeper), is_full);
+        retention.trim(&cx, &mut log, Slot(0));
+        assert_eq!(log.trimmed(), Slot(trimmed));
+    }
 }
