@@ -136,7 +136,7 @@ fn every_call_and_reply_of_an_administrator_keeps_its_bytes() {
     pin_variants(&[(SkipStep::Ask, "00"), (SkipStep::Hold, "01"), (SkipStep::Skip, "02"), (SkipStep::Release, "03")]);
     pin_variants(&[
         (Fate::Unfinished, "00"), (Fate::Skipped, "01"), (Fate::Finished, "02"),
-        (Fate::FinishedBeforeRestart, "03"),
+        (Fate::FinishedBeforeRestart, "03"), (Fate::Unreached, "04"),
     ]);
     pin_variants(&[(Refusal::NotNow("x".into()), "00 01 'x'"), (Refusal::Final("x".into()), "01 01 'x'")]);
     pin::<Reply<'_>>(&Ok(b"ok"), "00 02 'ok'");

@@ -7,6 +7,7 @@ use htr_tob::protocol::write_initial_snapshot_to;
 use htr_tob::storage::Fs;
 use htr_tob::{Broadcast, Identity, Time};
 
+pub use crate::admin::skip::skip_on_all;
 pub use crate::admin::wire::recode as recode_admin;
 use crate::api::error::StartError;
 pub use crate::format::message::RequestId;

@@ -8,7 +8,7 @@ mod folder;
 mod operator;
 mod schema;
 pub(crate) mod server;
-mod skip;
+pub(crate) mod skip;
 #[cfg(test)]
 mod tests;
 pub(crate) mod wire;

@@ -96,7 +96,7 @@ pub enum SkipStep {
 /// What has become of a request on one replica. Only append variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Fate {
-    /// It hangs, is held back, or has not been reached.
+    /// It hangs, or is held back.
     Unfinished,
     /// It has been given up.
     Skipped,
@@ -104,4 +104,6 @@ pub enum Fate {
     Finished,
     /// It ran to its end in an earlier process, and is still to be replayed.
     FinishedBeforeRestart,
+    /// It has not been reached. A loss of power may have erased the note that it once finished.
+    Unreached,
 }

@@ -42,22 +42,31 @@ fn a_finished_request_cannot_be_skipped_even_before_it_is_replayed() {
 }
 
 #[test]
-fn a_hold_binds_a_replica_that_has_not_reached_the_request_and_outlives_its_process() {
-    for (ending, clock) in [(SkipStep::Release, 1), (SkipStep::Skip, 0)] {
-        let (log, folder) = Default::default();
-        let site = start(&log, &folder);
-        assert_eq!(step(&site, SkipStep::Hold), Fate::Unfinished);
-        let pending = site.replica.submit(Add(0, 1));
-        site.settle();
-        assert!(!pending.is_finished());
-        let restarted = start(&log, &Arc::new(folder.lock().clone().into()));
-        restarted.settle();
-        assert_eq!(sans_io::stalled(&restarted.replica), Some(REQUEST));
+fn a_replica_that_lost_its_note_with_the_power_promises_nothing_until_it_has_tried_the_request() {
+    let (log, folder) = Default::default();
+    let site = start(&log, &folder);
+    let pending = site.replica.submit(Add(0, 1));
+    site.settle();
+    assert_eq!(result(pending), Ok(1));
 
-        step(&site, ending);
-        site.settle();
-        assert_eq!(site.replica.clock(), Clock(clock));
-        let cancelled = Err(Error::NotApplied(Cause::Cancelled));
-        assert_eq!(result(pending), if clock == 1 { Ok(1) } else { cancelled });
+    let restarted = start(&log, &Folder::default());
+    for asked in [SkipStep::Ask, SkipStep::Hold] {
+        assert_eq!(step(&restarted, asked), Fate::Unreached);
     }
+    restarted.settle();
+    assert_eq!(restarted.replica.clock(), Clock(1));
+}
+
+#[test]
+fn a_skip_binds_a_replica_that_has_not_reached_the_request_and_outlives_its_process() {
+    let (log, folder) = Default::default();
+    let site = start(&log, &folder);
+    assert_eq!(step(&site, SkipStep::Skip), Fate::Skipped);
+    let pending = site.replica.submit(Add(0, 1));
+    site.settle();
+    assert_eq!(result(pending), Err(Error::NotApplied(Cause::Cancelled)));
+
+    let restarted = start(&log, &Arc::new(folder.lock().clone().into()));
+    restarted.settle();
+    assert_eq!(restarted.replica.clock(), Clock(0));
 }

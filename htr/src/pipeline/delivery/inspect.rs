@@ -1,6 +1,6 @@
 //! What a simulator may see of the applier's state.
 
-use htr_stm_core::Clock;
+use htr_stm_core::{Clock, Store};
 
 use super::Delivery;
 use crate::format::codec::to_bytes;
@@ -9,7 +9,7 @@ use crate::format::codec::to_bytes;
 pub(super) type Watch = Box<dyn FnMut(usize, &dyn Fn() -> Inspection) + Send>;
 
 /// The replicated state, as one replica has it between two messages.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Inspection {
     /// The number of commits.
     pub clock: Clock,
@@ -17,13 +17,15 @@ pub struct Inspection {
     pub digest: Option<u64>,
     /// The encoded table of sessions.
     pub sessions: Vec<u8>,
-    /// The number of switches.
-    pub edition: u64,
+    /// The most switches that the replica has heard of, in this process or an earlier one.
+    pub switches: u64,
     /// Whether a hand-over is under way.
     pub is_frozen: bool,
+    /// The store that this program's transactions read.
+    pub store: Store,
     /// Whether the replica passes messages over, so that the state is out of date.
     pub is_stuck: bool,
-    /// Whether the data is in the store that this program's transactions read.
+    /// Whether the data is in `store`.
     pub is_readable: bool,
 }
 
@@ -32,9 +34,11 @@ impl<S> Delivery<S> {
         let machine = &self.machine;
         Inspection {
             clock: machine.writer().clock(),
-            digest: machine.is_exact().then(|| machine.writer().digest()),
+            digest: (machine.is_exact() && machine.in_force().is_some())
+                .then(|| machine.writer().digest()),
             sessions: to_bytes(&machine.sessions),
-            edition: machine.edition().0.into(),
+            switches: machine.latest_edition().0.into(),
+            store: machine.own_writer().store(),
             is_frozen: self.upgrade.is_frozen(),
             is_stuck: machine.stuck.is_some(),
             is_readable: machine.follower_code().is_none(),

@@ -109,6 +109,11 @@ impl<S> Machine<S> {
         self.in_force().map_or(Edition(0), |it| it.edition)
     }
 
+    #[cfg(feature = "testing")]
+    pub(super) fn latest_edition(&self) -> Edition {
+        (self.file.latest.as_ref()).map_or(self.edition(), |it| it.edition)
+    }
+
     #[inline]
     pub(super) fn compatibility(&self) -> Option<&Arc<Compatibility<S>>> {
         self.catalogue.as_ref().map(|(_, it)| it)

@@ -133,7 +133,8 @@ impl<S> Delivery<S> {
                 through: mark.clock.max(expected.clock),
             });
         }
-        let passes_on = last_timed.is_some_and(|now| self.completions.is_overdue(now));
+        let passes_on = self.progress.needs_sync()
+            || last_timed.is_some_and(|now| self.completions.is_overdue(now));
         if passes_on {
             self.pass_on();
         }

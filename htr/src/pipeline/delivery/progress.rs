@@ -63,7 +63,7 @@ pub(super) struct Progress {
     /// where the last process may have died: in an unfinished replay, and in the next batch.
     notes_each_request: bool,
     has_new_requests: bool,
-    has_slow_request: bool,
+    needs_sync: bool,
     has_marked: bool,
 }
 
@@ -78,7 +78,7 @@ impl Progress {
             expected: note.applied,
             notes_each_request: note.is_replay_unfinished || note.applied.is_none(),
             has_new_requests: false,
-            has_slow_request: false,
+            needs_sync: false,
             has_marked: false,
             note,
         }
@@ -153,9 +153,16 @@ impl Progress {
 
     #[inline]
     pub(super) fn end_request(&mut self, position: Position, took: Duration) {
-        self.has_slow_request |= took >= SLOW_REQUEST;
-        self.note.crashes.take_if(|(at, _)| *at == position);
+        // A loss of power could bring the suspicion back, and two would hold a sound request.
+        let was_suspected = self.note.crashes.take_if(|(at, _)| *at == position);
+        self.needs_sync |= took >= SLOW_REQUEST || was_suspected.is_some();
         self.has_new_requests |= !self.is_unverified();
+    }
+
+    /// Whether a request has finished that the next process must know of, whatever comes after it.
+    #[inline]
+    pub(super) fn needs_sync(&self) -> bool {
+        self.needs_sync
     }
 
     /// Call it before results go out. `mark` is absent if the state cannot be compared.
@@ -165,7 +172,7 @@ impl Progress {
             (self.note.applied, self.has_marked) = (mark, true);
         }
         let was_running = self.note.running.take().is_some();
-        if std::mem::take(&mut self.has_slow_request) {
+        if std::mem::take(&mut self.needs_sync) {
             let _ = self.write_and_sync();
         } else if was_running || is_marking {
             self.write();

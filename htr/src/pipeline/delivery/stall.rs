@@ -6,7 +6,7 @@
 use std::io;
 use std::time::Duration;
 
-use htr_tob::Time;
+use htr_tob::{Role, Slot, Time};
 
 use super::Delivery;
 use super::progress::Ruling;
@@ -99,6 +99,14 @@ impl<S> Delivery<S> {
             return Ok(Fate::Finished);
         } else if self.progress.has_finished(position) {
             return Ok(Fate::FinishedBeforeRestart);
+        }
+        let stopped_before = (self.progress.stopped_after()).is_some_and(|it| it < position);
+        let has_tried = is_here && self.stalled().is_some() || before.is_some();
+        // One with an empty folder has nothing to remember, and may get no snapshot before the skip.
+        let status = self.pipeline.cx.tob.status();
+        let is_empty = status.role == Role::Recovering && status.decided == Slot(0);
+        if !(has_tried || is_passed_over && stopped_before || is_empty || step == SkipStep::Skip) {
+            return Ok(Fate::Unreached);
         }
         let ruling = match step {
             SkipStep::Hold => Some(Ruling::Hold),

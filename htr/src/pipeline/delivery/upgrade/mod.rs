@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use handover::Handover;
-use htr_tob::{Batch, Time};
+use htr_tob::{Batch, Role, Time};
 use survey::{POLL_GAP, Survey, Tally};
 
 use super::machine::Machine;
@@ -150,14 +150,18 @@ impl<S> Upgrade<S> {
         else {
             return;
         };
+        // A program that cannot migrate the data must not count towards its own majority. Nor must
+        // a replica that has lost its vote: the switch stops the old ones, which it needs.
+        let counts =
+            self.failure.is_none() && self.pipeline.cx.tob.status().role != Role::Recovering;
+        let (target, need) = match counts {
+            true => (compatibility.target_id, self.need(machine)),
+            false => (in_force.catalogue.id(), Need::Nothing),
+        };
         let stance = Stance {
             edition: in_force.edition,
-            // A program that cannot migrate the data must not count towards its own majority.
-            target: match self.failure {
-                Some(_) => in_force.catalogue.id(),
-                None => compatibility.target_id,
-            },
-            need: self.need(machine),
+            target,
+            need,
             stuck: machine.stuck.as_ref().map(|it| StuckAt(it.at)),
             stopped_after: (progress.stopped_after())
                 .filter(|_| Self::knows_all_senders(machine, &self.tally())),
