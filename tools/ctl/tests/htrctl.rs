@@ -8,7 +8,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use htr::{Array, Cluster, Config, Options, Replica, ReplicaId, Service, TxResult};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -330,4 +330,35 @@ fn bad_usage_and_bad_files_exit_with_two() {
     site.expect("status --cluster twice.toml", 2, "duplicate id");
     site.expect("status --cluster absent.toml", 2, "absent.toml");
     site.expect("member", 2, "Usage");
+}
+
+#[test]
+fn the_data_can_be_described_saved_and_dumped_without_the_program() {
+    let site = Site::new(3);
+    let replicas = site.start_all();
+    set(&replicas[0], 7);
+    site.await_voters(&[1, 2, 3]);
+    site.expect("schema", 0, "words");
+    let schema: Value = serde_json::from_str(&site.run("schema --json").1).unwrap();
+    assert_eq!(schema["collections"][0]["name"], "words", "{schema}");
+
+    let before = site.contents("data3");
+    site.expect("snapshot", 0, "");
+    let is_new =
+        |path: &PathBuf| path.to_string_lossy().contains("snapshot-") && !before.contains_key(path);
+    assert!(site.contents("data3").keys().any(is_new));
+    site.expect("skip 1", 1, "no request hangs or is held back in slot 1");
+
+    site.expect("backup it.backup", 0, "clock 1");
+    drop(replicas);
+    let (status, dump) = site.run("dump it.backup --collection words");
+    let lines = Vec::from_iter(
+        dump.lines()
+            .map(|it| serde_json::from_str::<Value>(it).unwrap()),
+    );
+    let line = |key: u64, value: u64| json!({"collection": "words", "key": key, "value": value});
+    let expected = vec![line(0, 7), line(1, u64::MAX - 1), line(2, u64::MAX - 2)];
+    assert_eq!((status, lines), (0, expected));
+    site.expect("dump it.backup --collection letters", 2, "letters");
+    site.expect("dump cluster.toml", 2, "cluster.toml");
 }
