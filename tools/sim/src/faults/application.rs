@@ -4,9 +4,11 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use htr::sans_io::{Applier, Environment, Inspection, SnapshotJob, Step};
-use htr::{Replica, ReplicaId, sans_io};
+use htr::{Replica, ReplicaId, StartError, sans_io};
+use htr_stm_core::Store;
 use htr_tob::{Batch, Event, Packer, panic_message};
 use parking_lot::Mutex;
 
@@ -15,16 +17,21 @@ use super::coverage::Path;
 use super::observer::Observer;
 use super::oracle::ObservedOracle;
 use super::plan::Plan;
+use super::poison::Poison;
 use super::port::Port;
 use super::workload::{
-    Collections, Ending, Harness, RequestId, Sizes, Stamp, State, Version, Work, service,
+    Collections, Ending, Harness, Program, RequestId, Sizes, Stamp, State, Version, Work, service,
 };
 use crate::random::RngExt;
 
 /// Shared with the transactions' code, which may let the applier work in the middle of a run.
 pub struct Application {
     id: ReplicaId,
+    pub program: Program,
     port: Arc<Port>,
+    poison: Poison,
+    /// A request has killed the process. Whatever it does until the call returns must not be seen.
+    has_crashed: AtomicBool,
     /// Events, each with the position of the stream behind it.
     pub inbox: Mutex<VecDeque<(Event, Position)>>,
     pub snapshot_jobs: Mutex<VecDeque<SnapshotJob>>,
@@ -43,7 +50,9 @@ struct Main {
 struct Tracked {
     position: Position,
     version: Version,
-    /// The last version of each store that a snapshot has replaced. Runs that began there end there.
+    store: Option<Store>,
+    switches: u64,
+    /// The last version of each store that has been replaced. Runs that began there end there.
     replaced_stores: Vec<Version>,
     /// The positions that the present batch lies between.
     batch: Range<Position>,
@@ -55,9 +64,17 @@ struct Tracked {
 }
 
 impl Application {
-    pub fn start(id: ReplicaId, port: Arc<Port>, plan: &Plan) -> (Arc<Self>, Replica<State>) {
+    pub fn start(
+        id: ReplicaId,
+        (program, poison): (Program, Poison),
+        port: Arc<Port>,
+        plan: &Plan,
+    ) -> Result<(Arc<Self>, Replica<State>), StartError> {
         let application = Arc::new(Self {
             id,
+            program,
+            poison,
+            has_crashed: AtomicBool::new(false),
             port: port.clone(),
             inbox: Mutex::default(),
             snapshot_jobs: Mutex::default(),
@@ -68,13 +85,12 @@ impl Application {
             horizon_updates: plan.horizon_updates,
             array_stripes_max: port.rng.lock().pick(&[2, 2, 4, usize::MAX]),
         };
-        let builder = Replica::builder(service(sizes, application.clone()))
+        let builder = Replica::builder(service(program, sizes, application.clone()))
             .oracle(ObservedOracle::draw(port.clone()))
             .workers(2)
             .limits(plan.limits.clone())
             .digest_interval(plan.digest_interval);
-        let started = sans_io::start(builder, port.clone(), port);
-        let (replica, mut applier) = started.expect("the plan's settings are valid");
+        let (replica, mut applier) = sans_io::start(builder, port.clone(), port)?;
         let this = application.clone();
         applier.pace(move |step| {
             if let Step::Certify { .. } = step {
@@ -89,7 +105,7 @@ impl Application {
             applier,
         };
         *application.main.lock() = Some(main);
-        (application, replica)
+        Ok((application, replica))
     }
 
     /// Breaks the cycle between the replica and its harness.
@@ -99,6 +115,14 @@ impl Application {
 
     pub fn position(&self) -> Position {
         self.tracked.lock().position
+    }
+
+    pub fn switches(&self) -> u64 {
+        self.tracked.lock().switches
+    }
+
+    pub fn has_crashed(&self) -> bool {
+        self.has_crashed.load(Ordering::Relaxed)
     }
 
     /// The bytes of a backup file.
@@ -120,7 +144,7 @@ impl Application {
         };
         let Some(main) = main.as_mut() else { return };
         for _ in 0..events_max {
-            if !main.applier.resume() {
+            if self.has_crashed() || !main.applier.resume() {
                 break;
             }
             let Some((event, end)) = self.inbox.lock().pop_front() else {
@@ -131,6 +155,9 @@ impl Application {
                 Event::Restore { .. } => self.restore(main, event, end),
                 _ => self.snapshot_jobs.lock().extend(main.applier.handle(event)),
             }
+        }
+        if main.replica.failure().is_some() {
+            self.tracked.lock().switches = main.applier.inspect().switches;
         }
         main.applier.collect();
     }
@@ -143,48 +170,77 @@ impl Application {
         for message in batch.iter() {
             packer.push(&message[MessageId::BYTES..]);
         }
-        let bare = Batch::new(batch.sender(), batch.own(), batch.replayed(), packer.freeze());
-        main.applier.handle(Event::Deliver(bare.in_slot(batch.slot())));
+        let bare = Batch::new(
+            batch.sender(),
+            batch.own(),
+            batch.replayed(),
+            packer.freeze(),
+        );
+        main.applier
+            .handle(Event::Deliver(bare.in_slot(batch.slot())));
     }
 
     /// The first replica to apply a message shows the checker its state. The others show theirs
     /// after each batch.
-    fn after_message(&self, replica: &Replica<State>, index: usize, inspect: &dyn Fn() -> Inspection) {
+    fn after_message(
+        &self,
+        replica: &Replica<State>,
+        index: usize,
+        inspect: &dyn Fn() -> Inspection,
+    ) {
         let batch = self.tracked.lock().batch.clone();
         let position = batch.start + index + 1;
+        let inspection = inspect();
+        self.follow_store(&inspection);
         if position == batch.end || !self.observer().history(|it| it.knows(position)) {
-            self.observe(replica, position, inspect());
+            self.observe(replica, position, inspection);
             self.check_retries(replica, Path::WokenByCommit);
         }
         let mut tracked = self.tracked.lock();
         (tracked.has_certified, tracked.sm_run) = (false, None);
-        tracked.version = replica.clock().0 as Version;
     }
 
     fn restore(&self, main: &mut Main, event: Event, end: Position) {
-        let version = self.tracked.lock().version;
-        self.tracked.lock().replaced_stores.push(version);
         main.applier.handle(event);
         self.observe(&main.replica, end, main.applier.inspect());
         self.check_retries(&main.replica, Path::WokenBySnapshot);
     }
 
+    fn follow_store(&self, inspection: &Inspection) {
+        let tracked = &mut *self.tracked.lock();
+        let last = tracked.store.replace(inspection.store.clone());
+        if last.is_some_and(|it| !it.is_same(&inspection.store)) {
+            tracked.replaced_stores.push(tracked.version);
+        }
+        (tracked.version, tracked.switches) =
+            (inspection.store.clock().0 as Version, inspection.switches);
+    }
+
     fn observe(&self, replica: &Replica<State>, position: Position, inspection: Inspection) {
-        if replica.failure().is_some() {
+        self.follow_store(&inspection);
+        if replica.failure().is_some() || self.has_crashed() {
             return;
         }
-        let observed = replica.read(|state, view| Observed {
-            survey: state.survey(view),
-            clock: view.clock(),
-            digest: inspection.digest.expect("all replicas run one program"),
+        self.tracked.lock().position = position;
+        self.observer().reach_if(inspection.is_frozen, Path::Frozen);
+        self.observer()
+            .reach_if(!inspection.is_readable, Path::Untyped);
+        if inspection.is_stuck {
+            return self.observer().reach(Path::Stuck);
+        }
+        let survey = || replica.read(|state, view| state.survey(view));
+        let observed = Observed {
+            survey: inspection.is_readable.then(survey).unwrap_or_default(),
+            clock: inspection.clock,
+            digest: inspection.digest,
             sessions_checksum: crc32fast::hash(&inspection.sessions),
-        });
+        };
         let (observer, clock, mut tracked) = (self.observer(), observed.clock, self.tracked.lock());
         observer.note(format_args!(
             "r{} applied {position}, clock {clock}",
             self.id
         ));
-        observer.hash(observed.digest);
+        observer.hash(observed.digest.unwrap_or_default());
         let du_run = (tracked.has_certified).then(|| observer.stream(|it| it.run_before(position)));
         let last = match (du_run.flatten(), tracked.sm_run.take()) {
             (Some(stamp), _) => Applied::Descriptor(stamp),
@@ -192,16 +248,14 @@ impl Application {
             (None, None) => Applied::Other,
         };
         let verdict = observer.history(|history| history.reached(position, last, observed));
-        if let Some(abort) = observer.check(verdict) {
-            observer.reach_if(abort == Some(Abort::BehindHorizon), Path::HorizonAbort);
-            (tracked.position, tracked.version) = (position, clock.0 as Version);
-        }
+        let abort = observer.check(verdict).flatten();
+        observer.reach_if(abort == Some(Abort::BehindHorizon), Path::HorizonAbort);
     }
 
     /// Call it after each step of the replica. `path` counts the wake-ups that were due in it.
     pub fn check_retries(&self, replica: &Replica<State>, path: Path) {
         let (observer, tracked) = (self.observer(), &mut *self.tracked.lock());
-        if tracked.retries.is_empty() {
+        if tracked.retries.is_empty() || self.has_crashed() {
             return;
         }
         let (version, suspended) = (tracked.version, replica.stats().suspended);
@@ -225,6 +279,9 @@ impl Harness for Application {
         drop(tracked);
         let (seen, ending) =
             work.perform(collections, stamp, usize::MAX, || self.apply_under_run());
+        if self.has_crashed() {
+            return Ending::Panic;
+        }
 
         let mut tracked = self.tracked.lock();
         let replaced_at = tracked.replaced_stores.get(store).copied();
@@ -255,6 +312,11 @@ impl Harness for Application {
     }
 
     fn irrevocable_ran(&self, request: RequestId, stamp: Stamp, replayed: bool) {
+        if self.has_crashed() || self.poison.kills(request, self.id) {
+            self.has_crashed.store(true, Ordering::Relaxed);
+            self.port.last_run.lock().take();
+            return drop(self.port.files.lock().take());
+        }
         let observer = self.observer();
         observer.reach_if(replayed, Path::IrrevocableReplayed);
         let verdict = observer.history(|it| it.requests.effect(request, stamp, self.id, replayed));

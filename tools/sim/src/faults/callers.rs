@@ -7,7 +7,9 @@ use htr::{Cause, Clock, Error, Options, Query, Update};
 use super::coverage::Path;
 use super::event::{Event, MachineId};
 use super::requests::{Answer, Caller, Handle, Kind, Request, Waiting};
-use super::workload::{Change, Effect, Ending, Look, RequestId, Stamp, Step, Version, Work};
+use super::workload::{
+    Change, Effect, Ending, Look, Program, RequestId, Stamp, Step, Version, Work,
+};
 use super::world::World;
 use crate::random::RngExt;
 
@@ -79,6 +81,8 @@ impl World {
         }
         if matches!(kind, Kind::Update | Kind::Closure) {
             self.draw_ending(&mut work);
+        } else if kind == Kind::Irrevocable {
+            self.maybe_poison(id);
         }
         Request {
             kind,
@@ -122,13 +126,16 @@ impl World {
         self.observer
             .history(|history| history.requests.begin(request.work.clone(), request.floor));
         match caller {
-            Caller::Local(id) => self.submit_locally(id, request),
+            Caller::Local(id) => match self.machines[id].running_program() >= Program::NewRule {
+                false => self.submit_locally::<1>(id, request),
+                true => self.submit_locally::<2>(id, request),
+            },
             Caller::Remote(client) => self.submit_remotely(client, request),
         }
         true
     }
 
-    fn submit_locally(
+    fn submit_locally<const RULE: u32>(
         &mut self,
         id: MachineId,
         Request {
@@ -144,15 +151,19 @@ impl World {
         let (request, replica) = (work.request, process.replica.with(options));
         let work = work.encode();
         let pending = match kind {
-            Kind::Update => Handle::Fallible(replica.submit(Change(work))),
+            Kind::Update => Handle::Fallible(replica.submit(Change::<RULE>(work))),
             Kind::Closure => {
-                let change = Change(work);
+                let change = Change::<RULE>(work);
                 Handle::Fallible(replica.submit_fn(move |state, tx| change.run(state, tx)))
             }
-            Kind::Irrevocable => Handle::Infallible(replica.submit(Effect(work))),
+            Kind::Irrevocable => Handle::Infallible(replica.submit(Effect::<RULE>(work))),
             Kind::Query => Handle::Infallible(replica.submit(Look(work))),
             Kind::Read => {
                 let stamp = replica.read(|state, view| Look(work).run(state, view));
+                if process.application.has_crashed() {
+                    self.observer.history(|it| it.requests.abandon(request));
+                    return self.end_if_dead(id);
+                }
                 self.finish(request, &Ok(stamp));
                 self.wake_workers(id);
                 return self.after_replica(id);

@@ -34,8 +34,8 @@ impl World {
     ) {
         let (request, work) = (work.request, work.encode());
         let submission = match kind {
-            Kind::Update | Kind::Closure => Submission::new(Change(work), options),
-            Kind::Irrevocable => Submission::new(Effect(work), options),
+            Kind::Update | Kind::Closure => Submission::new(Change::<1>(work), options),
+            Kind::Irrevocable => Submission::new(Effect::<1>(work), options),
             Kind::Query | Kind::Read => Submission::new(Look(work), options),
         };
         let Client {

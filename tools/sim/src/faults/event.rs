@@ -66,6 +66,8 @@ pub enum Event {
     Triggered(Fault, MachineId, Duration),
     /// Ends the run of a cluster that exists only to be backed up.
     Backup,
+    /// The operator looks at the cluster.
+    Operate,
     Heal,
     Check,
 }

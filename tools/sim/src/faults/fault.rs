@@ -32,6 +32,10 @@ pub enum Fault {
     RemoveMember,
     /// Adds or removes a learner that never starts, which costs only the entry in the log.
     ChangeLearners,
+    /// Restarts the victim with a new program.
+    Deploy,
+    DeployToAll,
+    TakeBack,
     PowerLoss,
     Blackout,
     CrashInWrite,

@@ -3,20 +3,24 @@
 //! A bug that takes four rare events in a row is out of reach of faults that are drawn evenly.
 
 use fastrand::Rng;
-use htr_paxos::Durability;
+use htr_paxos::{Durability, ReplicaId};
 
 use super::fault::{Fault, Trigger};
 use super::plan::{Aimed, Plan, aimed, faults, ms};
+use super::poison::Victims;
+use super::workload::Program;
 use crate::random::RngExt;
 
 pub fn draw_plan(rng: &mut Rng) -> Plan {
     let mut plan = Plan::general(rng);
     match rng.u8(..20) {
-        0..6 => {}
-        6..11 => elections(&mut plan, rng),
-        11..14 => membership(&mut plan, rng),
-        14..17 => transactions(&mut plan, rng),
-        _ => crashes(&mut plan, rng),
+        0..4 => {}
+        4..9 => elections(&mut plan, rng),
+        9..12 => membership(&mut plan, rng),
+        12..14 => transactions(&mut plan, rng),
+        14..17 => crashes(&mut plan, rng),
+        17..19 => upgrades(&mut plan, rng),
+        _ => poison(&mut plan, rng),
     }
     plan
 }
@@ -117,4 +121,44 @@ fn crashes(plan: &mut Plan, rng: &mut Rng) {
     for trigger in [Trigger::ProposedMembership, Trigger::ChangedMembership] {
         aim(plan, rng, trigger, Fault::ReplayLost, &[0, 80]);
     }
+}
+
+/// New programs are deployed and taken back, amid any other faults.
+fn upgrades(plan: &mut Plan, rng: &mut Rng) {
+    hurry(plan, rng);
+    (plan.replicas, plan.clients) = (rng.pick(&[3, 3, 5]), rng.pick(&[0, 1, 3]));
+    plan.fault_phase = ms(rng.u64(2000..6000));
+    plan.mix.include_numbers();
+    // A cluster of two cannot have a new majority and an old member at once.
+    plan.members_min = 3;
+    // A replica that waits for the switch takes no snapshot for one that lags.
+    plan.settings.retained_bytes_max = 100_000;
+    let deploys = plan.faults.len() / 2 + 1;
+    plan.faults.extend(vec![Fault::Deploy; deploys]);
+    plan.faults
+        .extend(vec![Fault::TakeBack; rng.pick(&[0, 1, deploys / 2])]);
+    if plan.durability == Durability::Disk {
+        plan.faults
+            .extend(vec![Fault::DeployToAll; rng.pick(&[0, 0, 2])]);
+    }
+    if plan.starts_from_backup {
+        plan.first_program = rng.pick(&Program::ALL);
+    }
+}
+
+/// One request kills the replicas that run it.
+fn poison(plan: &mut Plan, rng: &mut Rng) {
+    hurry(plan, rng);
+    (plan.replicas, plan.durability) = (3, Durability::Disk);
+    let victims = rng.pick(&[Victims::All, Victims::AllBut(ReplicaId(0))]);
+    plan.poison = Some(victims);
+    // A replica that holds a request back takes no snapshot for one that lags.
+    plan.settings.retained_bytes_max = 100_000;
+    plan.faults.extend([Fault::PowerLoss; 2]);
+    // Only the replica that finished the request can tell that it did.
+    let erases = |it: &Fault| matches!(it, Fault::Wipe | Fault::Damage | Fault::RemoveMember);
+    plan.faults
+        .retain(|it| victims == Victims::All || !erases(it));
+    plan.aimed
+        .retain(|it| victims == Victims::All || !erases(&it.fault));
 }

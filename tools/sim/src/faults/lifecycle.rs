@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use htr::{Failure, sans_io};
+use htr::{Failure, StartError, sans_io};
 use htr_paxos::disk::{Boot, Disk};
 use htr_paxos::storage::faulty::FaultyDisk;
 use htr_paxos::storage::{Fs, MemFs, faulty};
@@ -31,6 +31,7 @@ impl World {
             disk: FaultyDisk::with_layout(self.rng.u64(..), self.plan.layout),
             files: LocalFiles::default(),
             process: None,
+            program: self.deploy.target,
             first_members,
             state,
             lost: false,
@@ -68,9 +69,21 @@ impl World {
         let summary = Summary::of(tob.as_ref().view());
         drop(tob);
         let replica_id = ReplicaId(id as u64);
-        let (application, replica) = Application::start(replica_id, port.clone(), &self.plan);
-        self.observer
-            .note(format_args!("r{id} starts as {:?}", port.process_id));
+        let code = (self.machines[id].program, self.poison.clone());
+        let (application, replica) =
+            match Application::start(replica_id, code, port.clone(), &self.plan) {
+                Ok(started) => started,
+                Err(StartError::Incompatible(reason)) => {
+                    self.follow_advice(id, &Failure::Incompatible(reason));
+                    self.machines[id].disk.kill();
+                    return self.queue.after(Duration::ZERO, Event::Start(id));
+                }
+                Err(error) => panic!("the plan's settings are invalid: {error}"),
+            };
+        self.observer.note(format_args!(
+            "r{id} starts {:?} as {:?}",
+            application.program, port.process_id
+        ));
         let machine = &mut self.machines[id];
         machine.process = Some(Process {
             cursor: Cursor {
@@ -95,6 +108,7 @@ impl World {
             has_led: false,
             has_only_promised: false,
             installed: None,
+            stopping_since: None,
             wakeups: Default::default(),
         });
         for peer in (0..self.machines.len()).filter(|peer| *peer != id) {
@@ -171,6 +185,7 @@ impl World {
 
     /// Kills the process, and starts the next after `outage`.
     pub fn kill(&mut self, id: MachineId, outage: Duration) {
+        self.note_switches();
         let machine = &mut self.machines[id];
         let Some(process) = machine.process.take() else {
             return;
@@ -222,9 +237,20 @@ impl World {
         };
         if machine.disk_fault_armed && machine.disk.crashed() {
             self.observer.reach(Path::CrashInWrite);
+        } else if process.application.has_crashed() {
+            self.observer.reach(Path::Poisoned);
         } else if let Some(failure) = process.replica.failure() {
+            if !process.application.snapshot_jobs.lock().is_empty()
+                && matches!(failure, Failure::ShutDown)
+            {
+                return;
+            }
             self.observer.note(format_args!("r{id} stops: {failure}"));
             match failure {
+                Failure::ShutDown if process.stopping_since.is_some() => {
+                    self.observer.reach(Path::StoppedCleanly);
+                }
+                Failure::Incompatible(_) => self.follow_advice(id, &failure),
                 Failure::Log(Fatal::Removed(_)) if machine.state == MemberState::Leaving => {
                     machine.state = MemberState::Gone;
                     self.observer.reach(Path::Removed);
@@ -240,9 +266,8 @@ impl World {
         } else {
             return;
         }
-        let outage = self.rng.spread(self.plan.outage_max);
-        self.kill(id, outage);
-        if self.rng.bool() {
+        self.restart(id);
+        if !self.healed && self.rng.bool() {
             self.lose_power(id);
         }
     }

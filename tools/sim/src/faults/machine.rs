@@ -8,6 +8,7 @@ use super::check::Position;
 use super::event::{MACHINES_MAX, MachineId};
 use super::local_files::LocalFiles;
 use super::process::Process;
+use super::workload::Program;
 
 pub const CLUSTER_NAME: &str = "simulated";
 
@@ -37,6 +38,8 @@ pub struct Machine {
     pub disk: FaultyDisk,
     pub files: LocalFiles,
     pub process: Option<Process>,
+    /// What its next process runs.
+    pub program: Program,
     /// Its cluster file.
     pub first_members: Vec<Member>,
     pub state: MemberState,
@@ -57,6 +60,10 @@ pub struct Machine {
 impl Machine {
     pub fn status(&self) -> Option<Status> {
         Some(self.process.as_ref()?.port.status())
+    }
+
+    pub fn running_program(&self) -> Program {
+        (self.process.as_ref()).map_or(self.program, |it| it.application.program)
     }
 
     pub fn role(&self) -> Option<Role> {

@@ -122,6 +122,9 @@ impl World {
                     self.kill(victim, outage);
                 }
             }
+            Fault::Deploy => self.deploy_to(victim),
+            Fault::DeployToAll => (0..self.machines.len()).for_each(|id| self.deploy_to(id)),
+            Fault::TakeBack => self.take_back(victim),
             Fault::Requests => self.burst_from(Caller::Local(victim)),
             Fault::DropClient => self.drop_any_connection(),
             Fault::Transfer | Fault::AddMember | Fault::RemoveMember | Fault::ChangeLearners => {

@@ -8,7 +8,7 @@ use htr_tob::Broadcast;
 use super::coverage::Path;
 use super::event::{MACHINES_MAX, MachineId};
 use super::fault::Fault;
-use super::machine::{MemberState, member};
+use super::machine::{Machine, MemberState, machines_of, member};
 use super::world::World;
 use crate::random::RngExt;
 
@@ -32,7 +32,12 @@ impl World {
             return;
         };
         let (id, newcomer) = (ReplicaId(victim as u64), self.machines.len());
+        let is_member = |it: &&Machine| it.state == MemberState::Member;
+        let staying = self.machines.iter().filter(is_member).count()
+            - usize::from(is_member(&&self.machines[victim]));
         let may_leave = self.machines[victim].state != MemberState::Gone
+            && staying >= self.plan.members_min
+            && self.last_old_member() != Some(victim)
             && self.is_tolerable(None, Some(victim))
             && !self.beyond_model;
         let change = match fault {
@@ -66,6 +71,11 @@ impl World {
             .filter(|(_, it)| it.summary.phase == Phase::Leader);
         let leaders = Vec::from_iter(leaders.map(|(id, _)| id));
         (!leaders.is_empty()).then(|| self.rng.pick(&leaders))
+    }
+
+    pub fn has_absent_learner(&self) -> bool {
+        let status = self.leader().and_then(|id| self.machines[id].status());
+        status.is_some_and(|it| machines_of(&it.members).len() < it.members.len())
     }
 
     /// Their ids are past those of all machines.

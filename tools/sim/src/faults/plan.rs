@@ -12,7 +12,8 @@ use htr_paxos::storage::Layout;
 use htr_paxos::{Durability, Settings};
 
 use super::fault::{Fault, Trigger};
-use super::workload::Mix;
+use super::poison::Victims;
+use super::workload::{Mix, Program};
 use crate::random::RngExt;
 
 pub const fn ms(millis: u64) -> Duration {
@@ -21,8 +22,14 @@ pub const fn ms(millis: u64) -> Duration {
 
 pub struct Plan {
     pub replicas: usize,
+    /// No member is removed from a cluster of this size.
+    pub members_min: usize,
     pub durability: Durability,
     pub starts_from_backup: bool,
+    /// It differs from the first program only in a cluster that starts from that one's backup.
+    pub first_program: Program,
+    /// Taken when the poison request is drawn.
+    pub poison: Option<Victims>,
     pub settings: Settings,
     pub limits: Limits,
     pub layout: Layout,
@@ -105,6 +112,9 @@ impl Plan {
             replicas: rng.pick(&[3, 3, 3, 3, 3, 5, 5, 7]),
             durability,
             starts_from_backup: durability == Durability::Disk && rng.percent(20),
+            members_min: 1,
+            first_program: Program::First,
+            poison: None,
             settings: settings(rng),
             limits: limits(rng),
             layout: Layout {

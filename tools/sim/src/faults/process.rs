@@ -8,7 +8,7 @@ use htr::sans_io::{self, Connection, Worker};
 use htr_paxos::disk::{Disk, DiskDone, DiskOp};
 use htr_paxos::protocol::Protocol;
 use htr_paxos::protocol::invariants::{Phase, View};
-use htr_paxos::{Ballot, Slot};
+use htr_paxos::{Ballot, Slot, Time};
 use htr_tob::Event as Delivery;
 
 use super::application::Application;
@@ -48,6 +48,8 @@ pub struct Process {
     pub has_only_promised: bool,
     /// The slot of the last snapshot that it had from a peer.
     pub installed: Option<Slot>,
+    /// When a clean stop began.
+    pub stopping_since: Option<Time>,
     pub wakeups: [Wakeup; 7],
 }
 
@@ -88,7 +90,7 @@ impl Process {
         let is_busy = self.worker.step();
         self.application
             .check_retries(&self.replica, Path::WokenAtOnce);
-        if !is_busy && sans_io::queued(&self.replica) > 0 {
+        if !is_busy && !self.application.has_crashed() && sans_io::queued(&self.replica) > 0 {
             let in_flight = self.replica.stats().in_flight;
             if in_flight < self.in_flight_max {
                 let detail = format!("a worker leaves requests queued, with {in_flight} in flight");

@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use htr::Options;
+use htr::sans_io;
 use htr_paxos::{Durability, Role, Time};
 
 use super::check::Rule;
@@ -44,7 +45,10 @@ impl World {
         self.note_recoveries();
         let waited = self.queue.now() - (Time::ZERO + self.plan.fault_phase);
         match self.missing_progress() {
-            None => self.observer.reach(Path::Progress),
+            None => {
+                self.observer.reach(Path::Progress);
+                (self.observer).reach_if(self.deploy.target > self.deploy.previous, Path::Upgraded);
+            }
             Some(_) if self.beyond_model && waited > SAFETY_ONLY_SPAN => {}
             Some(missing) if waited > RECOVERY_MAX => {
                 self.observer
@@ -63,6 +67,14 @@ impl World {
         let Some(status) = self.leader().and_then(|id| self.machines[id].status()) else {
             return Some("there is no leader".to_owned());
         };
+        if let Some(id) = self.not_deployed().next() {
+            let problem =
+                (self.machines[id].process.as_ref()).and_then(|it| sans_io::problem(&it.replica));
+            return Some(format!(
+                "r{id} does not serve {:?}: {problem:?}",
+                self.deploy.target
+            ));
+        }
         let members = machines_of(&status.members);
         let locals = members.iter().copied().map(Caller::Local);
         let callers = locals.chain((0..self.clients.len()).map(Caller::Remote));

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use htr_paxos::Durability;
+
 use super::coverage::Path;
 use super::event::MachineId;
 use super::fault::Fault;
@@ -73,7 +75,9 @@ impl World {
 
     pub fn note_recoveries(&mut self) {
         for machine in &mut self.machines {
-            if machine.votes() && !machine.damaged {
+            let is_stopping =
+                (machine.process.as_ref()).is_some_and(|it| it.stopping_since.is_some());
+            if machine.votes() && !machine.damaged && !is_stopping {
                 machine.lost = false;
                 if machine.state == MemberState::Joining {
                     machine.state = MemberState::Member;
@@ -99,7 +103,11 @@ impl World {
 
     /// Marks the victim's state as lost, if the run can afford that.
     pub fn take_state(&mut self, victim: MachineId) -> bool {
-        if !self.is_tolerable(Some(victim), None) {
+        let has_only_state = self.last_old_member() == Some(victim)
+            && self.deploy.target.needs_handover(self.deploy.previous);
+        if self.plan.durability == Durability::Memory && has_only_state {
+            return false;
+        } else if !self.is_tolerable(Some(victim), None) {
             // With no state left anywhere, the replicas would rightly bootstrap a new cluster.
             let mut others = self
                 .machines

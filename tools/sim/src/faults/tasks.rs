@@ -19,6 +19,8 @@ use crate::random::RngExt;
 
 /// A timer that is always due must still let time pass.
 const TICK: Duration = Duration::from_micros(10);
+/// An applier that holds a request back looks this often whether that is over.
+const HELD_GAP: Duration = Duration::from_millis(50);
 
 impl World {
     fn wake_at(&mut self, id: MachineId, task: Task, time: Time) {
@@ -31,7 +33,7 @@ impl World {
     }
 
     /// Leaves a task alone that is scheduled already, so that its delay stays as drawn.
-    fn wake_within(&mut self, id: MachineId, task: Task, delay_max: Duration) {
+    pub fn wake_within(&mut self, id: MachineId, task: Task, delay_max: Duration) {
         let process = self.machines[id].process.as_ref();
         if process.is_some_and(|it| !it.wakeups[task as usize].is_set()) {
             let time = self.queue.now() + self.rng.up_to(delay_max);
@@ -156,7 +158,7 @@ impl World {
     }
 
     /// Lets a worker, and the applier if `applies`, take a few steps in turn.
-    fn work(&mut self, id: MachineId, applies: bool) {
+    pub fn work(&mut self, id: MachineId, applies: bool) {
         let Some(process) = &mut self.machines[id].process else {
             return;
         };
@@ -173,7 +175,9 @@ impl World {
                 break;
             }
         }
-        if busy {
+        if process.application.has_crashed() {
+            return;
+        } else if busy {
             self.wake_workers(id);
         }
         self.after_replica(id);
@@ -210,12 +214,15 @@ impl World {
             .clock
             .to_global(sans_io::alarm(&process.replica));
         let inbox_len = process.application.inbox.lock().len();
+        let is_held = sans_io::stalled(&process.replica).is_some();
         let has_room = process.backed_up && inbox_len < self.plan.inbox_max;
         let woken = has_room || process.port.woken.load(Ordering::Relaxed);
         if !process.application.snapshot_jobs.lock().is_empty() {
             self.wake_within(id, Task::Snapshot, self.plan.disk_delay_max * 4);
         }
-        if inbox_len > 0 {
+        if is_held {
+            self.wake_at(id, Task::Apply, self.queue.now() + HELD_GAP);
+        } else if inbox_len > 0 {
             self.wake_within(id, Task::Apply, self.plan.apply_delay_max);
         }
         self.wake_at(id, Task::Alarm, alarm.max(self.queue.now() + TICK));

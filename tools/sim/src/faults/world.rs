@@ -10,12 +10,14 @@ use htr_paxos::{ReplicaId, Time};
 use super::backup::Backup;
 use super::check::{History, Rule, Stream};
 use super::coverage::Path;
+use super::deploy::{Deploy, OPERATOR_GAP};
 use super::event::{Event, MachineId};
 use super::frame::MessageKind;
 use super::link::Network;
 use super::machine::{Machine, MemberState, member};
 use super::observer::Observer;
 use super::plan::Plan;
+use super::poison::Poison;
 use super::process::Process;
 use super::requests::{Caller, Client, Replies};
 use super::workload::RequestId;
@@ -36,6 +38,8 @@ pub struct World {
     pub replies: Replies,
     /// What the first members' disks start with.
     pub backup: Option<Backup>,
+    pub deploy: Deploy,
+    pub poison: Poison,
     /// How many learners without a machine have been added.
     pub absent_learners: usize,
     pub events: u64,
@@ -79,6 +83,8 @@ impl World {
         Self {
             observer: Observer::new(queue.clock(), verbose, history, stream),
             backup: None,
+            deploy: Deploy::new(plan.first_program),
+            poison: Poison::default(),
             absent_learners: 0,
             last_activity: Default::default(),
             network: Network::default(),
@@ -108,6 +114,7 @@ impl World {
         let calm = self.rng.up_to(Duration::from_millis(800));
         self.queue.after(calm, Event::Fault);
         self.queue.after(Duration::ZERO, Event::Burst);
+        self.queue.after(OPERATOR_GAP, Event::Operate);
         self.queue.after(self.plan.fault_phase, end);
 
         let mut described = String::new();
@@ -171,6 +178,7 @@ impl World {
             Event::Fault => self.inject_random_fault(),
             Event::Triggered(fault, victim, outage) => self.inject(fault, victim, outage),
             Event::Backup => return true,
+            Event::Operate => self.operate(),
             Event::Heal => self.heal(),
             Event::Check => return self.check_progress(),
         }

@@ -7,7 +7,7 @@
 //! The sequence of states only grows, and a commit must enter it between its request and its
 //! answer. So the serial order agrees with real time.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use htr::{Clock, Error, Stage};
 
@@ -57,18 +57,29 @@ pub enum Abort {
 /// A replica's replicated state, as it shows from outside.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Observed {
-    /// What each of [`ReadOp::survey`] gave.
+    /// What each of [`ReadOp::survey`] gave. Empty if the program cannot read the data yet.
     pub survey: Vec<u64>,
     pub clock: Clock,
-    pub digest: u64,
+    /// Absent if the program cannot work it out yet.
+    pub digest: Option<u64>,
     pub sessions_checksum: u32,
+}
+
+impl Observed {
+    /// Takes from `other` what this replica could not show.
+    fn complete(&mut self, other: &Self) {
+        if self.survey.is_empty() {
+            self.survey.clone_from(&other.survey);
+        }
+        self.digest = self.digest.or(other.digest);
+    }
 }
 
 pub struct History {
     pub requests: Requests,
     model: Model,
-    /// The state at each position of the stream.
-    points: Vec<Observed>,
+    /// The state at each position of the stream at which a replica has had it.
+    points: BTreeMap<Position, Observed>,
     /// Never iterated, so its order cannot reach the trace.
     runs: HashMap<Stamp, Replayed>,
 }
@@ -78,21 +89,21 @@ impl History {
         Self {
             requests: Requests::default(),
             model: Model::new(horizon_updates),
-            points: Vec::new(),
+            points: BTreeMap::new(),
             runs: HashMap::new(),
         }
     }
 
     /// The history of a new cluster, whose position 1 is a backup taken at `position` of this one.
     pub fn restored(&self, position: Position) -> Self {
-        let (empty, mut backup) = (self.points[0].clone(), self.points[position].clone());
+        let (empty, mut backup) = (self.points[&0].clone(), self.points[&position].clone());
         backup.sessions_checksum = empty.sessions_checksum;
         let mut model = self.model.clone();
         model.truncate(backup.clock.0 as Version);
         Self {
             requests: Requests::default(),
             model,
-            points: vec![empty, backup],
+            points: [(0, empty), (1, backup)].into(),
             runs: HashMap::new(),
         }
     }
@@ -107,7 +118,7 @@ impl History {
 
     /// Whether any replica has reported its state at `position`.
     pub fn knows(&self, position: Position) -> bool {
-        position < self.points.len()
+        self.points.contains_key(&position)
     }
 
     pub fn runs(&self) -> usize {
@@ -193,38 +204,53 @@ impl History {
         &mut self,
         position: Position,
         last: Applied,
-        state: Observed,
+        mut state: Observed,
     ) -> Verdict<Option<Abort>> {
-        if let Some(known) = self.points.get(position) {
-            ensure!(
-                state == *known,
-                EqualReplicas,
-                "at {position} one replica has {state:?}, another {known:?}"
-            );
-            return Ok(None);
-        }
+        let is_news = self.points.range(position..).next().is_none();
         let mut abort = None;
         match last {
+            _ if !is_news => {}
             Applied::Descriptor(stamp) => abort = self.certify(stamp, state.clock)?,
             Applied::Request(stamp) if self.asks_to_commit(stamp) => self.commit(stamp)?,
             Applied::Request(_) | Applied::Other => {}
         }
         let (version, clock) = (self.version(), state.clock);
-        ensure!(
-            clock.0 == version as u64,
-            Serializability,
-            "{last:?} leaves clock {clock} after {version} commits"
-        );
-        let mut latest = Replay::new(&self.model, version, Stamp(0));
-        for (op, &found) in ReadOp::survey().zip(&state.survey) {
-            let expected = latest.look(op);
-            ensure!(
-                found == expected,
-                Serializability,
-                "after {last:?}, {op:?} gives {found}, not {expected}"
-            );
+        let is_surveyed = match self.points.get_mut(&position) {
+            Some(known) => {
+                let is_surveyed = !known.survey.is_empty();
+                known.complete(&state);
+                state.complete(known);
+                ensure!(
+                    state == *known,
+                    EqualReplicas,
+                    "at {position} one replica has {state:?}, another {known:?}"
+                );
+                is_surveyed
+            }
+            None => {
+                // Replicas that were stuck passed this position, and then took the state over.
+                let next = self.points.range(position..).next();
+                let limit = next.map_or(version as u64, |(_, it)| it.clock.0);
+                ensure!(
+                    clock.0 == limit || !is_news && clock.0 < limit,
+                    Serializability,
+                    "{last:?} leaves clock {clock} after {limit} commits"
+                );
+                false
+            }
+        };
+        if !is_surveyed {
+            let mut model = Replay::new(&self.model, clock.0 as Version, Stamp(0));
+            for (op, &found) in ReadOp::survey().zip(&state.survey) {
+                let expected = model.look(op);
+                ensure!(
+                    found == expected,
+                    Serializability,
+                    "after {last:?}, {op:?} gives {found}, not {expected}"
+                );
+            }
+            self.points.insert(position, state);
         }
-        self.points.push(state);
         Ok(abort)
     }
 

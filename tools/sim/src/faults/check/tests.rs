@@ -100,7 +100,7 @@ impl Cluster {
         Observed {
             survey: ReadOp::survey().map(|op| latest.look(op)).collect(),
             clock: Clock(self.store.version() as u64),
-            digest: 0,
+            digest: Some(0),
             sessions_checksum: 0,
         }
     }
@@ -237,7 +237,7 @@ fn other_contents_clock_digest_or_sessions_break_equal_replicas() {
     let changes: [fn(&mut Observed); 4] = [
         |it| it.survey[0] += 1,
         |it| it.clock.0 += 1,
-        |it| it.digest += 1,
+        |it| it.digest = Some(1),
         |it| it.sessions_checksum += 1,
     ];
     assert_eq!(

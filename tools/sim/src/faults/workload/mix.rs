@@ -39,6 +39,11 @@ impl Mix {
         }
     }
 
+    /// Adds the map whose type differs between the programs.
+    pub fn include_numbers(&mut self) {
+        self.collections.push(Collection::Map(MapName::Numbers));
+    }
+
     pub fn steps(&self, rng: &mut Rng, writes: bool) -> Vec<Step> {
         let reads = rng.u8(u8::from(!writes)..=self.reads_max);
         let mut steps = Vec::from_iter((0..reads).map(|_| Step::Read(self.read(rng))));

@@ -3,6 +3,7 @@
 
 mod mix;
 mod model;
+mod program;
 mod replay;
 mod service;
 mod table;
@@ -10,6 +11,7 @@ mod work;
 
 pub use mix::Mix;
 pub use model::{Model, Object, Version};
+pub use program::Program;
 pub use replay::Replay;
 pub use service::{Change, Effect, Harness, Look, State, service};
 pub use table::Sizes;

@@ -7,8 +7,11 @@ use htr::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::program::Program;
 use super::table::{Sizes, Table};
-use super::work::{Collections, Encoded, Ending, PLANNED_PANIC, ReadOp, RequestId, Stamp, Work, WriteOp};
+use super::work::{
+    Collections, Encoded, Ending, PLANNED_PANIC, ReadOp, RequestId, Stamp, Work, WriteOp,
+};
 
 /// The simulator's side of a transaction's code, which sees and disturbs its runs.
 pub trait Harness: Send + Sync {
@@ -24,14 +27,16 @@ pub struct State {
     harness: Arc<dyn Harness>,
 }
 
-pub fn service(sizes: Sizes, harness: Arc<dyn Harness>) -> Service<State> {
-    Service::new(|schema| State {
-        table: Table::declare(schema, sizes),
+pub fn service(program: Program, sizes: Sizes, harness: Arc<dyn Harness>) -> Service<State> {
+    let service = Service::new(|schema| State {
+        table: Table::declare(schema, sizes, program),
         harness,
-    })
-    .update::<Change>()
-    .query::<Look>()
-    .irrevocable::<Effect>()
+    });
+    let service = match program >= Program::NewRule {
+        false => service.update::<Change<1>>().irrevocable::<Effect<1>>(),
+        true => service.update::<Change<2>>().irrevocable::<Effect<2>>(),
+    };
+    service.query::<Look>()
 }
 
 impl State {
@@ -70,16 +75,18 @@ impl Collections for Reading<'_> {
     }
 }
 
+/// The rule goes into the stamp, so replicas differ if they run one request by different rules.
 #[derive(Serialize, Deserialize)]
-pub struct Change(pub Encoded);
+pub struct Change<const RULE: u32>(pub Encoded);
 
-impl Update<State> for Change {
+impl<const RULE: u32> Update<State> for Change<RULE> {
+    const VERSION: u32 = RULE;
     const NAME: &str = "change";
     type Output = Stamp;
     type Error = Stamp;
 
     fn run(&self, state: &State, tx: &mut Tx<'_>) -> TxResult<Stamp, Stamp> {
-        let stamp = Stamp(tx.random());
+        let stamp = Stamp(tx.random() ^ u64::from(RULE));
         match state.update(&self.0.decode(), tx, stamp) {
             Ending::Commit => Ok(stamp),
             Ending::Conflict => Err(Conflict.into()),
@@ -106,14 +113,15 @@ impl Query<State> for Look {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Effect(pub Encoded);
+pub struct Effect<const RULE: u32>(pub Encoded);
 
-impl Irrevocable<State> for Effect {
+impl<const RULE: u32> Irrevocable<State> for Effect<RULE> {
+    const VERSION: u32 = RULE;
     const NAME: &str = "effect";
     type Output = Stamp;
 
     fn run(&self, state: &State, tx: &mut IrrevocableTx<'_>) -> Stamp {
-        let stamp = Stamp(tx.random());
+        let stamp = Stamp(tx.random() ^ u64::from(RULE));
         let work = self.0.decode();
         (state.harness).irrevocable_ran(work.request, stamp, tx.replayed());
         state.update(&work, tx, stamp);

@@ -2,6 +2,7 @@
 
 use htr::{Array, Conflict, Heap, Link, Map, Queue, Read, Schema, Write};
 
+use super::program::{Numbers, Program, with_map};
 use super::work::{ArrayName, Key, MapName, ReadOp, WriteOp, checksum};
 
 /// The keys lie this far apart in `words`, which makes it longer than one batch of certification.
@@ -27,7 +28,7 @@ pub struct Sizes {
 pub struct Table {
     words: Array<u64>,
     boxes: Array<Vec<u64>>,
-    numbers: Map<u64, u64>,
+    numbers: Numbers,
     strings: Map<String, u64>,
     queue: Queue<u64>,
     roots: Array<Option<Link<Vec<u64>>>>,
@@ -35,14 +36,15 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn declare(schema: &mut Schema, sizes: Sizes) -> Self {
+    pub fn declare(schema: &mut Schema, sizes: Sizes, program: Program) -> Self {
+        let (numbers, strings) = program.declare(schema);
         schema.horizon(sizes.horizon_updates);
         schema.array_stripes_max(sizes.array_stripes_max);
         Self {
             words: schema.array("words", word(Key(Key::COUNT - 1)) + 1, |_| 0),
             boxes: schema.array("boxes", Key::COUNT.into(), |_| Vec::new()),
-            numbers: schema.map("numbers"),
-            strings: schema.map("strings"),
+            numbers,
+            strings: schema.map(strings),
             queue: schema.queue("queue"),
             roots: schema.array("roots", Key::COUNT.into(), |_| None),
             heap: schema.heap("heap"),
@@ -66,7 +68,9 @@ impl Table {
                 checksum((0..).zip(boxes.collect::<Result<Vec<_>, _>>()?))
             }
             ReadOp::Entry(MapName::Numbers, key) => {
-                run.check(self.numbers.get(run, &number(key)))?.unwrap_or(0)
+                with_map!(&self.numbers, map => {
+                    run.check(map.get(run, &number(key)))?.map_or(0, u64::from)
+                })
             }
             ReadOp::Entry(MapName::Strings, key) => {
                 let string = STRINGS[usize::from(key.0)];
@@ -74,15 +78,19 @@ impl Table {
             }
             ReadOp::Entries(MapName::Numbers) => {
                 let place = |it| Key::all().take_while(|key| number(*key) != it).count() as u64;
-                let entries = run.check(self.numbers.iter(run))?;
-                checksum(entries.map(|(key, value)| (place(*key), *value)))
+                with_map!(&self.numbers, map => {
+                    let entries = run.check(map.iter(run))?;
+                    checksum(entries.map(|(key, value)| (place(*key), u64::from(*value))))
+                })
             }
             ReadOp::Entries(MapName::Strings) => {
                 let place = |it: &str| STRINGS.iter().take_while(|key| **key != it).count() as u64;
                 let entries = run.check(self.strings.iter(run))?;
                 checksum(entries.map(|(key, value)| (place(&key), *value)))
             }
-            ReadOp::MapLen(MapName::Numbers) => run.check(self.numbers.len(run))? as u64,
+            ReadOp::MapLen(MapName::Numbers) => {
+                run.check(with_map!(&self.numbers, map => map.len(run)))? as u64
+            }
             ReadOp::MapLen(MapName::Strings) => run.check(self.strings.len(run))? as u64,
             ReadOp::Item(index) => run.check(self.queue.get(run, index.0.into()))?.unwrap_or(0),
             ReadOp::Items => checksum((0..).zip(run.check(self.queue.iter(run))?.map(|it| *it))),
@@ -103,12 +111,14 @@ impl Table {
         match op {
             WriteOp::Set(ArrayName::Words, key) => self.words.set(run, word(key), value),
             WriteOp::Set(ArrayName::Boxes, key) => self.boxes.set(run, key.0.into(), vec![value]),
-            WriteOp::Insert(MapName::Numbers, key) => self.numbers.insert(run, number(key), value),
+            WriteOp::Insert(MapName::Numbers, key) => {
+                with_map!(&self.numbers, map => map.insert(run, number(key), value.into()))
+            }
             WriteOp::Insert(MapName::Strings, key) => {
                 self.strings.insert(run, string(key).to_owned(), value)
             }
             WriteOp::Remove(MapName::Numbers, key) => {
-                found = Some(self.numbers.remove(run, &number(key)))
+                found = Some(with_map!(&self.numbers, map => map.remove(run, &number(key))))
             }
             WriteOp::Remove(MapName::Strings, key) => {
                 found = Some(self.strings.remove(run, string(key)))
