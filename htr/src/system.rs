@@ -7,14 +7,14 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Instant, SystemTime};
 
 use htr_tob::Time;
+use rustix::time::{ClockId, Timespec, clock_gettime};
 
 use crate::pipeline::environment::{Environment, LocalFile};
 
 pub(crate) struct System {
-    began: Instant,
+    began_nanos: u64,
     folder: Option<Folder>,
 }
 
@@ -32,8 +32,11 @@ impl System {
             has_log: path.join(htr_tob::storage::MANIFEST).exists().into(),
             progress: OnceLock::new(),
         });
-        let began = Instant::now();
-        System { began, folder }
+        let began_nanos = read_nanos(ClockId::Monotonic);
+        System {
+            began_nanos,
+            folder,
+        }
     }
 
     /// Call it once the folder is locked.
@@ -62,15 +65,21 @@ impl Folder {
     }
 }
 
+/// A commit reads the clock several times, and `Instant::elapsed` costs three times as much.
+#[inline]
+fn read_nanos(clock: ClockId) -> u64 {
+    let Timespec { tv_sec, tv_nsec } = clock_gettime(clock);
+    u64::try_from(tv_sec).map_or(0, |seconds| seconds * 1_000_000_000 + tv_nsec as u64)
+}
+
 impl Environment for System {
     #[inline]
     fn now(&self) -> Time {
-        Time::ZERO + self.began.elapsed()
+        Time::from_nanos(read_nanos(ClockId::Monotonic) - self.began_nanos)
     }
 
     fn unix_micros(&self) -> u64 {
-        let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        u64::try_from(since.as_micros()).unwrap_or(u64::MAX)
+        read_nanos(ClockId::Realtime) / 1000
     }
 
     fn entropy(&self) -> u64 {

@@ -95,12 +95,23 @@ impl Form {
     ) -> Result<Owned, &'static str> {
         const UNDECODABLE: &str = "a value does not decode as its type";
         let codec = collection.declared.codec;
-        let reason = |error: ValueError| error.as_limit().unwrap_or(UNDECODABLE);
+        if let Self::Own = self {
+            return codec.decode(input).ok_or(UNDECODABLE);
+        }
+        let decoded = self.decode_foreign(codec, input).ok_or(UNDECODABLE)?;
+        decoded.map_err(|error| error.as_limit().unwrap_or(UNDECODABLE))
+    }
+
+    #[cold]
+    fn decode_foreign(
+        &self,
+        codec: &'static dyn Codec,
+        input: &mut Input<'_>,
+    ) -> Option<Result<Owned, ValueError>> {
         match self {
-            Self::Own => codec.decode(input).ok_or(UNDECODABLE),
-            Self::New => Err(UNDECODABLE),
-            Self::Raw(shape) => shape.split(&mut input.0).map(raw::owned).map_err(reason),
-            Self::Older(older) => codec.resolve(&older.plan, input).map_err(reason),
+            Self::Own | Self::New => None,
+            Self::Raw(shape) => Some(shape.split(&mut input.0).map(raw::owned)),
+            Self::Older(older) => Some(codec.resolve(&older.plan, input)),
         }
     }
 
@@ -173,6 +184,7 @@ impl Older {
             .map_err(Unstorable::NeedsSwitch)
     }
 
+    #[cold]
     fn check_key(&self, key: u64) -> Result<(), Unstorable> {
         let Some(codec) = self.key else { return Ok(()) };
         let mut bytes = Vec::new();

@@ -132,11 +132,11 @@ pub trait Transaction<S, K>: Send + 'static {
     fn run_with(&self, state: &S, access: Access<'_, '_>) -> TxResult<Self::Output, Self::Error>;
     /// The transaction as every replica will see it, and its bytes for the log.
     #[doc(hidden)]
-    fn replicable(self) -> Result<(Self, Vec<u8>), Cause>
+    fn replicable(self) -> Result<(Self, arguments::Encoded), Cause>
     where
         Self: Sized,
     {
-        Ok((self, Vec::new()))
+        Ok((self, arguments::Encoded::new()))
     }
 }
 
@@ -163,9 +163,9 @@ macro_rules! named_transaction {
             }
 
             #[inline]
-            fn replicable(self) -> Result<(Self, Vec<u8>), Cause> {
+            fn replicable(self) -> Result<(Self, arguments::Encoded), Cause> {
                 match Kind::$kind {
-                    Kind::Query => Ok((self, Vec::new())),
+                    Kind::Query => Ok((self, arguments::Encoded::new())),
                     _ => arguments::round_trip(self),
                 }
             }

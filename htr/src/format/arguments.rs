@@ -9,6 +9,7 @@ use std::sync::Arc;
 use htr_stm_core::shape::{Mismatch, Resolver, Rules, Shape, check_depth};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use smallvec::SmallVec;
 
 use super::codec;
 use super::nesting::decode_shallow;
@@ -17,21 +18,33 @@ use crate::panic::catch_panic;
 
 const CANNOT_DECODE: &str = "cannot decode the arguments";
 
+const INLINE_BYTES: usize = 32;
+
+/// Short arguments take no allocation, which another thread would have to free.
+pub(crate) type Encoded = SmallVec<[u8; INLINE_BYTES]>;
+
 /// Encodes a caller's arguments.
 #[inline]
-pub(crate) fn encode<T: Serialize>(arguments: T) -> Result<Vec<u8>, Cause> {
+pub(crate) fn encode<T: Serialize>(arguments: T) -> Result<Encoded, Cause> {
     let cannot_encode = |error: &dyn Display| Cause::encoding("cannot encode the arguments", error);
     let arguments = shallow(arguments).map_err(|error| cannot_encode(&error))?;
-    let mut bytes = Vec::with_capacity(64);
-    let encoded = catch_panic(|| codec::encode(&arguments, &mut bytes));
+    let encoded = catch_panic(|| {
+        let mut inline = [0; INLINE_BYTES];
+        if let Ok(len) = postcard::to_slice(&arguments, &mut inline).map(|it| it.len()) {
+            return Ok(Encoded::from_buf_and_len(inline, len));
+        }
+        let mut bytes = Vec::with_capacity(4 * INLINE_BYTES);
+        codec::encode(&arguments, &mut bytes).map(|()| bytes.into())
+    });
     let _ = catch_panic(|| drop(arguments));
-    let encoded = encoded.map_err(Cause::Panicked)?;
-    encoded.map(|()| bytes).map_err(|it| cannot_encode(&it))
+    encoded
+        .map_err(Cause::Panicked)?
+        .map_err(|it| cannot_encode(&it))
 }
 
 /// The arguments of a caller in this process, as every other replica will see them.
 #[inline]
-pub(crate) fn round_trip<T: Serialize + DeserializeOwned>(sent: T) -> Result<(T, Vec<u8>), Cause> {
+pub(crate) fn round_trip<T: Serialize + DeserializeOwned>(sent: T) -> Result<(T, Encoded), Cause> {
     let bytes = encode(sent)?;
     let decoded = catch_panic(|| codec::decode(&bytes)).map_err(Cause::Panicked)?;
     let hint = |it| format!("{it} (untagged, flattened or conditionally skipped fields?)");

@@ -100,8 +100,9 @@ pub(crate) enum Header<'a> {
     Switch(SwitchMessage),
 }
 
-/// How postcard begins the commonest header.
+/// How postcard begins the commonest headers.
 const DESCRIPTOR: u8 = 0;
+const REQUEST: u8 = 1;
 const NO_SESSION: u8 = 0;
 const EDITION: u8 = 6;
 
@@ -114,13 +115,39 @@ pub(crate) fn announce(announcement: &Announcement) -> Vec<u8> {
     to_bytes(&(Header::Report { round, digest }, announcement))
 }
 
+impl<'a> Invocation<'a> {
+    /// Decodes the usual one of a local caller. Serde would take its fixed fields byte by byte.
+    #[inline]
+    fn take_local(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let small = |bytes: &'a [u8]| bytes.split_first().filter(|(byte, _)| **byte < 0x80);
+        let (&len, bytes) = small(bytes)?;
+        let (name, bytes) = bytes.split_at_checked(len.into())?;
+        let (&subclass, bytes) = small(bytes)?;
+        let (run, bytes) = bytes.split_first_chunk()?;
+        let (unix_micros, bytes) = bytes.split_first_chunk()?;
+        let invocation = Invocation {
+            name: str::from_utf8(name).ok()?,
+            subclass: subclass.into(),
+            run: u128::from_le_bytes(*run),
+            unix_micros: u64::from_le_bytes(*unix_micros),
+            session: None,
+        };
+        Some((invocation, bytes.strip_prefix(&[NO_SESSION])?))
+    }
+}
+
 impl<'a> Header<'a> {
     /// Replaces what `buffer` holds.
     pub(crate) fn encode(&self, edition: Edition, buffer: &mut Vec<u8>) {
         buffer.clear();
-        let edition = (edition != Edition(0)).then_some(Header::Edition(edition));
-        for header in edition.iter().chain([self]) {
-            encode(header, buffer).expect("a header holds plain data");
+        let mut put = |header| encode(header, buffer).expect("a header holds plain data");
+        let prefix = Header::Edition(edition);
+        if edition != Edition(0) {
+            put(&prefix);
+        }
+        match self {
+            Header::Descriptor(None) => buffer.extend([DESCRIPTOR, NO_SESSION]),
+            header => put(header),
         }
     }
 
@@ -130,6 +157,9 @@ impl<'a> Header<'a> {
         let (edition, message) = split_edition(message)?;
         let (header, rest) = match message {
             [DESCRIPTOR, NO_SESSION, rest @ ..] => (Header::Descriptor(None), rest),
+            [REQUEST, fields @ ..] if let Some((local, rest)) = Invocation::take_local(fields) => {
+                (Header::Request(local), rest)
+            }
             _ => postcard::take_from_bytes(message)?,
         };
         Ok((edition, header, rest))
@@ -138,9 +168,11 @@ impl<'a> Header<'a> {
     /// The descriptor of a DU run's message.
     #[inline]
     pub(crate) fn descriptor_in(message: &'a [u8]) -> Option<&'a [u8]> {
-        let (_, message) = split_edition(message).ok()?;
-        let header = (message.first() == Some(&DESCRIPTOR)).then(|| Header::decode(message));
-        Some(header?.ok()?.2)
+        match split_edition(message).ok()?.1 {
+            [DESCRIPTOR, NO_SESSION, rest @ ..] => Some(rest),
+            message @ [DESCRIPTOR, ..] => Some(Header::decode(message).ok()?.2),
+            _ => None,
+        }
     }
 }
 
@@ -149,5 +181,35 @@ fn split_edition(message: &[u8]) -> postcard::Result<(Edition, &[u8])> {
     match message {
         [EDITION, rest @ ..] => postcard::take_from_bytes(rest),
         _ => Ok((Edition(0), message)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_short_cuts_decode_what_postcard_does() {
+        let long = "n".repeat(128);
+        for (name, subclass) in [
+            ("", 0),
+            ("é", 127),
+            ("add", 128),
+            (&long[1..], 1),
+            (&long, 1),
+        ] {
+            let invocation = Invocation {
+                name,
+                subclass,
+                run: u128::MAX / 3 - 1,
+                unix_micros: u64::MAX / 5 - 1,
+                session: None,
+            };
+            let message = to_bytes(&(Header::Request(invocation), 7_u8));
+            let (_, header, rest) = Header::decode(&message).unwrap();
+            assert_eq!([&to_bytes(&header), rest].concat(), message);
+            assert_eq!(rest, [7]);
+            assert!((0..message.len() - 1).all(|len| Header::decode(&message[..len]).is_err()));
+        }
     }
 }

@@ -186,6 +186,7 @@ pub(super) fn read_only<S>(
 pub(super) type Lap<'a> = &'a mut dyn FnMut(Option<Step<'_>>) -> Duration;
 
 /// DU mode, on the main thread: certify a delivered descriptor, and apply its updates.
+#[inline]
 pub(super) fn deliver_descriptor(
     writer: &mut Writer,
     descriptor: &[u8],
@@ -232,6 +233,7 @@ pub(super) fn execute_request(
 }
 
 /// SM mode, on the main thread: apply the updates of an executed request, with no certification.
+#[inline]
 pub(super) fn commit_request(
     writer: &mut Writer,
     run: Run<'_>,

@@ -57,7 +57,7 @@ impl Submission {
     /// Encodes a transaction.
     pub fn new<S, K, T: Portable<S, K>>(transaction: T, options: Options) -> Result<Self, Cause> {
         Ok(Submission {
-            arguments: arguments::encode(transaction)?,
+            arguments: arguments::encode(transaction)?.into_vec(),
             types: Types::of::<S, K, T>(),
             options,
         })

@@ -8,6 +8,7 @@ use super::end::{End, RunResult, Sink, Verdict, discard};
 use crate::api::error::{Cause, Error};
 use crate::api::pending::{Interest, Reply};
 use crate::api::transaction::{Access, Portable, Transaction};
+use crate::format::arguments::Encoded;
 use crate::replicated::sessions::Answer;
 
 /// A request's code, its latest result and its caller, with the types erased.
@@ -34,14 +35,14 @@ pub(crate) trait Body<S>: Send {
 
 pub(crate) struct Local<S, K, T: Transaction<S, K>, R> {
     transaction: T,
-    arguments: Vec<u8>,
+    arguments: Encoded,
     result: Option<Result<T::Output, T::Error>>,
     reply: R,
     types: PhantomData<fn(&S, K)>,
 }
 
 impl<S, K, T: Transaction<S, K>, R> Local<S, K, T, R> {
-    pub(crate) fn new(transaction: T, arguments: Vec<u8>, reply: R) -> Self {
+    pub(crate) fn new(transaction: T, arguments: Encoded, reply: R) -> Self {
         Local {
             transaction,
             arguments,

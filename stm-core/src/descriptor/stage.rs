@@ -138,7 +138,7 @@ impl Stager<'_> {
         self.set_counter(QUEUE_TAIL, tail)
     }
 
-    #[inline]
+    #[inline(always)]
     fn value(&mut self) -> Result<Owned, DescriptorError> {
         let value = self.form.decode(self.collection, &mut self.input);
         value.map_err(|reason| self.mismatch(reason))
@@ -163,7 +163,7 @@ impl Stager<'_> {
         self.push(Space::Dense, index as u64, Next::Counter(value))
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, space: Space, key: u64, next: Next) -> Result<(), DescriptorError> {
         let (tag, content) = match &next {
             Next::Value(value) => {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use htr_stm_core::{RunId, Scratch, Writer};
+use htr_stm_core::{RunId, Scratch, Store, Writer};
 use htr_tob::{Batch, Event};
 use parking_lot::{Mutex, MutexGuard};
 
@@ -161,14 +161,19 @@ impl<S> Applier<S> {
     fn apply_batch(&mut self, delivery: &mut Locked<'_, S>, batch: &Batch) -> Result<(), Failure> {
         self.timer.last = None;
         let replayed = Replayed(batch.replayed() || self.is_taking_over);
-        let first = delivery.position.index;
+        let (first, mut store) = (delivery.position.index, None);
         let mut ahead = batch.iter().skip(first + 1);
         (ahead.by_ref().take(PREFETCH_MESSAGES)).for_each(|later| prefetch(delivery, later));
         for (index, message) in batch.iter().enumerate().skip(first) {
             ahead.next().inspect(|later| prefetch(delivery, later));
             delivery.position.index = index;
             let call = delivery.deliver_message(batch, message, &mut self.timer)?;
-            let has_run = call.is_none_or(|it| self.run(delivery, &it, replayed));
+            // A run replaces no store, and a clone for each would disturb the readers' caches.
+            store.take_if(|_| call.is_none());
+            let has_run = call.as_ref().is_none_or(|call| {
+                let store = store.get_or_insert_with(|| delivery.machine.writer().store());
+                self.run(delivery, (call, store), replayed)
+            });
             if !has_run || delivery.is_held() {
                 return Ok(());
             }
@@ -188,7 +193,7 @@ impl<S> Applier<S> {
     fn run(
         &mut self,
         delivery: &mut Locked<'_, S>,
-        call: &Call<'_, S>,
+        (call, store): (&Call<'_, S>, &Store),
         replayed: Replayed,
     ) -> bool {
         let inputs = Inputs {
@@ -196,7 +201,7 @@ impl<S> Applier<S> {
             unix_micros: call.invocation.unix_micros,
         };
         let (program, mut output) = (&self.shared.pipeline.program, Output::default());
-        let mut run = call.store.begin(&mut self.scratch, inputs.run);
+        let mut run = store.begin(&mut self.scratch, inputs.run);
         let end = MutexGuard::unlocked(delivery, || {
             self.timer.pace(Step::Execute);
             let irrevocable = call.is_irrevocable.then_some(replayed);

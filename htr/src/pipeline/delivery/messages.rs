@@ -16,6 +16,7 @@ use crate::request::compatibility::Change;
 
 impl<S> Delivery<S> {
     /// Applies the message at `self.position`. An SM request comes back, to be run.
+    #[inline]
     pub(super) fn deliver_message<'m>(
         &mut self,
         batch: &Batch,
@@ -82,6 +83,7 @@ impl<S> Delivery<S> {
         Ok(true)
     }
 
+    #[cold]
     fn deliver_other(
         &mut self,
         batch: &Batch,

@@ -34,6 +34,7 @@ impl Timer {
         }
     }
 
+    #[inline]
     pub(super) fn lap(&mut self, cx: &Context, step: Option<Step<'_>>) -> Duration {
         step.into_iter().for_each(|step| self.pace(step));
         let Some(last) = &mut self.last else {

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use htr_stm_core::{DescriptorError, Store, Tx as Run};
+use htr_stm_core::{DescriptorError, Tx as Run};
 use htr_tob::Batch;
 
 use super::Delivery;
@@ -29,7 +29,6 @@ use crate::request::program::{OldCode, Program};
 pub(super) struct Call<'m, S> {
     pub(super) invocation: Invocation<'m>,
     arguments: &'m [u8],
-    pub(super) store: Store,
     pub(super) is_irrevocable: bool,
     is_own: bool,
     code: Chosen<S>,
@@ -83,6 +82,7 @@ impl<S> Call<'_, S> {
 }
 
 impl<S> Delivery<S> {
+    #[inline]
     pub(super) fn certify(
         &mut self,
         (message, descriptor): (&[u8], &[u8]),
@@ -127,6 +127,7 @@ impl<S> Delivery<S> {
     }
 
     /// Gets an SM request ready to run, unless it is skipped, held back or not this program's.
+    #[inline]
     pub(super) fn begin_request<'m>(
         &mut self,
         invocation: Invocation<'m>,
@@ -176,7 +177,6 @@ impl<S> Delivery<S> {
         Ok(Some(Call {
             invocation,
             arguments,
-            store: self.machine.writer().store(),
             is_irrevocable,
             is_own: stats.local,
             code,
@@ -250,6 +250,7 @@ impl<S> Delivery<S> {
     }
 
     /// Commits a request that has run, if it is to commit, and tells whoever waits for it.
+    #[inline]
     pub(super) fn end_request(
         &mut self,
         call: &Call<'_, S>,
@@ -302,6 +303,7 @@ impl<S> Delivery<S> {
         }
     }
 
+    #[inline]
     fn conclude(&mut self, invocation: &Invocation<'_>, end: End, output: Output) {
         let (Some(verdict), index) = (end.verdict(), self.position.index) else {
             return;
