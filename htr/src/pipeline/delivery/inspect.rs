@@ -37,7 +37,7 @@ impl<S> Delivery<S> {
             digest: (machine.is_exact() && machine.in_force().is_some())
                 .then(|| machine.writer().digest()),
             sessions: to_bytes(&machine.sessions),
-            switches: machine.latest_edition().0.into(),
+            switches: machine.latest_edition().0,
             store: machine.own_writer().store(),
             is_frozen: self.upgrade.is_frozen(),
             is_stuck: machine.stuck.is_some(),
