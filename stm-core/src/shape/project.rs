@@ -79,6 +79,7 @@ impl Rewriter<'_, '_> {
         let plan = self.plan;
         match (&plan.written[pair.written], &plan.own[pair.own]) {
             (Node::Scalar(from), Node::Scalar(to)) => self.scalar(*from, *to),
+            (Node::Option(_), _) if self.cursor.rest.starts_with(&[0]) => self.items(pair, depth),
             (Node::Option(_), _) => self.items(pair, depth.wrap()?),
             (Node::Seq(..) | Node::Map(..), _) => self.items(pair, depth.enter()?),
             (Node::Record(_, fields), _) => self.fields(pair, fields, depth.enter()?),

@@ -35,21 +35,31 @@ fn pairs(len: usize, next: impl Fn(usize) -> Option<usize>) -> Shape {
 #[test]
 fn walks_end() {
     let many = postcard::to_stdvec(&u64::MAX).unwrap();
+    // A dump goes deeper than a resolver does.
+    let (deep, empty) = ("levels deep", "no size");
     let cases = [
-        (pairs(1, Some), vec![], "levels deep"),
+        (pairs(1, Some), vec![], [deep, deep]),
         (
             pairs(5000, |n| (n < 4999).then_some(n + 1)),
             vec![],
-            "levels deep",
+            [empty, deep],
         ),
-        (pairs(60, |n| (n < 59).then_some(n + 1)), vec![], "no size"),
-        (Shape::of::<Vec<()>>(), many.clone(), "no size"),
-        (Shape::of::<BTreeMap<(), ()>>(), many.clone(), "no size"),
+        (
+            pairs(60, |n| (n < 59).then_some(n + 1)),
+            vec![],
+            [empty, empty],
+        ),
+        (Shape::of::<Vec<()>>(), many.clone(), [empty, empty]),
+        (
+            Shape::of::<BTreeMap<(), ()>>(),
+            many.clone(),
+            [empty, empty],
+        ),
     ];
-    for (shape, bytes, reason) in cases {
+    for (shape, bytes, [in_json, reason]) in cases {
         assert_says(
             shape.write_json(&bytes, &mut Vec::new()).unwrap_err(),
-            &[reason],
+            &[in_json],
         );
         assert!(shape.to_string().len() < 2010 && shape.opaque_paths().is_empty());
         if let Ok(resolver) = Resolver::<()>::new(&shape, &Shape::of::<()>(), Rules::Results) {
