@@ -37,6 +37,7 @@ mod format;
 mod panic;
 mod replicated;
 mod request;
+mod spool;
 
 mod pipeline;
 mod system;
@@ -67,7 +68,7 @@ pub use htr_stm_core::{
 };
 pub use htr_tob::{
     Cluster, ClusterId, Config, Durability, Member, NetworkSettings, NetworkStatus, PeerStatus,
-    ReplicaId, Role, Settings, Slot, Status, config,
+    Problem, ProblemKind, ReplicaId, Role, Settings, Slot, Status, config,
 };
 pub use remote::client::{Client, ClientBuilder};
 pub use request::service::Service;

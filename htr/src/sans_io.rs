@@ -85,7 +85,7 @@ pub fn handle_alarm<S>(replica: &Replica<S>) {
 
 /// What `htrctl status` would show as the replica's problem.
 pub fn problem<S>(replica: &Replica<S>) -> Option<String> {
-    replica.pipeline().problem()
+    Some(replica.pipeline().problems().into_iter().next()?.message)
 }
 
 /// Begins a clean stop. It is over once the replica has a failure and its snapshot is written.

@@ -94,6 +94,10 @@ impl Environment for System {
         self.folder.is_some()
     }
 
+    fn folder(&self) -> Option<&Path> {
+        Some(&self.folder.as_ref()?.path)
+    }
+
     fn read_file(&self, file: LocalFile) -> Option<Vec<u8>> {
         let folder = self.folder.as_ref().filter(|it| it.has_log.load(Relaxed))?;
         fs::read(folder.path.join(file.name())).ok()

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::error::Fatal;
 use crate::storage::{
-    Folder, Fs, Identity, Incoming, Recovered, SnapshotReader, Snapshots, StorageError,
+    Folder, Fs, Identity, Incoming, Recovered, SnapshotReader, Snapshots, Space, StorageError,
 };
 use crate::types::{Durability, ReplicaId, Slot};
 
@@ -63,9 +63,33 @@ pub(crate) enum Outcome {
     ChunkWritten {
         len_bytes: usize,
     },
-    /// The received snapshot is durable. `None` if it arrived damaged.
+    /// The received snapshot is durable. `None` if it arrived damaged, or found no room.
     Received(Option<Box<SnapshotReader>>),
+    Surveyed(FolderState),
     Failed(Fatal),
+}
+
+/// What a look at the data folder has found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct FolderState {
+    /// What is gone of it.
+    pub loss: Option<String>,
+    /// What the snapshots and the log can take together, if that is known.
+    pub capacity_bytes: Option<u64>,
+}
+
+impl Job {
+    /// An upper bound of what it adds to the log, if that is all it does.
+    fn log_bytes(&self) -> Option<usize> {
+        const FRAMING_BYTES: usize = 32;
+        match self {
+            Job::Append { head, value, .. } => Some(head.len() + value.len() + FRAMING_BYTES),
+            Job::SetState(state) => Some(state.len() + FRAMING_BYTES),
+            Job::Sync(_) => Some(FRAMING_BYTES),
+            Job::ReadChunk(_) | Job::DiscardChunks => Some(0),
+            Job::DropLog(_) | Job::RemoveSnapshot(_) | Job::WriteChunk { .. } => None,
+        }
+    }
 }
 
 /// What a replica finds when it starts.
@@ -98,6 +122,10 @@ pub struct Disk {
     durability: Durability,
     incoming: Option<Incoming>,
     failed: bool,
+    /// As last reported.
+    state: FolderState,
+    /// As last measured, less what has been written since.
+    free_bytes: Option<u64>,
 }
 
 impl Disk {
@@ -128,9 +156,47 @@ impl Disk {
                 durability,
                 incoming: None,
                 failed: false,
+                state: FolderState::default(),
+                free_bytes: None,
             },
             boot,
         ))
+    }
+
+    /// Looks whether the folder is still there and how much room it has, and reports a change.
+    pub fn survey(&mut self, done: &mut Vec<DiskDone>) {
+        let surveyed = self.folder.survey();
+        let space = surveyed.clone().ok().flatten();
+        self.free_bytes = space.map(|it| it.free_bytes);
+        let before = self.state.capacity_bytes;
+        // Other users of a large disk change it all the time, by too little to matter.
+        let is_near = |new: u64, old: &u64| new.abs_diff(*old) <= new / 256;
+        let capacity = |it: Space| {
+            before
+                .filter(|old| is_near(it.capacity_bytes, old))
+                .unwrap_or(it.capacity_bytes)
+        };
+        let state = FolderState {
+            loss: surveyed
+                .err()
+                .or(self.state.loss.clone().filter(|_| self.failed)),
+            capacity_bytes: space.map(capacity),
+        };
+        if std::mem::replace(&mut self.state, state) != self.state {
+            done.push(DiskDone(Outcome::Surveyed(self.state.clone())));
+        }
+    }
+
+    /// Whether the last survey lets these jobs be executed. If not they must wait, as for a disk
+    /// that hangs: a failure would end the process, and with it what may be the last good state.
+    pub fn can_execute(&self, ops: &[DiskOp]) -> bool {
+        let log_bytes = ops.iter().filter_map(|it| it.0.log_bytes()).sum::<usize>() as u64;
+        let is_allocated = || {
+            log_bytes <= self.folder.allocated_bytes()
+                && ops.iter().all(|it| it.0.log_bytes().is_some())
+        };
+        let has_room = |free| log_bytes + self.folder.margin_bytes() <= free || is_allocated();
+        self.state.loss.is_none() && self.free_bytes.is_none_or(has_room)
     }
 
     /// Executes jobs in order, with one sync for all of them. After a failure it does nothing.
@@ -163,8 +229,11 @@ impl Disk {
         if !self.failed
             && let Err(fatal) = work(self, done)
         {
+            self.survey(done);
             self.failed = true;
-            done.push(DiskDone(Outcome::Failed(fatal)));
+            if self.state.loss.is_none() {
+                done.push(DiskDone(Outcome::Failed(fatal)));
+            }
         }
     }
 
@@ -175,6 +244,8 @@ impl Disk {
     ) -> Result<(), Fatal> {
         let mut sync = None;
         for DiskOp(job) in ops {
+            let log_bytes = job.log_bytes().unwrap_or(0) as u64;
+            self.free_bytes = self.free_bytes.map(|it| it.saturating_sub(log_bytes));
             match job {
                 Job::Append { slot, head, value } => self.folder.append(slot, &[&head, &value]),
                 Job::SetState(state) => self.folder.set_state(&state),
@@ -205,7 +276,8 @@ impl Disk {
                         self.incoming = None;
                         self.incoming = Some(self.snapshots.receive(slot, len_bytes));
                     }
-                    self.write_chunk(&chunk, len_bytes, done)
+                    let is_last = offset + chunk.len() as u64 == len_bytes;
+                    self.write_chunk(&chunk, is_last, done)
                         .map_err(Fatal::disk("store a peer's snapshot"))?;
                 }
                 Job::DiscardChunks => self.incoming = None,
@@ -221,31 +293,29 @@ impl Disk {
     fn write_chunk(
         &mut self,
         chunk: &[u8],
-        total_bytes: u64,
+        is_last: bool,
         done: &mut Vec<DiskDone>,
     ) -> io::Result<()> {
-        if let Some(incoming) = &mut self.incoming {
-            incoming.write_chunk(chunk)?;
+        match self.incoming.as_mut().map(|it| it.write_chunk(chunk)) {
+            Some(Err(error)) if error.kind() == io::ErrorKind::StorageFull => self.incoming = None,
+            written => written.unwrap_or(Ok(()))?,
         }
         done.push(DiskDone(Outcome::ChunkWritten {
             len_bytes: chunk.len(),
         }));
-        let Some(whole) = self
-            .incoming
-            .take_if(|it| it.received_bytes() == total_bytes)
-        else {
+        if !is_last {
             return Ok(());
-        };
-        let reader = match whole.finish() {
-            Ok(info) => {
+        }
+        let reader = match self.incoming.take().map(Incoming::finish) {
+            Some(Ok(info)) => {
                 // The log will now skip slots, so it must never be read without this snapshot.
                 if self.durability == Durability::Disk {
                     self.folder.begin_segment().map_err(io::Error::other)?;
                 }
                 Some(Box::new(self.snapshots.open(info.slot)?))
             }
-            Err(error) if error.kind() == io::ErrorKind::InvalidData => None,
-            Err(error) => return Err(error),
+            Some(Err(error)) if error.kind() != io::ErrorKind::InvalidData => return Err(error),
+            _ => None,
         };
         done.push(DiskDone(Outcome::Received(reader)));
         Ok(())

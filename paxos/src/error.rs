@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use crate::types::{ClusterId, ReplicaId};
+use crate::types::{ClusterId, ReplicaId, Slot};
 
 /// Why a replica stopped for good.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -36,6 +36,28 @@ pub enum Fatal {
          the other replicas is running, start this one with a new folder, and it recovers from them"
     )]
     IncompleteLog,
+    /// A peer remembers promises or decisions of this replica that its folder no longer holds.
+    #[error(
+        "the data folder was put back to an older copy: replica {witness} remembers later votes of \
+         this replica. Keep the folder. If a majority of the other replicas is running, start this \
+         one with a new folder, and it recovers from them"
+    )]
+    RolledBack {
+        /// The peer that knows better.
+        witness: ReplicaId,
+    },
+    /// The leader's majority has forgotten decisions that this replica holds.
+    #[error(
+        "this replica holds decisions past slot {after} that the majority has forgotten, so the \
+         data folder of another replica was put back to an older copy. Keep this folder: it may \
+         hold the only copy of acknowledged commits. To save them, start this replica with its peers \
+         out of reach, and take a backup from it. To go on with the majority's history, start it \
+         with a new folder"
+    )]
+    Forked {
+        /// The last slot that the majority knew of.
+        after: Slot,
+    },
     /// No peer would accept a cluster bootstrapped with this many members.
     #[error("the cluster file lists {listed} replicas, and a cluster has at most {max}")]
     TooManyMembers {

@@ -26,6 +26,7 @@
 pub mod config;
 mod error;
 mod net;
+mod problem;
 mod settings;
 mod types;
 
@@ -36,6 +37,7 @@ pub use config::{Cluster, Config};
 pub use driver::{ChangeError, Control, DiskStatus, Events, Node, StartError, start};
 pub use error::{ChangeRefusal, Fatal, ProposeError};
 pub use net::{NetworkSettings, NetworkStatus, PeerStatus};
+pub use problem::{Problem, ProblemKind};
 #[doc(inline)]
 pub use protocol::{Change, Event, SnapshotRequest};
 pub use settings::Settings;
@@ -59,5 +61,5 @@ pub mod testbed;
 pub use {
     error::BadMessage,
     net::rpc,
-    types::{Ballot, Incarnation, Time},
+    types::{Ballot, Conditions, Incarnation, Time},
 };

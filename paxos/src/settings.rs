@@ -16,9 +16,13 @@ pub struct Settings {
     pub election_timeout: Duration,
     /// How long a leader waits for its own disk before it steps down.
     pub disk_timeout: Duration,
-    /// How long the senders are held up for a live replica that is getting nowhere.
+    /// How far a replica may fall behind while the senders slow down a little for it. One that is
+    /// further behind is left to catch up by itself.
     #[doc(alias = "backpressure")]
     pub laggard_timeout: Duration,
+    /// The followers replace a leader whose round trips take four times their own, and this much
+    /// more. With `Duration::MAX` they never replace one for being slow.
+    pub slow_leader_margin: Duration,
     /// How long a decision waits for an entry to ride on. The replica that sent the value, or
     /// waits at a barrier, is told at once.
     pub decision_delay: Duration,
@@ -47,6 +51,7 @@ impl Default for Settings {
             election_timeout: Duration::from_millis(600),
             disk_timeout: Duration::from_secs(3),
             laggard_timeout: Duration::from_secs(3),
+            slow_leader_margin: Duration::from_millis(20),
             decision_delay: Duration::from_millis(1),
             message_bytes_max: 16 * MIB,
             batch_bytes_max: MIB,

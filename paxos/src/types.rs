@@ -157,6 +157,8 @@ pub enum Role {
     #[doc(alias = "bootstrapping")]
     #[default]
     Recovering,
+    /// Has failed or was shut down.
+    Stopped,
 }
 
 impl fmt::Display for Role {
@@ -166,6 +168,7 @@ impl fmt::Display for Role {
             Role::Follower => "follower",
             Role::Learner => "learner",
             Role::Recovering => "recovering",
+            Role::Stopped => "stopped",
         })
     }
 }
@@ -223,7 +226,7 @@ pub struct Status {
     pub decided: Slot,
     /// Every slot up to this one has been handed to the application.
     pub delivered: Slot,
-    /// Slots known to be decided somewhere and not yet delivered here.
+    /// Slots known to be decided somewhere and not yet taken by the application here.
     pub lag: u64,
     /// How many leaderships this process has seen begin.
     pub leader_changes: u64,
@@ -234,6 +237,12 @@ pub struct Status {
 }
 
 impl Status {
+    /// Makes it the status of a replica that has stopped.
+    #[doc(hidden)]
+    pub fn mark_stopped(&mut self) {
+        (self.role, self.leader) = (Role::Stopped, None);
+    }
+
     /// The status of a replica that is a cluster by itself and has delivered up to `delivered`.
     #[doc(hidden)]
     pub fn alone(id: ReplicaId, delivered: Slot) -> Status {
@@ -247,4 +256,13 @@ impl Status {
             ..Status::default()
         }
     }
+}
+
+/// What the layers above adapt to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Conditions {
+    /// The time that a value from this replica spends on the wire until it is decided here.
+    pub commit_delay: Duration,
+    /// No majority of the voters has room on its disks for a larger state.
+    pub is_short_of_space: bool,
 }

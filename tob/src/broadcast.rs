@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use htr_paxos::storage::SnapshotInfo;
-use htr_paxos::{BarrierId, Status};
+use htr_paxos::{BarrierId, Conditions, Status};
 
 use crate::error::SendError;
 use crate::event::Seq;
@@ -45,6 +45,12 @@ pub trait Broadcast: Sealed + Send + Sync + 'static {
 
     /// The recent share of time, from 0 to 1, in which a live peer's socket refused writes.
     fn network_load(&self) -> f32;
+
+    /// What the layer above adapts to.
+    #[doc(hidden)]
+    fn conditions(&self) -> Conditions {
+        Conditions::default()
+    }
 
     /// This replica's view of itself and its cluster.
     fn status(&self) -> Status;

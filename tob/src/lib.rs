@@ -38,9 +38,9 @@ pub use event::{Batch, Event, Seq};
 pub use htr_paxos::rpc::Waker;
 pub use htr_paxos::{
     BarrierId, Change, ChangeError, ChangeRefusal, Cluster, ClusterId, Config, Control, DiskStatus,
-    Durability, Fatal, Identity, Member, NetworkSettings, NetworkStatus, PeerStatus, ReplicaId,
-    Role, Settings, Slot, SnapshotInfo, SnapshotReader, SnapshotWriter, StartError, Status,
-    StorageError, config,
+    Durability, Fatal, Identity, Member, NetworkSettings, NetworkStatus, PeerStatus, Problem,
+    ProblemKind, ReplicaId, Role, Settings, Slot, SnapshotInfo, SnapshotReader, SnapshotWriter,
+    StartError, Status, StorageError, config,
 };
 pub use local::{LocalSender, local};
 pub use node::{Inline, Sender, start};
@@ -56,7 +56,7 @@ pub mod protocol;
 pub use {
     broadcast::Sealed,
     htr_paxos::{
-        Time,
+        Conditions, Time,
         driver::{RetryTimer, panic_message},
         protocol::InitialSnapshotError,
         rpc, storage,

@@ -14,10 +14,11 @@ pub enum AdminError {
     /// The cluster refused, for this reason.
     #[error("{0}")]
     Refused(String),
-    /// A change was asked for, and not seen to finish in time. A later leader may still find it.
+    /// A change was asked for, and not seen to finish in time. It may take effect until a leader
+    /// has been in office for an election timeout, and never later.
     #[error(
-        "the change was asked for and may still take effect, even much later; \
-         ask again until the status shows it"
+        "the change was asked for and may still take effect; once the cluster has a leader again, \
+         the status shows whether it did"
     )]
     Unconfirmed,
     /// A file or folder that was given is not what it must be.

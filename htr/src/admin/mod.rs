@@ -9,6 +9,7 @@ mod operator;
 mod schema;
 pub(crate) mod server;
 pub(crate) mod skip;
+mod survey;
 #[cfg(test)]
 mod tests;
 pub(crate) mod wire;
@@ -17,5 +18,6 @@ pub use crate::format::catalogue::TransactionKind;
 pub use crate::replicated::backup::BackupInfo;
 pub use error::AdminError;
 pub use folder::{FolderInfo, dump, inspect, restore, verify_backup};
-pub use operator::{Admin, MemberStatus};
+pub use operator::Admin;
 pub use schema::{CollectionInfo, SchemaInfo, TransactionInfo};
+pub use survey::MemberStatus;

@@ -1,52 +1,22 @@
 //! The administrator's side: asks the replicas, and finds the one that can act.
 
-use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use htr_stm_core::Clock;
-use htr_tob::{Cluster, Member, ReplicaId, RetryTimer, Role, Slot};
+use htr_tob::{Cluster, Member, ReplicaId, RetryTimer, Slot};
 use serde::de::DeserializeOwned;
 
 use super::connection::{ANOTHER_VERSION, AdminConnection};
 use super::error::AdminError;
 use super::schema::SchemaInfo;
-use super::wire::{Call, Refusal, Report};
+use super::survey::{MemberStatus, STATUS_TIMEOUT, Survey};
+use super::wire::{Call, Refusal};
 use crate::format::catalogue::InForce;
 use crate::replicated::backup::{self, BackupInfo};
 
 const POLL_GAP: Duration = Duration::from_millis(50);
-const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// One member, as it describes itself.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct MemberStatus {
-    /// Who and where it is.
-    pub member: Member,
-    /// What it does, or `None` if it does not answer.
-    pub role: Option<Role>,
-    /// The commits that it has applied.
-    pub clock: Option<Clock>,
-    /// Log entries that it knows of and has not yet queued for its applier.
-    pub lag: Option<u64>,
-    /// Why it does not answer, or what is wrong with it.
-    pub problem: Option<String>,
-}
-
-impl MemberStatus {
-    fn from_answer((member, report): (Member, Result<Report, String>)) -> Self {
-        MemberStatus {
-            member,
-            role: report.as_ref().ok().map(|it| it.role),
-            clock: report.as_ref().ok().map(|it| it.clock),
-            lag: report.as_ref().ok().map(|it| it.lag),
-            problem: report.map_or_else(Some, |it| it.problem),
-        }
-    }
-}
 
 /// Operates a running cluster from outside. The cluster file may be stale, as long as it names
 /// one present member.
@@ -54,26 +24,6 @@ impl MemberStatus {
 pub struct Admin {
     cluster: Cluster,
     timeout: Duration,
-}
-
-/// The present members and their answers.
-struct Survey(Vec<(Member, Result<Report, String>)>);
-
-impl Survey {
-    /// A deposed leader may not know it yet; the one that has decided most is the newest.
-    fn leader(&self) -> Option<(&Member, &Report)> {
-        let reports = self
-            .0
-            .iter()
-            .filter_map(|(member, it)| Some((member, it.as_ref().ok()?)));
-        reports
-            .filter(|(_, it)| it.role == Role::Leader)
-            .max_by_key(|(_, it)| it.decided)
-    }
-
-    fn has(&self, id: ReplicaId) -> bool {
-        self.0.iter().any(|(member, _)| member.id == id)
-    }
 }
 
 impl Admin {
@@ -94,17 +44,14 @@ impl Admin {
 
     /// The present members, by id. It fails only if none answers.
     pub fn status(&self) -> Result<Vec<MemberStatus>, AdminError> {
-        Ok(self
-            .survey()?
-            .0
-            .into_iter()
-            .map(MemberStatus::from_answer)
-            .collect())
+        Ok(self.survey()?.statuses())
     }
 
     /// Asks one member alone.
     pub fn member_status(&self, member: &Member) -> MemberStatus {
-        MemberStatus::from_answer((member.clone(), self.report(member)))
+        Survey::of_one(&self.cluster, member)
+            .statuses()
+            .swap_remove(0)
     }
 
     /// Adds a member. It starts as a learner, and unless it was made by [`Member::learner`] it is
@@ -123,7 +70,7 @@ impl Admin {
     /// Makes `id` the leader.
     pub fn transfer_leadership(&self, id: ReplicaId) -> Result<(), AdminError> {
         self.change(&Call::Transfer(id), |survey| {
-            survey.leader().is_some_and(|it| it.0.id == id)
+            survey.leader().is_some_and(|it| it.id == id)
         })
     }
 
@@ -132,7 +79,7 @@ impl Admin {
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<BackupInfo, AdminError> {
         let began = Instant::now();
         loop {
-            if let Some((leader, _)) = self.survey()?.leader() {
+            if let Some(leader) = self.survey()?.leader() {
                 return self.fetch_backup(leader, true, path.as_ref());
             }
             if began.elapsed() >= self.timeout {
@@ -312,7 +259,7 @@ impl Admin {
         is_done: impl Fn(&Survey) -> bool,
     ) -> Result<Option<String>, AdminError> {
         let survey = self.survey()?;
-        let Some((leader, _)) = survey.leader() else {
+        let Some(leader) = survey.leader() else {
             return Ok(Some(
                 "no replica leads; check that a majority is running".into(),
             ));
@@ -329,51 +276,7 @@ impl Admin {
         }
     }
 
-    /// Asks the members of the file, then those that the best informed of them names.
     fn survey(&self) -> Result<Survey, AdminError> {
-        let mut answers = BTreeMap::<(ReplicaId, String), Result<Report, String>>::new();
-        let key = |member: &Member| (member.id, member.address.clone());
-        let mut members = self.cluster.members().to_vec();
-        loop {
-            let unasked: Vec<_> = members
-                .iter()
-                .filter(|it| !answers.contains_key(&key(it)))
-                .collect();
-            if unasked.is_empty() {
-                break;
-            }
-            thread::scope(|scope| {
-                let asking = unasked
-                    .into_iter()
-                    .map(|it| (key(it), scope.spawn(|| self.report(it))));
-                for (key, thread) in asking.collect::<Vec<_>>() {
-                    answers.insert(key, thread.join().expect("asking does not panic"));
-                }
-            });
-            let reports = answers.values().flatten();
-            let Some(best) = reports.max_by_key(|it| (it.decided, it.role == Role::Leader)) else {
-                let reasons = answers.iter().filter_map(|((id, address), answer)| {
-                    Some(format!(
-                        "\n  replica {id} at {address}: {}",
-                        answer.as_ref().err()?
-                    ))
-                });
-                let reasons: String = reasons.collect();
-                return Err(AdminError::Unreachable(format!(
-                    "no replica answers:{reasons}"
-                )));
-            };
-            members.clone_from(&best.members);
-        }
-        members.sort_by_key(|member| member.id);
-        let with_answer = |member: &Member| (member.clone(), answers[&key(member)].clone());
-        Ok(Survey(members.iter().map(with_answer).collect()))
-    }
-
-    fn report(&self, member: &Member) -> Result<Report, String> {
-        match AdminConnection::open(&self.cluster, member, STATUS_TIMEOUT)?.call(&Call::Status)? {
-            Ok(report) => postcard::from_bytes(&report).map_err(|_| ANOTHER_VERSION.into()),
-            Err(Refusal::NotNow(reason) | Refusal::Final(reason)) => Err(reason),
-        }
+        Survey::take(&self.cluster)
     }
 }

@@ -9,10 +9,10 @@ use std::{io, thread};
 use crossbeam_channel::{Receiver, Sender};
 use htr_stm_core::Clock;
 use htr_tob::rpc::{ConnectionId, Responder};
-use htr_tob::{Change, ChangeError, ChangeRefusal, Control, Role};
+use htr_tob::{Change, ChangeError, ChangeRefusal, Control, Problem, ProblemKind, Role};
 use parking_lot::Mutex;
 
-use super::wire::{Call, Refusal, Reply, Report};
+use super::wire::{Call, Details, Refusal, Reply, Report};
 use crate::api::options::Options;
 use crate::format::codec::to_bytes;
 use crate::pipeline::instance::Instance;
@@ -26,7 +26,7 @@ const LOCK_TIMEOUT: Duration = Duration::from_millis(5);
 
 const CHUNK_BYTES: usize = 1 << 20;
 
-/// A backup keeps old versions alive, so one that is not being fetched is given up.
+/// A backup holds memory or a file, so one that is not being fetched is given up.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(60);
 
 fn respond(responder: Responder, reply: Reply<'_>) {
@@ -162,21 +162,41 @@ impl<S: Send + Sync + 'static> AdminServer<S> {
             .pipeline
             .is_replaying()
             .then(|| REPLAYING.to_owned());
+        let applier = instance
+            .pipeline
+            .problems()
+            .into_iter()
+            .find(|it| it.replica == status.id);
+        let mut problems = instance.problems();
+        if problems.is_empty() {
+            problems.extend(
+                replaying
+                    .iter()
+                    .map(|it| Problem::new(status.id, ProblemKind::Recovering, it)),
+            );
+        }
         let report = Report {
             id: status.id,
-            role: status.role,
+            // An administrator of the first release knows no other.
+            role: if status.role == Role::Stopped {
+                Role::Recovering
+            } else {
+                status.role
+            },
             leader: status.leader,
             clock: instance.pipeline.cx.clock(),
             decided: status.decided,
             lag: status.lag,
             members: status.members,
-            problem: instance
-                .pipeline
-                .problem()
+            problem: applier
+                .map(|it| it.message)
                 .or(not_bootstrapped)
                 .or(replaying),
         };
-        respond(responder, Ok(&to_bytes(&report)));
+        respond(
+            responder,
+            Ok(&to_bytes(&(report, Details::new(status.cluster, problems)))),
+        );
     }
 
     fn begin_backup(&self, connection: ConnectionId, fresh: bool) {

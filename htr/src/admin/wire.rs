@@ -1,14 +1,14 @@
 //! What an administrator and a replica say to each other. Only append variants.
 
 use htr_stm_core::Clock;
-use htr_tob::{Member, ReplicaId, Role, Slot};
+use htr_tob::{ClusterId, Member, Problem, ProblemKind, ReplicaId, Role, Slot};
 use serde::{Deserialize, Serialize};
 
 use crate::format::upgrade::{Position, SkipStep};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Call {
-    /// Is answered with a [`Report`].
+    /// Is answered with a [`Report`], and then [`Details`] except by the first release.
     Status,
     Add(Member),
     Remove(ReplicaId),
@@ -50,6 +50,36 @@ pub(crate) struct Report {
     pub(crate) lag: u64,
     pub(crate) members: Vec<Member>,
     pub(crate) problem: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Details {
+    pub(crate) cluster: Option<ClusterId>,
+    /// Each with its replica and the name of its kind, so that a later version can add kinds.
+    problems: Vec<(ReplicaId, String, String)>,
+}
+
+impl Details {
+    pub(crate) fn new(cluster: Option<ClusterId>, problems: Vec<Problem>) -> Details {
+        let problems = problems
+            .into_iter()
+            .map(|it| (it.replica, it.kind.to_string(), it.message));
+        Details {
+            cluster,
+            problems: problems.collect(),
+        }
+    }
+
+    pub(crate) fn problems(&self) -> impl Iterator<Item = Problem> {
+        self.problems.iter().map(|(replica, name, message)| {
+            let kind = ProblemKind::ALL.iter().find(|it| it.name() == name);
+            Problem::new(
+                *replica,
+                kind.copied().unwrap_or(ProblemKind::Other),
+                message,
+            )
+        })
+    }
 }
 
 /// What `bytes` say if taken as a call, a reply and a report, each encoded again. For fuzzing.

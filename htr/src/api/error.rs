@@ -120,6 +120,11 @@ pub enum Cause {
     /// The deadline passed before the cluster had switched to this replica's program.
     #[error("it needs this replica's new program in force; deploy that to a majority of replicas")]
     AwaitingSwitch,
+    /// The update deletes nothing, and no majority of the replicas has room for a larger state.
+    #[error(
+        "the replicas' disks are nearly full, so only deletions are taken; free space, or delete data"
+    )]
+    NoSpace,
 }
 
 impl Cause {

@@ -2,6 +2,9 @@
 
 const MIB: usize = 1 << 20;
 
+/// The default of [`Limits::in_flight_max`]. It is odd, since a program that sets a round number means it.
+pub(crate) const IN_FLIGHT_ADAPTIVE: usize = 65_535;
+
 /// What a replica takes on. Start from `Limits::default()` and assign fields.
 ///
 /// Replicas may differ in these: a limit that bears on replicated state travels in the log with
@@ -18,8 +21,8 @@ pub struct Limits {
     /// Unfinished requests on this replica, suspended ones included. Default 65,536.
     pub requests_max: usize,
     /// Runs that this replica has broadcast and not yet applied. Further updates wait for their
-    /// turn, so that a long queue does not make DU runs stale. Raise it if a round trip takes
-    /// many milliseconds. Default 1,024.
+    /// turn, so that a long queue does not make DU runs stale. With the default, 65,535, the window
+    /// is 1,024 plus what the links to a majority hold. Any other value is a fixed window.
     pub in_flight_max: usize,
     /// Client sessions. One more evicts the session that was used longest ago. Default 16,384.
     pub sessions_max: usize,
@@ -34,7 +37,7 @@ impl Default for Limits {
             transaction_bytes_max: 8 * MIB,
             result_bytes_max: 4 * MIB,
             requests_max: 65_536,
-            in_flight_max: 1024,
+            in_flight_max: IN_FLIGHT_ADAPTIVE,
             sessions_max: 16_384,
             session_bytes_max: 64 * MIB,
         }

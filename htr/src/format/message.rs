@@ -89,6 +89,7 @@ pub(crate) enum Header<'a> {
         round: Round,
         voters: BTreeSet<ReplicaId>,
     },
+    /// The slot of its `Compare` follows, except from the first release.
     Report {
         round: Round,
         digest: u64,

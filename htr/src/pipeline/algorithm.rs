@@ -41,7 +41,7 @@ pub(super) enum Next {
     Suspend(Clock, Vec<ObjectId>),
     /// It cannot commit under the catalogue in force.
     AwaitSwitch,
-    /// The replica has stopped.
+    /// The replica has stopped, or has no room.
     Refuse(Cause),
 }
 
@@ -77,7 +77,14 @@ impl RequestThread {
             unix_micros: pipeline.cx.environment.unix_micros(),
         };
         let may_order = current.may_order(request);
-        let forced = request.forced_mode().or((!may_order).then_some(Mode::Du));
+        // Only a DU run shows beforehand whether an update would grow the state.
+        let is_short = pipeline.cx.tob.conditions().is_short_of_space;
+        if is_short && request.label.kind == Kind::Irrevocable {
+            return Next::Refuse(request.no_space());
+        }
+        let forced = request
+            .forced_mode()
+            .or((!may_order || is_short).then_some(Mode::Du));
         let mode = forced.or_else(|| {
             let question = Question {
                 class: request.label.class,
@@ -117,6 +124,9 @@ impl RequestThread {
             stats.outcome = Outcome::Aborted(Stage::Read);
         } else if updating && tx.certify().is_err() {
             stats.outcome = Outcome::Aborted(Stage::Local);
+        } else if updating && pipeline.cx.tob.conditions().is_short_of_space && !tx.is_shrinking() {
+            end = End::Refused(request.no_space());
+            stats.outcome = end.outcome();
         } else if updating {
             let session = request.ticket.map(|it| (it, request.body.encoded_result()));
             Header::Descriptor(session).encode(current.edition, &mut self.message);

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::context::Context;
 use super::sweep::Sweep;
+use super::window::Window;
 use crate::api::transaction::Kind;
 use crate::format::codec::to_bytes;
 use crate::format::message::Header;
@@ -31,6 +32,7 @@ struct State<S> {
     /// `None` for a notice, and for a request that was given up.
     sent: VecDeque<Option<InFlight<S>>>,
     first: Seq,
+    window: Window,
     /// Messages of the replica itself that found no room yet.
     notices: VecDeque<Vec<u8>>,
 }
@@ -40,6 +42,7 @@ impl<S> Outbox<S> {
         let state = Mutex::new(State {
             sent: VecDeque::new(),
             first: Seq(0),
+            window: Window::new(cx.limits.in_flight_max),
             notices: VecDeque::new(),
         });
         Outbox { cx, state }
@@ -119,6 +122,13 @@ impl<S> Outbox<S> {
         assert_eq!(first, state.first, "own messages come once, in order");
         state.first.0 += len as u64;
         runs.extend(state.sent.drain(..len));
+        let link = || {
+            (
+                self.cx.tob.conditions().commit_delay,
+                self.cx.tob.network_load(),
+            )
+        };
+        state.window.on_delivered(self.cx.now(), len, link);
         self.set_backpressure(&state);
     }
 
@@ -135,7 +145,7 @@ impl<S> Outbox<S> {
 
     #[inline]
     fn set_backpressure(&self, state: &State<S>) {
-        let is_full = state.sent.len() >= self.cx.limits.in_flight_max;
+        let is_full = state.sent.len() >= state.window.size();
         self.cx.backpressure.set(is_full);
     }
 

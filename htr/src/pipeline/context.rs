@@ -89,7 +89,7 @@ impl SnapshotState {
     }
 }
 
-/// Is on while `Limits::in_flight_max` broadcasts are under way. Updates then wait before they run.
+/// Is on while the window of broadcasts is full. Updates then wait before they run.
 #[derive(Default)]
 pub(super) struct Backpressure(AtomicBool);
 

@@ -1,6 +1,7 @@
 //! Time, randomness and files, which the logic never takes from the system by itself.
 
 use std::io;
+use std::path::Path;
 
 use htr_tob::Time;
 
@@ -19,6 +20,10 @@ pub trait Environment: Send + Sync + 'static {
     /// Whether the replica has a data folder.
     fn has_files(&self) -> bool {
         false
+    }
+    /// Where that is, if it is a folder of the system.
+    fn folder(&self) -> Option<&Path> {
+        None
     }
     /// The bytes of a file there, if it exists.
     fn read_file(&self, _file: LocalFile) -> Option<Vec<u8>> {

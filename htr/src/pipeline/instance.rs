@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::sync::Arc;
 
 use htr_stm_core::Clock;
-use htr_tob::Control;
+use htr_tob::{Control, Problem, ProblemKind};
 
 use crate::api::blocking;
 use crate::api::error::Error;
@@ -15,12 +15,25 @@ use crate::pipeline::admission;
 use crate::pipeline::delivery::SharedDelivery;
 use crate::pipeline::stages::Pipeline;
 use crate::replicated::backup::{self, BackupInfo};
+use crate::spool;
 
 pub(crate) struct Instance<S> {
     pub(crate) pipeline: Arc<Pipeline<S>>,
     pub(crate) delivery: Arc<SharedDelivery<S>>,
     /// `None` if there is no network.
     pub(crate) control: Option<Control>,
+}
+
+impl<S> Instance<S> {
+    /// Those of the applier, and then those of the log.
+    pub(crate) fn problems(&self) -> Vec<Problem> {
+        let mut problems = self.pipeline.problems();
+        let log = self.control.iter().flat_map(Control::problems);
+        if self.pipeline.cx.stop.failure().is_none() {
+            problems.extend(log);
+        }
+        problems
+    }
 }
 
 impl<S: 'static> Instance<S> {
@@ -43,6 +56,24 @@ impl<S: 'static> Instance<S> {
         }
         let capture = self.delivery.state.lock().capture();
         let capture = capture.map_err(|cause| io::Error::other(<Error>::NotApplied(cause)))?;
-        backup::write(capture, self.pipeline.cx.environment.unix_micros(), out)
+        let (cx, problems) = (&*self.pipeline.cx, self.problems());
+        let is_unfit = |it: &Problem| {
+            matches!(
+                it.kind,
+                ProblemKind::LowSpace | ProblemKind::FolderLost | ProblemKind::SlowDisk
+            )
+        };
+        let folder = cx
+            .environment
+            .folder()
+            .filter(|_| !problems.iter().any(is_unfit));
+        let (store, unix_micros) = (&cx.store, cx.environment.unix_micros());
+        let held_bytes = || store.load().stats().held_bytes();
+        spool::relay(
+            |pipe| backup::write(capture, unix_micros, pipe),
+            held_bytes,
+            folder,
+            out,
+        )
     }
 }

@@ -32,3 +32,4 @@ mod local_file;
 mod oracle;
 pub(crate) mod stages;
 mod sweep;
+mod window;

@@ -1,11 +1,12 @@
 //! The stages of one replica side by side, and the few events that concern several of them.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use htr_tob::Time;
+use htr_tob::{Problem, ProblemKind, ReplicaId, Status, Time};
 use parking_lot::Mutex;
 
 use super::broadcast::Outbox;
@@ -31,7 +32,8 @@ pub(super) struct ApplierStats {
     pub(super) delivered: Delivered,
     pub(super) sessions: usize,
     pub(super) dispute: Option<Dispute>,
-    pub(super) problem: Option<String>,
+    pub(super) differing: BTreeSet<ReplicaId>,
+    pub(super) problem: Option<(ProblemKind, String)>,
     pub(super) in_force: Option<InForce>,
 }
 
@@ -185,16 +187,47 @@ impl<S> Pipeline<S> {
         !self.log_applied.load(Ordering::Acquire) && !self.scheduler.has_caught_up()
     }
 
-    /// What an operator should know, if anything.
-    pub(crate) fn problem(&self) -> Option<String> {
-        let applier = self.applier_stats.lock();
+    /// The replica's view of itself and its cluster.
+    pub(crate) fn status(&self) -> Status {
+        let mut status = self.cx.tob.status();
+        if self.cx.stop.failure().is_some() {
+            status.mark_stopped();
+        }
+        status
+    }
+
+    /// What an operator should know of the applier, the gravest first.
+    pub(crate) fn problems(&self) -> Vec<Problem> {
+        let status = self.cx.tob.status();
+        let (id, applier) = (status.id, self.applier_stats.lock());
+        let failure = self
+            .cx
+            .stop
+            .failure()
+            .map(|it| (ProblemKind::Stopped, it.to_string()));
         let dispute = applier.dispute.map(|Dispute { after, through }| {
-            format!(
-                "its digest differed from another replica's between clocks {after} and {through}"
-            )
+            let message = format!(
+                "its digest differed from another replica's between clocks {after} and {through}. Keep \
+                 every folder, and start the replicas that are down, so that a majority can decide"
+            );
+            (ProblemKind::Divergence, message)
         });
-        let failure = self.cx.stop.failure().map(Failure::to_string);
-        failure.or(applier.problem.clone()).or(dispute)
+        let own = [failure, applier.problem.clone(), dispute]
+            .into_iter()
+            .flatten();
+        let own = own.map(|(kind, message)| Problem::new(id, kind, message));
+        let is_heard = |peer: &&ReplicaId| {
+            !status.unreachable.contains(peer) && status.members.iter().any(|it| it.id == **peer)
+        };
+        let differing = applier.differing.iter().filter(is_heard).map(|peer| {
+            let message = format!(
+                "its state differs from that of replica {id}. If it does not stop by itself, a data \
+                 folder was put back to an older copy. Take a backup from each side, and restart the \
+                 minority with new folders"
+            );
+            Problem::new(*peer, ProblemKind::Divergence, message)
+        });
+        own.chain(differing).collect()
     }
 
     pub(crate) fn in_force(&self) -> Option<InForce> {

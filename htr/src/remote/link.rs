@@ -9,6 +9,8 @@ use crate::api::error::Cause;
 /// While requests are outstanding, the replica must show this often that it reaches a majority.
 pub(super) const PROBE_GAP: Duration = Duration::from_millis(500);
 
+const UNCONFIRMED_MAX: Duration = Duration::from_secs(5);
+
 /// Doubles with each fruitless fail-over, since the cluster may only be slow.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const DOUBLINGS_MAX: u32 = 5;
@@ -66,9 +68,13 @@ impl Link {
         }
     }
 
-    /// A client that has been idle need not probe before it has waited for anything.
+    /// A client that has been idle need not probe before it has waited for anything. Now and then
+    /// it does all the same, or one with few queries would never leave a replica that lags.
     pub(super) fn become_busy(&mut self, now: Time) {
-        if self.state == State::Up && self.due + PROBE_GAP < now {
+        if self.state == State::Up
+            && self.due + PROBE_GAP < now
+            && now - self.confirmed_at < UNCONFIRMED_MAX
+        {
             self.due = now + PROBE_GAP;
         }
     }

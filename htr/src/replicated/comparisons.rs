@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use htr_stm_core::Clock;
-use htr_tob::ReplicaId;
+use htr_tob::{ReplicaId, Slot};
 use serde::{Deserialize, Serialize};
 
 use crate::api::error::Failure;
@@ -39,6 +39,10 @@ pub(crate) struct Comparisons {
     tallies: VecDeque<Tally>,
     /// The clocks between which another replica was last seen to differ.
     pub(crate) dispute: Option<Dispute>,
+    /// The latest `Compare` messages that began no round here.
+    passed_over: VecDeque<(Slot, Round)>,
+    /// The replicas whose latest report showed another state, or another history.
+    pub(crate) differing: BTreeSet<ReplicaId>,
 }
 
 impl Comparisons {
@@ -81,6 +85,32 @@ impl Comparisons {
             reports: BTreeMap::new(),
         });
         true
+    }
+
+    pub(crate) fn pass_over(&mut self, slot: Slot, round: Round) {
+        self.passed_over.truncate(ROUNDS_KEPT - 1);
+        self.passed_over.push_front((slot, round));
+    }
+
+    /// Notes whether the sender of a report differs. If it began a round in a slot where this
+    /// replica began none, it has another history, and may never hear this one's reports.
+    pub(crate) fn note_sender(
+        &mut self,
+        from: ReplicaId,
+        round: Round,
+        digest: u64,
+        begun: Option<Slot>,
+    ) {
+        let tally = self.tallies.iter().find(|tally| tally.round == round);
+        let differs = match tally {
+            Some(tally) => tally.own != digest,
+            None => begun.is_some_and(|slot| self.passed_over.contains(&(slot, round))),
+        };
+        if differs && self.differing.insert(from) {
+            tracing::error!(replica = %from, "its state differs from this replica's");
+        } else if !differs && tally.is_some() {
+            self.differing.remove(&from);
+        }
     }
 
     /// Counts one report. An error means that this replica must stop.

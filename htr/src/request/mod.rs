@@ -104,6 +104,14 @@ impl<S> Request<S> {
         }
     }
 
+    /// The refusal for a lack of space, in a form that the caller can decode.
+    pub(crate) fn no_space(&self) -> Cause {
+        match self.origin {
+            Origin::FirstReleaseClient => Cause::Encoding(Cause::NoSpace.to_string()),
+            Origin::Local | Origin::Client => Cause::NoSpace,
+        }
+    }
+
     pub(crate) fn suspend(&mut self, now: Time) {
         if let Some(allowance) = self.options.allowance() {
             self.deadline = *self.suspension_ends.get_or_insert(now + allowance);

@@ -55,7 +55,10 @@ pub(super) fn apply<S: Send + Sync>(
                 let thread = thread::Builder::new().name("htr-snapshot".into());
                 let thread = thread.stack_size(super::threads::STACK_BYTES);
                 if let Err(error) = thread.spawn_scoped(scope, || write_snapshot(pipeline, job)) {
-                    pipeline.cx.snapshot_written(Err(error));
+                    tracing::warn!(%error, "cannot start a thread for a snapshot; trying again");
+                    pipeline
+                        .cx
+                        .snapshot_written(Err(std::io::ErrorKind::Interrupted.into()));
                 }
             }
         }

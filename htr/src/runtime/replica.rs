@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::{fmt, io};
 
 use htr_stm_core::{Clock, View};
-use htr_tob::{Control, NetworkStatus, Status};
+use htr_tob::{Control, NetworkStatus, Problem, Status};
 
 use crate::api::blocking;
 use crate::api::error::{Error, Failure};
@@ -86,10 +86,16 @@ impl<S> Replica<S> {
         self.pipeline().cx.clock()
     }
 
-    /// The replica's role, and its view of the cluster. After a [`failure`](Self::failure) it
-    /// stays as it last was.
+    /// The replica's role, and its view of the cluster. After a [`failure`](Self::failure) its
+    /// role is [`Stopped`](crate::Role::Stopped).
     pub fn status(&self) -> Status {
-        self.pipeline().cx.tob.status()
+        self.pipeline().status()
+    }
+
+    /// What is wrong with the replica, and with its peers as far as it can tell. Each problem says
+    /// what to do about it.
+    pub fn problems(&self) -> Vec<Problem> {
+        self.runtime.instance.problems()
     }
 
     /// The state of its connections. A [`local`](Self::local) replica has none.

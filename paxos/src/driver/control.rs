@@ -5,7 +5,7 @@ use std::fmt;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -15,9 +15,10 @@ use super::disk_thread::DiskStatus;
 use super::error::ChangeError;
 use super::retry_timer::RetryTimer;
 use crate::net::{NetworkStatus, Waker};
+use crate::problem::{Problem, ProblemKind};
 use crate::protocol::Change;
 use crate::storage::SnapshotInfo;
-use crate::types::{Member, ReplicaId, Status};
+use crate::types::{Conditions, Member, ReplicaId, Status};
 
 type OnResult = Box<dyn FnOnce(Result<(), ChangeError>) + Send>;
 
@@ -44,7 +45,16 @@ struct Published {
     status: Status,
     network: NetworkStatus,
     disk: DiskStatus,
+    problems: Vec<Problem>,
     stopped: bool,
+}
+
+/// Every run of a transaction reads these, so they have a cache line to themselves.
+#[derive(Default)]
+#[repr(align(128))]
+struct SharedConditions {
+    commit_delay_nanos: AtomicU64,
+    is_short_of_space: AtomicBool,
 }
 
 struct Shared {
@@ -55,6 +65,7 @@ struct Shared {
     published: Mutex<Published>,
     changed: Condvar,
     load_bits: AtomicU32,
+    conditions: SharedConditions,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -81,6 +92,21 @@ impl Control {
     /// The replica's view of itself and its cluster, as of some 10 ms ago at most.
     pub fn status(&self) -> Status {
         self.0.published.lock().status.clone()
+    }
+
+    /// What is wrong with it, and with its peers as far as it can tell, as of some 100 ms ago.
+    pub fn problems(&self) -> Vec<Problem> {
+        self.0.published.lock().problems.clone()
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn conditions(&self) -> Conditions {
+        let shared = &self.0.conditions;
+        Conditions {
+            commit_delay: Duration::from_nanos(shared.commit_delay_nanos.load(Ordering::Relaxed)),
+            is_short_of_space: shared.is_short_of_space.load(Ordering::Relaxed),
+        }
     }
 
     /// The state of its connections, as of some 100 ms ago at most.
@@ -236,6 +262,7 @@ impl Control {
             status,
             network: NetworkStatus::default(),
             disk: DiskStatus::default(),
+            problems: Vec::new(),
             stopped: false,
         };
         Control(Arc::new(Shared {
@@ -245,6 +272,7 @@ impl Control {
             published: Mutex::new(published),
             changed: Condvar::new(),
             load_bits: AtomicU32::new(0),
+            conditions: SharedConditions::default(),
             thread: Mutex::new(None),
         }))
     }
@@ -272,15 +300,41 @@ impl Control {
         self.0.changed.notify_all();
     }
 
-    pub(super) fn publish_io(&self, network: NetworkStatus, disk: DiskStatus) {
+    pub(super) fn publish_conditions(&self, conditions: Conditions) {
+        if conditions != self.conditions() {
+            let (shared, nanos) = (
+                &self.0.conditions,
+                conditions.commit_delay.as_nanos() as u64,
+            );
+            shared.commit_delay_nanos.store(nanos, Ordering::Relaxed);
+            (shared.is_short_of_space).store(conditions.is_short_of_space, Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn publish_io(
+        &self,
+        network: NetworkStatus,
+        disk: DiskStatus,
+        problems: &[Problem],
+    ) {
         let mut published = self.0.published.lock();
         (published.network, published.disk) = (network, disk);
+        problems.clone_into(&mut published.problems);
     }
 
     pub(super) fn mark_stopped(&self) {
         let left = self.0.commands.lock().take();
         left.into_iter().flatten().for_each(Command::refuse);
-        self.0.published.lock().stopped = true;
+        let mut published = self.0.published.lock();
+        published.stopped = true;
+        published.status.mark_stopped();
+        let stopped = "it has stopped; if it has failed, its log and its last event say why";
+        published.problems = vec![Problem::new(
+            published.status.id,
+            ProblemKind::Stopped,
+            stopped,
+        )];
+        drop(published);
         self.0.changed.notify_all();
     }
 }

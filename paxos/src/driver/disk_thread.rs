@@ -6,7 +6,7 @@ use std::io;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender, TryRecvError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError};
 
 use crate::disk::{Disk, DiskDone, DiskOp, Outcome};
 use crate::error::Fatal;
@@ -14,6 +14,10 @@ use crate::net::Waker;
 
 /// After so long without a job, no sync is about to make the log's last mark durable for free.
 const PAUSE: Duration = Duration::from_millis(50);
+
+/// How often the folder is surveyed while there are jobs, and while there are none.
+const SURVEY_GAP: Duration = Duration::from_millis(100);
+const IDLE_SURVEY_GAP: Duration = Duration::from_secs(1);
 
 /// What a replica's disk thread has done since the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,18 +40,31 @@ fn serve(
     jobs: &Receiver<Vec<DiskOp>>,
     mut report: impl FnMut(Vec<DiskDone>, Duration),
 ) {
+    let (mut group, mut surveyed_at, mut patience) = (Vec::new(), None, Duration::ZERO);
     loop {
-        let mut next = jobs.recv_timeout(PAUSE);
-        if next.as_ref().is_err_and(|error| error.is_timeout()) {
-            let mut done = Vec::new();
-            disk.pause(&mut done);
-            report(done, Duration::ZERO);
-            next = jobs.recv().map_err(Into::into);
+        let mut done = Vec::new();
+        match jobs.recv_timeout(patience) {
+            Ok(ops) => group.extend(
+                ops.into_iter()
+                    .chain(jobs.try_iter().take(jobs.len()).flatten()),
+            ),
+            Err(RecvTimeoutError::Timeout) if patience == PAUSE => disk.pause(&mut done),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => break,
         }
-        let Ok(mut group) = next else { break };
-        group.extend(jobs.try_iter().take(jobs.len()).flatten());
-        let (mut done, start) = (Vec::new(), Instant::now());
-        disk.execute(group, &mut done);
+        let start = Instant::now();
+        if surveyed_at.is_none_or(|at| start - at >= SURVEY_GAP) {
+            surveyed_at = Some(start);
+            disk.survey(&mut done);
+        }
+        patience = if group.is_empty() {
+            IDLE_SURVEY_GAP
+        } else if disk.can_execute(&group) {
+            disk.execute(group.drain(..), &mut done);
+            PAUSE
+        } else {
+            SURVEY_GAP
+        };
         report(done, start.elapsed());
     }
     if let Err(error) = disk.close() {

@@ -71,10 +71,11 @@ pub enum ChangeError {
     /// The replica had stopped. Nothing has changed.
     #[error("the replica has stopped; ask another")]
     Stopped,
-    /// The change was begun, and the wait for it ended first. A later leader may still find it.
+    /// The change was begun, and the wait for it ended first. It may take effect until a leader has
+    /// been in office for an election timeout, and never later.
     #[error(
-        "the change was begun and may still take effect, even much later; \
-         ask again until the status shows it"
+        "the change was begun and may still take effect; once the cluster has a leader again, the \
+         status shows whether it did"
     )]
     Unconfirmed,
 }

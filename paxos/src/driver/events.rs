@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -29,6 +30,8 @@ pub struct EventQueue<E> {
     /// Called, with no lock held, when a full queue is taken or the receiver is dropped.
     on_room: Box<dyn Fn() + Send + Sync>,
     bytes_max: usize,
+    /// How many events the receiver has returned.
+    received: AtomicU64,
 }
 
 struct State<E> {
@@ -49,6 +52,10 @@ impl<E> EventQueue<E> {
     pub fn room_bytes(&self) -> Option<usize> {
         let state = self.state.lock();
         (!state.closed).then(|| self.bytes_max.saturating_sub(state.len_bytes))
+    }
+
+    pub(super) fn received(&self) -> u64 {
+        self.received.load(Relaxed)
     }
 
     /// Appends events that together weigh `len_bytes`, whether there is room or not.
@@ -105,7 +112,7 @@ impl<E> EventQueue<E> {
 
 /// A replica's events, in order. They end when the replica has stopped.
 ///
-/// An application that falls behind slows the cluster's senders. Dropping this stops the replica.
+/// An application that falls behind makes its replica a laggard, which may need a snapshot. Dropping this stops the replica.
 ///
 /// A thread that waits here may serve the replica's sockets meanwhile. A timeout of more than a
 /// millisecond is then rounded up to whole ones.
@@ -134,7 +141,11 @@ impl<E> Events<E> {
         if self.taken.is_empty() {
             self.refill(timeout);
         }
-        self.taken.pop_front()
+        let event = self.taken.pop_front()?;
+        // Only this thread writes it, which spares a locked instruction.
+        let received = &self.shared.received;
+        received.store(received.load(Relaxed) + 1, Relaxed);
+        Some(event)
     }
 
     /// Whether the replica has stopped and all its events have been received.
@@ -198,6 +209,7 @@ impl<E> EventSender<E> {
             released: Condvar::new(),
             on_room: Box::new(on_room),
             bytes_max,
+            received: AtomicU64::new(0),
         });
         (
             EventSender(Arc::clone(&shared)),

@@ -5,14 +5,16 @@ use std::time::{Duration, Instant};
 
 use super::disk_thread::{DiskStatus, DiskThread};
 use super::error::{ChangeError, StartError};
+use super::monitor::Monitor;
 use super::open::{Parts, open, random};
 use crate::config::{Cluster, Config};
 use crate::disk::Boot;
 use crate::error::{ChangeRefusal, Fatal};
 use crate::net::{Input, NetworkStatus, Transport, Waker};
+use crate::problem::Problem;
 use crate::protocol::{Change, Protocol};
 use crate::settings::Settings;
-use crate::types::{Member, ReplicaId, Time};
+use crate::types::{Member, ReplicaId, Slot, Time};
 
 /// What a driver needs to know of a protocol beyond its inputs and outputs.
 pub trait DrivenProtocol: Protocol<Event: Send> + Send + 'static {
@@ -27,6 +29,9 @@ pub trait DrivenProtocol: Protocol<Event: Send> + Send + 'static {
 
     /// The memory that an event holds besides itself.
     fn weight_bytes(event: &Self::Event) -> usize;
+
+    /// The slot that an event brings the application to.
+    fn slot(event: &Self::Event) -> Option<Slot>;
 
     /// The event that reports a failure.
     fn stopped(cause: Fatal) -> Self::Event;
@@ -43,6 +48,7 @@ pub struct IoDriver<P> {
     // In this order, the port closes even if the disk hangs.
     transport: Transport,
     disk: DiskThread,
+    monitor: Monitor,
     cluster: Cluster,
     transfer_timeout: Duration,
     origin: Instant,
@@ -58,12 +64,14 @@ impl<P: DrivenProtocol> IoDriver<P> {
             disk,
             boot,
             transport,
+            certificate_expiry,
         } = open(config)?;
         Ok(IoDriver {
             transfer_timeout: settings.election_timeout,
             protocol: P::start(id, members, settings, boot, random()?),
             disk: DiskThread::spawn(disk, transport.waker().clone()).map_err(StartError::System)?,
             transport,
+            monitor: Monitor::new(id, certificate_expiry),
             cluster,
             origin: Instant::now(),
             now: Time::ZERO,
@@ -101,7 +109,7 @@ impl<P: DrivenProtocol> IoDriver<P> {
             self.transport.send(transmit);
         }
         self.transport.set_cluster_id(self.protocol.cluster_id());
-        self.transport.flush();
+        self.transport.flush(|peer| self.protocol.is_lagging(peer));
     }
 
     /// Sleeps until there is input, for `timeout` at most, and passes it to the protocol.
@@ -123,6 +131,10 @@ impl<P: DrivenProtocol> IoDriver<P> {
         // Last, so that a replica that was paused hears its peers before it suspects them.
         if self.protocol.poll_timeout() <= self.now {
             self.protocol.handle_timeout(self.now);
+        }
+        if self.monitor.is_due(self.now) {
+            self.monitor
+                .update(self.now, self.protocol.problems(), &self.transport);
         }
         Ok(())
     }
@@ -181,6 +193,11 @@ impl<P: DrivenProtocol> IoDriver<P> {
     /// leader.
     pub fn network_load(&self) -> f32 {
         self.protocol.network_load()
+    }
+
+    /// What is wrong, as of some 100 ms ago at most.
+    pub fn problems(&self) -> &[Problem] {
+        self.monitor.problems()
     }
 
     /// The disk thread's totals.

@@ -9,6 +9,7 @@ mod error;
 mod events;
 mod io_driver;
 mod io_handover;
+mod monitor;
 mod network_thread;
 mod node;
 mod open;

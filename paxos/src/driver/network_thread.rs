@@ -1,5 +1,6 @@
 //! The network thread: runs a replica's I/O loop until it is stopped or fails.
 
+use std::collections::VecDeque;
 use std::ops::ControlFlow;
 use std::panic::{self, AssertUnwindSafe};
 use std::thread;
@@ -11,7 +12,7 @@ use super::events::{EventQueue, EventSender, Events, IoLoop};
 use super::io_driver::{DrivenProtocol, IoDriver};
 use super::panic::panic_message;
 use crate::error::Fatal;
-use crate::types::Time;
+use crate::types::{Slot, Time};
 
 /// Events that wait for the application. As much again may be in its hands.
 const EVENT_BYTES_MAX: usize = 1 << 20;
@@ -59,6 +60,7 @@ pub fn spawn<P: DrivenProtocol>(
         input,
         control: control.clone(),
         batch: Vec::new(),
+        queued: QueuedSlots::default(),
         status_due: Time::ZERO,
         network_status_due: Time::ZERO,
         stop_by: None,
@@ -82,11 +84,36 @@ struct ReplicaLoop<P: DrivenProtocol, I> {
     input: I,
     control: Control,
     batch: Vec<P::Event>,
+    queued: QueuedSlots,
     status_due: Time,
     network_status_due: Time,
     /// Set while a stopping leader transfers its leadership.
     stop_by: Option<Time>,
     ended: Option<End<P::Event>>,
+}
+
+/// Which slots wait in the queue of events.
+#[derive(Default)]
+struct QueuedSlots {
+    pushed: u64,
+    /// For each push that has not been received whole: `pushed` after it, and its first slot.
+    pushes: VecDeque<(u64, Slot)>,
+}
+
+impl QueuedSlots {
+    fn push(&mut self, events: usize, first: Option<Slot>) {
+        self.pushed += events as u64;
+        self.pushes.extend(first.map(|slot| (self.pushed, slot)));
+    }
+
+    fn first(&mut self, received: u64) -> Option<Slot> {
+        while self
+            .pushes
+            .pop_front_if(|(end, _)| *end <= received)
+            .is_some()
+        {}
+        self.pushes.front().map(|(_, slot)| *slot)
+    }
 }
 
 enum End<E> {
@@ -158,7 +185,10 @@ impl<P: DrivenProtocol, I: InputSource<P>> ReplicaLoop<P, I> {
             .take_commands()
             .into_iter()
             .for_each(|command| self.handle_command(command));
+        (self.driver.protocol).set_first_queued(self.queued.first(events.received()));
         self.driver.flush();
+        self.control
+            .publish_conditions(self.driver.protocol.conditions());
         let has_events = self.deliver(events)?;
         if self
             .stop_by
@@ -222,6 +252,9 @@ impl<P: DrivenProtocol, I: InputSource<P>> ReplicaLoop<P, I> {
         // First, since the application may take this thread's processor as soon as it is woken.
         self.driver.send();
         if !self.batch.is_empty() {
+            self.queued
+                .push(self.batch.len(), self.batch.iter().find_map(P::slot));
+            (self.driver.protocol).set_first_queued(self.queued.first(events.received()));
             events.push(self.batch.drain(..), len_bytes);
         }
         // If the application emptied the queue before it became full, it will not wake this loop.
@@ -242,9 +275,16 @@ impl<P: DrivenProtocol, I: InputSource<P>> ReplicaLoop<P, I> {
             .publish(self.driver.protocol.status(), self.driver.network_load());
         if now >= self.network_status_due {
             self.network_status_due = now + NETWORK_STATUS_INTERVAL;
-            self.control
-                .publish_io(self.driver.network_status(), self.driver.disk_status());
+            self.control.publish_io(
+                self.driver.network_status(),
+                self.driver.disk_status(),
+                self.driver.problems(),
+            );
         }
-        Duration::MAX
+        // Nothing wakes this thread when the application catches up.
+        match self.queued.pushes.is_empty() {
+            true => Duration::MAX,
+            false => STATUS_INTERVAL,
+        }
     }
 }

@@ -137,6 +137,13 @@ impl DrivenProtocol for Paxos {
         }
     }
 
+    fn slot(event: &Event) -> Option<Slot> {
+        match event {
+            Event::Decided { slot, .. } | Event::Restore { slot, .. } => Some(*slot),
+            _ => None,
+        }
+    }
+
     fn stopped(cause: Fatal) -> Event {
         Event::Stopped(cause)
     }

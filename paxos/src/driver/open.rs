@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::error::StartError;
 use crate::config::Config;
@@ -18,6 +18,7 @@ pub(super) struct Parts {
     pub disk: Disk,
     pub boot: Boot,
     pub transport: Transport,
+    pub certificate_expiry: Option<SystemTime>,
 }
 
 /// The folder comes before the port, so that a second process is told about the folder.
@@ -27,6 +28,7 @@ pub(super) fn open(mut config: Config) -> Result<Parts, StartError> {
     let members = first_members(&config)?;
     let load = |dir| Credentials::load(dir, Party::Replica(config.id));
     let tls = config.cluster.tls_dir().map(load).transpose()?;
+    let certificate_expiry = tls.as_ref().and_then(Credentials::expiry);
     let (disk, boot) = Disk::open(
         filesystem(&config)?,
         config.cluster.name(),
@@ -52,6 +54,7 @@ pub(super) fn open(mut config: Config) -> Result<Parts, StartError> {
         disk,
         boot,
         transport,
+        certificate_expiry,
     })
 }
 

@@ -21,7 +21,8 @@ pub enum Event {
         replayed: bool,
     },
     /// Capture the state as of this point of the stream, write it on any thread, and report the
-    /// result of `finish`. An error of the kind `Interrupted` means "ask again"; others are fatal.
+    /// result of `finish`. After an error of the kind `Interrupted`, `StorageFull` or `NotFound` the
+    /// replica asks again later. Others are fatal.
     TakeSnapshot(SnapshotRequest),
     /// Replace the state with a snapshot.
     #[non_exhaustive]

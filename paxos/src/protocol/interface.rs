@@ -6,8 +6,9 @@ use bytes::Bytes;
 
 use crate::disk::{DiskDone, DiskOp};
 use crate::error::{BadMessage, ChangeRefusal};
+use crate::problem::Problem;
 use crate::storage::SnapshotInfo;
-use crate::types::{ClusterId, Member, ReplicaId, Status, Time};
+use crate::types::{ClusterId, Conditions, Member, ReplicaId, Slot, Status, Time};
 
 /// A frame to send: `head` followed by `body`.
 #[derive(Clone, Debug)]
@@ -93,7 +94,7 @@ pub trait Protocol {
     /// The next job for the disk. Jobs must be executed in this order, in either durability mode.
     fn poll_disk(&mut self) -> Option<DiskOp>;
 
-    /// The next event. Leaving events here slows the cluster's senders, in bounded memory.
+    /// The next event. Events that are left here wait in bounded memory, and the replica falls behind.
     fn poll_event(&mut self) -> Option<Self::Event>;
 
     /// When [`handle_timeout`](Protocol::handle_timeout) is next due.
@@ -107,6 +108,18 @@ pub trait Protocol {
 
     /// The higher of this replica's load and the leader's, whose links carry every entry.
     fn network_load(&self) -> f32;
+
+    /// Whether a peer is behind the rest, so that its full socket says nothing of the network.
+    fn is_lagging(&self, peer: ReplicaId) -> bool;
+
+    /// Reports the first slot whose event waits in the driver's queue, if any does.
+    fn set_first_queued(&mut self, slot: Option<Slot>);
+
+    /// What the layers above adapt to.
+    fn conditions(&self) -> Conditions;
+
+    /// What is wrong with this replica, and with its peers as far as it can tell. It allocates.
+    fn problems(&self) -> Vec<Problem>;
 
     /// The cluster's identity, once it is known here.
     fn cluster_id(&self) -> Option<ClusterId>;

@@ -2,6 +2,7 @@
 //! and then a body of raw bytes. Postcard is positional: only append variants.
 
 use bytes::Bytes;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::log::{Entry, Kind};
@@ -30,6 +31,7 @@ pub enum Message {
         nonce: u64,
         membership: Membership,
     },
+    /// The body holds [`Vitals`].
     Gossip(Gossip),
     /// "Would you follow me?" It binds nobody.
     PreVote {
@@ -47,7 +49,7 @@ pub enum Message {
     },
     /// Phase 1b. The body holds the values.
     Promise(Promise),
-    /// Phase 2a, or a heartbeat. The body is the value.
+    /// Phase 2a, or a heartbeat. The body is the value, or a heartbeat's [`LeaderNote`].
     Accept(Accept),
     /// Phase 2b, for a whole prefix of the log.
     Ack(Ack),
@@ -117,6 +119,61 @@ pub struct Gossip {
     pub serves: bool,
 }
 
+/// How a replica is doing. The first release sends none, and ignores them.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Vitals {
+    /// Drawn at each start.
+    pub process: u64,
+    /// The sender's clock in nanoseconds, to be sent back at once.
+    pub probe: Option<u64>,
+    /// The process and the clock of the probe that this answers.
+    pub echo: Option<(u64, u64)>,
+    /// Its disk or its application does not keep up.
+    pub is_overloaded: bool,
+    pub is_short_of_space: bool,
+    /// What its data folder held when the process started.
+    pub found: Watermark,
+    /// What it holds now.
+    pub synced: Watermark,
+    /// What the receiver is known to have synced.
+    pub witnessed: Option<Witnessed>,
+}
+
+/// How far a data folder has come. Neither part falls while the incarnation lasts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Watermark {
+    pub promised: Ballot,
+    pub decided: Slot,
+}
+
+impl Watermark {
+    pub fn covers(self, other: Watermark) -> bool {
+        self.promised >= other.promised && self.decided >= other.decided
+    }
+}
+
+/// A watermark, and the process that announced it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Witnessed {
+    pub incarnation: Incarnation,
+    pub process: u64,
+    pub synced: Watermark,
+}
+
+/// What a leader adds to a heartbeat. The first release adds none, and ignores it.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct LeaderNote {
+    /// The leader has voted for every entry that it sends up to this slot.
+    pub vote: Slot,
+    /// Phase 1 has shown that no lower ballot decided anything past this slot.
+    pub free_after: Option<Slot>,
+}
+
+/// Reads a body that a later version may have made longer, or an earlier one left out.
+pub fn extension<T: DeserializeOwned>(body: &[u8]) -> Option<T> {
+    postcard::from_bytes(body).ok()
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Promise {
     pub ballot: Ballot,
@@ -172,6 +229,7 @@ pub struct Ack {
     /// The same, and synced. This is the vote.
     pub durable: Slot,
     pub decided: Slot,
+    /// The application has taken every slot up to here.
     pub delivered: Slot,
     pub round: u64,
     /// Something was lost after the leader's rewind of this number.

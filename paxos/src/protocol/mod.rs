@@ -22,6 +22,8 @@ mod membership;
 
 mod context;
 
+mod health;
+
 mod peers;
 
 mod bootstrap;

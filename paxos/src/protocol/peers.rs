@@ -2,10 +2,12 @@
 //! is ahead, and who can still reach the leader.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::context::{Context, Tick};
+use super::health::RoundTrips;
 use super::membership::{MEMBERS_MAX, MemberIncarnation, Membership};
-use super::message::Gossip;
+use super::message::{Gossip, Vitals, Witnessed};
 #[cfg(feature = "testing")]
 use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Ballot, Incarnation, ReplicaId, Slot};
@@ -24,6 +26,10 @@ struct Peer {
     /// How often its connection was opened.
     connections: u64,
     gossip: Gossip,
+    vitals: Vitals,
+    round_trips: RoundTrips,
+    /// The most that its data folder is known to have held.
+    witnessed: Option<Witnessed>,
     /// This incarnation of it has confirmed that it will remember our removal.
     confirmed_removal: Option<Incarnation>,
 }
@@ -55,10 +61,7 @@ impl Peers {
     }
 
     pub fn is_alive(&self, cx: &Context, id: ReplicaId) -> bool {
-        id == cx.id()
-            || cx
-                .clock
-                .is_recent(self.table.get(&id).and_then(|peer| peer.heard))
+        id == cx.id() || self.alive(cx, id).is_some()
     }
 
     /// The peers that we hear and that hear us.
@@ -128,7 +131,13 @@ impl Peers {
             self.table.entry(id).or_default();
         }
         let peer = self.table.get_mut(&id);
-        peer.is_some_and(|peer| !cx.clock.is_recent(peer.heard.replace(cx.clock.tick())))
+        peer.is_some_and(|peer| {
+            let was_silent = !cx.clock.is_recent(peer.heard.replace(cx.clock.tick()));
+            if was_silent {
+                peer.round_trips.forget_probe();
+            }
+            was_silent
+        })
     }
 
     /// Notes part of a frame, if a whole one came before it. Returns whether one did.
@@ -146,7 +155,84 @@ impl Peers {
     }
 
     pub fn on_disconnected(&mut self, id: ReplicaId) {
-        self.update(id, |peer| peer.heard = None);
+        self.update(id, |peer| {
+            (peer.heard, peer.round_trips) = (None, RoundTrips::default());
+        });
+    }
+
+    pub fn on_vitals(&mut self, from: MemberIncarnation, vitals: Vitals) {
+        self.update(from.id, |peer| {
+            peer.vitals = vitals;
+            // A process that started with less than we know of must go on hearing of that.
+            let is_outdated = |known: Witnessed| {
+                let is_successor = known.process != vitals.process;
+                known.incarnation != from.incarnation
+                    || if is_successor {
+                        vitals.found
+                    } else {
+                        vitals.synced
+                    }
+                    .covers(known.synced)
+            };
+            if peer.witnessed.is_none_or(is_outdated) {
+                peer.witnessed = Some(Witnessed {
+                    incarnation: from.incarnation,
+                    process: vitals.process,
+                    synced: vitals.synced,
+                });
+            }
+        });
+    }
+
+    pub fn witnessed(&self, id: ReplicaId) -> Option<Witnessed> {
+        self.table.get(&id)?.witnessed
+    }
+
+    /// The vitals of a peer that is alive.
+    pub fn vitals(&self, cx: &Context, id: ReplicaId) -> Option<&Vitals> {
+        self.alive(cx, id).map(|peer| &peer.vitals)
+    }
+
+    /// The round trips to a peer that is alive.
+    pub fn round_trips(&self, cx: &Context, id: ReplicaId) -> Option<&RoundTrips> {
+        self.alive(cx, id).map(|peer| &peer.round_trips)
+    }
+
+    pub fn on_probe(&mut self, cx: &Context, id: ReplicaId) {
+        self.update(id, |peer| peer.round_trips.on_probe(cx));
+    }
+
+    pub fn on_echo(&mut self, id: ReplicaId, round_trip: Duration) {
+        self.update(id, |peer| peer.round_trips.on_echo(round_trip));
+    }
+
+    /// Whether something has come from a peer since the tick before the last.
+    pub fn is_streaming(&self, cx: &Context, id: ReplicaId) -> bool {
+        let heard = self.table.get(&id).and_then(|peer| peer.heard);
+        heard.is_some_and(|heard| cx.clock.ticks_since(heard) <= 2)
+    }
+
+    /// The round trip within which this replica could gather a majority, if it can. `measure`
+    /// gives the round trip to each other voter that is to count.
+    pub fn majority_round_trip(
+        &self,
+        cx: &Context,
+        membership: &Membership,
+        measure: impl Fn(ReplicaId, &RoundTrips) -> Option<Duration>,
+    ) -> Option<Duration> {
+        let to = |voter: MemberIncarnation| match voter == cx.me() {
+            true => Some(Duration::ZERO),
+            false => measure(voter.id, self.round_trips(cx, voter.id)?),
+        };
+        let mut round_trips = Vec::from_iter(membership.voters().filter_map(to));
+        round_trips.sort_unstable();
+        round_trips.get(membership.majority() - 1).copied()
+    }
+
+    fn alive(&self, cx: &Context, id: ReplicaId) -> Option<&Peer> {
+        self.table
+            .get(&id)
+            .filter(|peer| cx.clock.is_recent(peer.heard))
     }
 
     pub fn on_gossip(&mut self, id: ReplicaId, gossip: Gossip) {

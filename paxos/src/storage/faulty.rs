@@ -40,6 +40,7 @@ struct State {
     unsynced: Vec<Relink>,
     steps: u64,
     failure: Option<(u64, Failure)>,
+    capacity_bytes: Option<u64>,
 }
 
 /// An atomic change to the list of names.
@@ -167,7 +168,13 @@ impl FaultyDisk {
             unsynced: Vec::new(),
             steps: 0,
             failure: None,
+            capacity_bytes: None,
         })))
+    }
+
+    /// Gives the disk a size, which it reports and does not enforce.
+    pub fn set_capacity(&self, capacity_bytes: Option<u64>) {
+        self.0.lock().capacity_bytes = capacity_bytes;
     }
 
     /// Changes the sizes for later mounts.
@@ -379,6 +386,15 @@ impl Fs for Mount {
         state.inode(name)?;
         state.relink(Some(name), None);
         Ok(())
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        let state = self.disk.0.lock();
+        let used_bytes = state
+            .cached
+            .values()
+            .map(|it| it.lock().cached.len() as u64);
+        Some(state.capacity_bytes?.saturating_sub(used_bytes.sum()))
     }
 
     fn sync_dir(&self) -> io::Result<()> {

@@ -34,6 +34,15 @@ pub struct Recovered {
     pub quarantined: Option<String>,
 }
 
+/// The room on a folder's disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Space {
+    /// What nobody uses.
+    pub free_bytes: u64,
+    /// What the snapshots and the log can take together, their present size included.
+    pub capacity_bytes: u64,
+}
+
 /// A locked data folder, and the writing end of its log.
 ///
 /// [`append`](Self::append) and [`set_state`](Self::set_state) gather a group, which a crash
@@ -165,6 +174,64 @@ impl Folder {
         })
     }
 
+    /// Checks that the folder and its files are still there, and measures the room for them.
+    /// The error says what is gone.
+    pub fn survey(&mut self) -> Result<Option<Space>, String> {
+        let (fs, folder) = (&*self.shared.fs, self.shared.fs.location());
+        fs.check_in_place()
+            .map_err(|error| format!("data folder {folder} is gone ({error})"))?;
+        let catalog = self.shared.catalog.lock();
+        let (Ok(names), manifest) = (scan::list(fs), &catalog.manifest) else {
+            return Ok(None);
+        };
+        let segments = manifest
+            .sealed
+            .iter()
+            .map(|it| it.number)
+            .chain(manifest.active);
+        let mut needed = segments
+            .map(Name::Segment)
+            .chain(manifest.snapshot.map(Name::Snapshot))
+            .chain([Name::Manifest]);
+        let replaced = self.active.is_unlinked().then(|| self.active_name());
+        if let Some(name) = needed.find(|it| !names.contains(it)).or(replaced) {
+            return Err(format!("data folder {folder} has lost its file {name}"));
+        }
+        drop(catalog);
+        let len_bytes = |name: &Name| fs.open(&name.to_string()).and_then(|it| it.len_bytes());
+        let own_bytes = names.iter().flat_map(len_bytes).sum();
+        let Some(free_bytes) = fs.free_bytes() else {
+            return Ok(None);
+        };
+        // The next snapshot may need as much again, and cannot use a spare segment.
+        if free_bytes < own_bytes + self.layout.segment_bytes {
+            for spare in self.spares.drain(..) {
+                let _ = fs.remove(&Name::Segment(spare).to_string());
+            }
+        }
+        // The log is dropped by whole segments, so one more than it needs may stay.
+        let capacity_bytes = free_bytes
+            .saturating_add(own_bytes)
+            .saturating_sub(self.layout.segment_bytes);
+        Ok(Some(Space {
+            free_bytes,
+            capacity_bytes,
+        }))
+    }
+
+    /// How many bytes the log can take in blocks that it already has.
+    pub fn allocated_bytes(&self) -> u64 {
+        match self.active.at.end < self.layout.segment_bytes {
+            true => self.active.allocated_bytes(),
+            false => 0,
+        }
+    }
+
+    /// More than any write needs beyond its own length.
+    pub fn margin_bytes(&self) -> u64 {
+        self.layout.segment_bytes / 16 + self.layout.growth_bytes as u64
+    }
+
     /// A sync that is tried again may succeed without having written anything, so it never is.
     fn guarded(
         &mut self,
@@ -263,6 +330,10 @@ fn recover(shared: &Shared) -> Result<(Found, Option<String>), StorageError> {
     if !leftovers.is_empty() {
         // Their names will be used again.
         fs.sync_dir().context(fs, "sync", "the list of files")?;
+    }
+    // The first release left them readable by all. A file of another owner stays as it is.
+    for name in scan::list(fs)? {
+        let _ = fs.make_private(&name.to_string());
     }
     Ok((found, reason))
 }

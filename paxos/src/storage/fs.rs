@@ -38,6 +38,21 @@ pub trait Fs: Send + Sync + 'static {
     /// Removes a file.
     fn remove(&self, name: &str) -> io::Result<()>;
 
+    /// Fails if the folder's path no longer leads to the folder that was locked.
+    fn check_in_place(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Makes a file readable by its owner alone, as new files are.
+    fn make_private(&self, _name: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// How much more the medium can take, if that is known.
+    fn free_bytes(&self) -> Option<u64> {
+        None
+    }
+
     /// Makes the folder's list of names durable.
     fn sync_dir(&self) -> io::Result<()>;
 }
@@ -55,6 +70,11 @@ pub trait File: Send + Sync {
 
     /// Makes the contents and the length durable.
     fn sync(&self) -> io::Result<()>;
+
+    /// Whether it has been removed since it was opened, or replaced by another.
+    fn is_unlinked(&self) -> bool {
+        false
+    }
 }
 
 /// Holds a folder's lock until it is dropped.

@@ -42,7 +42,7 @@ mod snapshot;
 mod tests;
 
 pub use error::StorageError;
-pub use folder::{Folder, Recovered};
+pub use folder::{Folder, Recovered, Space};
 pub use fs::{File, Fs, Layout, Lock, LockKind};
 pub use header::FORMAT_VERSION;
 pub use identity::Identity;

@@ -152,6 +152,14 @@ impl Segment {
         })
     }
 
+    pub fn allocated_bytes(&self) -> u64 {
+        self.at.file_bytes - self.at.end
+    }
+
+    pub fn is_unlinked(&self) -> bool {
+        self.file.is_unlinked()
+    }
+
     pub fn write(&mut self, group: &mut Group, growth_bytes: usize) -> io::Result<()> {
         let (chain, bytes) = group.close(self.at.chain);
         let end = self.at.end + bytes.len() as u64;

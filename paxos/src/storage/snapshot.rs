@@ -238,6 +238,8 @@ struct Partial {
     blocks: Option<BlockWriter>,
     hasher: crc32fast::Hasher,
     len_bytes: u64,
+    /// The disk is known to have room for a stream this long.
+    checked_bytes: u64,
 }
 
 impl Partial {
@@ -250,11 +252,14 @@ impl Partial {
             blocks: None,
             hasher: crc32fast::Hasher::new(),
             len_bytes: 0,
+            checked_bytes: 0,
         }
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let written = self.blocks().and_then(|blocks| blocks.write(bytes));
+        let written = self
+            .check_room(bytes.len() as u64)
+            .and_then(|()| self.blocks()?.write(bytes));
         if written.is_err() {
             self.blocks = None;
             return describe(&*self.shared.fs, "write", self.slot, written);
@@ -262,6 +267,22 @@ impl Partial {
         self.hasher.update(bytes);
         self.len_bytes += bytes.len() as u64;
         Ok(())
+    }
+
+    /// A snapshot can be tried again and the log cannot, so the last of the disk is left to that.
+    fn check_room(&mut self, len_bytes: u64) -> io::Result<()> {
+        if self.len_bytes + len_bytes <= self.checked_bytes {
+            return Ok(());
+        }
+        let (fs, layout) = (&self.shared.fs, self.shared.fs.layout());
+        let step_bytes = len_bytes.max(layout.block_bytes.into());
+        self.checked_bytes = self.len_bytes + step_bytes;
+        match fs.free_bytes() {
+            Some(free) if free < step_bytes + layout.segment_bytes / 4 => {
+                Err(io::ErrorKind::StorageFull.into())
+            }
+            _ => Ok(()),
+        }
     }
 
     fn blocks(&mut self) -> io::Result<&mut BlockWriter> {

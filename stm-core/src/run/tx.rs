@@ -96,6 +96,18 @@ impl<'a> Tx<'a> {
         self.scratch.count(Part::update_count)
     }
 
+    /// Whether the run removes an entry or an item, and leaves no more of them than it found.
+    #[doc(hidden)]
+    pub fn is_shrinking(&self) -> bool {
+        let added = self
+            .scratch
+            .count(|it| it.pushed.len() + it.growth.max(0) as usize);
+        let removed = self
+            .scratch
+            .count(|it| it.popped as usize + (-it.growth).max(0) as usize);
+        removed > 0 && removed >= added
+    }
+
     /// Local certification: fails if the commits seen here so far already doom the run.
     pub fn certify(&self) -> Result<(), Conflict> {
         let too_old = self.clock() < self.shared.horizon() && self.update_count() > 0;

@@ -112,6 +112,11 @@ impl Inline {
         self.driver.protocol.status()
     }
 
+    /// What is wrong with it, and with its peers as far as it can tell.
+    pub fn problems(&self) -> &[htr_paxos::Problem] {
+        self.driver.problems()
+    }
+
     /// The state of its connections.
     pub fn network_status(&self) -> NetworkStatus {
         self.driver.network_status()

@@ -6,7 +6,7 @@ mod sender;
 
 use htr_paxos::disk::Boot;
 use htr_paxos::driver::DrivenProtocol;
-use htr_paxos::{Fatal, Member, ReplicaId, Settings, Time};
+use htr_paxos::{Fatal, Member, ReplicaId, Settings, Slot, Time};
 
 pub use self::inline::Inline;
 pub use self::sender::{Sender, start};
@@ -28,6 +28,14 @@ impl DrivenProtocol for Tob {
         match event {
             Event::Deliver(batch) => batch.len_bytes(),
             _ => 0,
+        }
+    }
+
+    fn slot(event: &Event) -> Option<Slot> {
+        match event {
+            Event::Deliver(batch) => Some(batch.slot()),
+            Event::Restore { reader, .. } => Some(reader.info().slot),
+            _ => None,
         }
     }
 

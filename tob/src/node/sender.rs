@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use htr_paxos::driver::{IoDriver, IoThreads, spawn};
 use htr_paxos::storage::SnapshotInfo;
-use htr_paxos::{BarrierId, Config, Control, Events, StartError, Status};
+use htr_paxos::{BarrierId, Conditions, Config, Control, Events, StartError, Status};
 
 use super::queue::{Queue, QueueReceiver};
 use crate::broadcast::{Broadcast, Sealed};
@@ -92,6 +92,11 @@ impl Broadcast for Sender {
 
     fn network_load(&self) -> f32 {
         self.control.network_load()
+    }
+
+    #[inline]
+    fn conditions(&self) -> Conditions {
+        self.control.conditions()
     }
 
     fn status(&self) -> Status {

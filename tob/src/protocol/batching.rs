@@ -1,6 +1,15 @@
 //! When gathered messages are worth a batch of their own.
 
-use htr_paxos::{Durability, Settings};
+use std::time::Duration;
+
+use htr_paxos::{Durability, Settings, Time};
+
+/// On a long link, this many batches leave in each round trip.
+const BATCHES_PER_ROUND_TRIP: u32 = 16;
+/// Timers are no finer. On a shorter link, waiting for the batch in flight costs no more than this.
+const GAP_MIN: Duration = Duration::from_millis(1);
+/// Once nothing has left for so many round trips, the next delivery or tick is soon enough.
+const ROUND_TRIPS_WATCHED: u32 = 4;
 
 /// The rule for one sender.
 #[derive(Clone, Copy, Debug)]
@@ -29,5 +38,31 @@ impl Batching {
     /// holds. So it accepts a quarter of the size, or half of the share of what is in flight.
     pub fn may_be_ready(self, seen_bytes: usize, in_flight_bytes: usize) -> bool {
         self.is_ready(4 * seen_bytes, 2 * in_flight_bytes)
+    }
+}
+
+/// Lets batches leave at intervals on a long link, where each would otherwise wait for the last.
+#[derive(Debug, Default)]
+pub(super) struct Departures {
+    last_batch: Time,
+    last_chance: Time,
+}
+
+impl Departures {
+    /// When whatever has gathered should leave, while a batch is in flight.
+    pub fn next(&self, commit_delay: Duration) -> Time {
+        let is_watched = self.last_chance - self.last_batch < commit_delay * ROUND_TRIPS_WATCHED;
+        match commit_delay > GAP_MIN && is_watched {
+            true => self.last_chance + GAP_MIN.max(commit_delay / BATCHES_PER_ROUND_TRIP),
+            false => Time::NEVER,
+        }
+    }
+
+    pub fn note_chance(&mut self, now: Time) {
+        self.last_chance = now;
+    }
+
+    pub fn note_batch(&mut self, now: Time) {
+        (self.last_batch, self.last_chance) = (now, now);
     }
 }

@@ -96,7 +96,7 @@ impl Pending {
             .is_ready(self.open.len_bytes(), self.sealed_bytes)
     }
 
-    fn seal(&mut self) {
+    pub fn seal(&mut self) {
         if self.open.is_empty() {
             return;
         }

@@ -9,11 +9,11 @@ use htr_paxos::protocol::{
 };
 use htr_paxos::storage::SnapshotInfo;
 use htr_paxos::{
-    Ballot, BarrierId, ChangeRefusal, ClusterId, Fatal, Member, ReplicaId, Settings, Slot, Status,
-    Time,
+    Ballot, BarrierId, ChangeRefusal, ClusterId, Conditions, Fatal, Member, Problem, ReplicaId,
+    Settings, Slot, Status, Time,
 };
 
-use super::batching::Batching;
+use super::batching::{Batching, Departures};
 use super::header::{Header, Sender};
 use super::pending::Pending;
 use super::proposals::ProposalQueue;
@@ -37,6 +37,7 @@ pub struct Tob {
     message_bytes_max: usize,
     send_bytes_max: usize,
     pending: Pending,
+    departures: Departures,
     /// Where the pending batches have been sent.
     route: Option<Route>,
     /// The tick of the last progress, and how long to wait from there.
@@ -78,6 +79,7 @@ impl Tob {
             message_bytes_max: settings.message_bytes_max.min(u32::MAX as usize),
             send_bytes_max: settings.send_bytes_max.max(1),
             pending: Pending::new(sender, Batching::new(&settings, boot.durability())),
+            departures: Departures::default(),
             route: None,
             resend: (0, RESEND_TICKS_MIN),
             proposals: ProposalQueue::new(settings.send_bytes_max.saturating_mul(2)),
@@ -193,8 +195,13 @@ impl Tob {
         }
         self.route = route;
         let Some(route) = route else { return };
+        if self.now >= self.next_departure() {
+            self.departures.note_chance(self.now);
+            self.pending.seal();
+        }
         let settled = self.pending.settled();
         while let Some(batch) = self.pending.next_unsent() {
+            self.departures.note_batch(self.now);
             let entry = batch.entry.clone();
             match self.leading {
                 Some(_) => {
@@ -203,6 +210,13 @@ impl Tob {
                 }
                 None => self.paxos.forward(route, settled.0, entry),
             }
+        }
+    }
+
+    fn next_departure(&self) -> Time {
+        match self.pending.has_in_flight() && self.route.is_some() {
+            true => self.departures.next(self.paxos.conditions().commit_delay),
+            false => Time::NEVER,
         }
     }
 
@@ -379,7 +393,7 @@ impl Protocol for Tob {
         if self.is_flush_due() {
             self.now
         } else {
-            self.paxos.poll_timeout()
+            self.paxos.poll_timeout().min(self.next_departure())
         }
     }
 
@@ -393,6 +407,22 @@ impl Protocol for Tob {
 
     fn network_load(&self) -> f32 {
         self.paxos.network_load()
+    }
+
+    fn is_lagging(&self, peer: ReplicaId) -> bool {
+        self.paxos.is_lagging(peer)
+    }
+
+    fn set_first_queued(&mut self, slot: Option<Slot>) {
+        self.paxos.set_first_queued(slot);
+    }
+
+    fn conditions(&self) -> Conditions {
+        self.paxos.conditions()
+    }
+
+    fn problems(&self) -> Vec<Problem> {
+        self.paxos.problems()
     }
 
     fn cluster_id(&self) -> Option<ClusterId> {

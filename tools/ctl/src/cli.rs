@@ -7,6 +7,7 @@ use clap::{Parser, Subcommand};
 
 const EXAMPLES: &str = "Examples:
   htrctl --cluster cluster.toml status
+  htrctl --cluster cluster.toml health
   htrctl --cluster cluster.toml member add 4 127.0.0.1:7004
   htrctl --cluster cluster.toml backup monday.backup
   htrctl dump monday.backup --collection accounts
@@ -34,6 +35,8 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Lists every problem with what to do about it, and exits with 1 if there is one.
+    Health,
     /// Adds or removes a member while commits go on.
     #[command(subcommand)]
     Member(MemberCommand),

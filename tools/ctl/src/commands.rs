@@ -10,34 +10,37 @@ use htr::{Cluster, Member, ReplicaId, Slot, config};
 use crate::cli::{Cli, Command, LeaderCommand, MemberCommand};
 use crate::{schema, status};
 
-pub enum Problem {
+pub enum Failure {
     BadInput(String),
-    Failed(String),
+    /// The result of `health`, if something is wrong.
+    Unhealthy(String),
+    Other(String),
 }
 
-impl From<AdminError> for Problem {
+impl From<AdminError> for Failure {
     fn from(error: AdminError) -> Self {
         match error {
             AdminError::BadInput { .. } | AdminError::BadMember(_) => bad_input(error),
-            _ => Problem::Failed(error.to_string()),
+            _ => Failure::Other(error.to_string()),
         }
     }
 }
 
-fn bad_input(error: impl ToString) -> Problem {
-    Problem::BadInput(error.to_string())
+fn bad_input(error: impl ToString) -> Failure {
+    Failure::BadInput(error.to_string())
 }
 
-pub fn run(cli: Cli) -> Result<String, Problem> {
+pub fn run(cli: Cli) -> Result<String, Failure> {
     let cluster = || {
         let path = cli.cluster.as_ref();
         Cluster::load(path.ok_or_else(|| bad_input("this command needs --cluster FILE"))?)
             .map_err(bad_input)
     };
-    let admin = || Ok::<_, Problem>(Admin::new(cluster()?).timeout(cli.timeout));
+    let admin = || Ok::<_, Failure>(Admin::new(cluster()?).timeout(cli.timeout));
     Ok(match cli.command {
         Command::Status { json: true } => status::json(&admin()?.status()?),
         Command::Status { json: false } => status::table(&admin()?.status()?),
+        Command::Health => status::health(&admin()?.status()?).map_err(Failure::Unhealthy)?,
         Command::Member(MemberCommand::Add {
             id,
             address,
@@ -109,17 +112,17 @@ fn describe(backup: &BackupInfo) -> String {
     )
 }
 
-fn inspect(dir: &Path) -> Result<String, Problem> {
+fn inspect(dir: &Path) -> Result<String, Failure> {
     let folder = admin::inspect(dir)?;
     if let Some(damage) = folder.damage {
-        return Err(Problem::Failed(format!(
+        return Err(Failure::Other(format!(
             "{} is damaged: {damage}; when started, the replica sets it aside, and needs a peer \
              with the data",
             dir.display()
         )));
     }
     if folder.holds_files_set_aside && folder.slots.is_none() && folder.snapshot.is_none() {
-        return Err(Problem::Failed(format!(
+        return Err(Failure::Other(format!(
             "{} was damaged: its files end in .aside, and no peer has given it the data since",
             dir.display()
         )));
@@ -150,10 +153,10 @@ fn certs(
     out: &Path,
     id: Option<u64>,
     valid_for: Duration,
-) -> Result<String, Problem> {
+) -> Result<String, Failure> {
     let expiry = SystemTime::now().checked_add(valid_for);
     let expiry = expiry.ok_or_else(|| bad_input("--valid-for is too long"))?;
-    let failed = |error: config::TlsError| Problem::Failed(error.to_string());
+    let failed = |error: config::TlsError| Failure::Other(error.to_string());
     if let Some(id) = id {
         config::write_replica_certificate(out, ReplicaId(id), expiry).map_err(failed)?;
         return Ok(format!(

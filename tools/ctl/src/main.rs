@@ -9,22 +9,33 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
+use commands::Failure;
 
 fn main() -> ExitCode {
-    let problem = match commands::run(cli::Cli::parse()) {
-        Ok(text) if text.is_empty() => return ExitCode::SUCCESS,
-        Ok(text) => match writeln!(std::io::stdout(), "{text}") {
-            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-                commands::Problem::Failed(format!("cannot write the result: {error}"))
-            }
-            _ => return ExitCode::SUCCESS,
-        },
-        Err(problem) => problem,
+    let outcome = match commands::run(cli::Cli::parse()) {
+        Ok(text) => print(&text)
+            .map(|()| ExitCode::SUCCESS)
+            .map_err(|it| (1, it)),
+        Err(Failure::Unhealthy(text)) => print(&text)
+            .map(|()| ExitCode::FAILURE)
+            .map_err(|it| (1, it)),
+        Err(Failure::BadInput(message)) => Err((2, message)),
+        Err(Failure::Other(message)) => Err((1, message)),
     };
-    let (status, message) = match problem {
-        commands::Problem::BadInput(message) => (2, message),
-        commands::Problem::Failed(message) => (1, message),
-    };
-    eprintln!("error: {message}");
-    ExitCode::from(status)
+    outcome.unwrap_or_else(|(status, message)| {
+        eprintln!("error: {message}");
+        ExitCode::from(status)
+    })
+}
+
+fn print(text: &str) -> Result<(), String> {
+    if text.is_empty() {
+        return Ok(());
+    }
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(format!("cannot write the result: {error}"))
+        }
+        _ => Ok(()),
+    }
 }

@@ -1,5 +1,6 @@
-//! The members' status, as a table and as JSON.
+//! The members' status, as a table, as JSON and as a list of problems.
 
+use htr::Problem;
 use htr::admin::MemberStatus;
 use serde_json::json;
 
@@ -10,6 +11,7 @@ fn role(status: &MemberStatus) -> String {
 }
 
 pub fn json(members: &[MemberStatus]) -> String {
+    let problem = |it: &Problem| json!({ "kind": it.kind.name(), "message": it.message });
     let describe = |it: &MemberStatus| {
         json!({
             "id": it.member.id.0,
@@ -19,12 +21,29 @@ pub fn json(members: &[MemberStatus]) -> String {
             "clock": it.clock.map(|clock| clock.0),
             "lag": it.lag,
             "problem": it.problem,
+            "problems": Vec::from_iter(it.problems.iter().map(problem)),
         })
     };
     format!(
         "{:#}",
         json!({ "replicas": members.iter().map(describe).collect::<Vec<_>>() })
     )
+}
+
+fn problems(status: &MemberStatus) -> String {
+    let mut messages = Vec::from_iter(status.problems.iter().map(|it| it.message.as_str()));
+    let is_unlisted = |it: &&str| messages.iter().all(|message| !message.contains(it));
+    messages.extend(status.problem.as_deref().filter(is_unlisted));
+    messages.join(" | ")
+}
+
+/// A line for each problem, if there is any.
+pub fn health(members: &[MemberStatus]) -> Result<String, String> {
+    let problems = members.iter().flat_map(|it| &it.problems);
+    match Vec::from_iter(problems.map(Problem::to_string)) {
+        lines if lines.is_empty() => Ok("every replica is healthy".to_owned()),
+        lines => Err(lines.join("\n")),
+    }
 }
 
 pub fn table(members: &[MemberStatus]) -> String {
@@ -37,7 +56,7 @@ pub fn table(members: &[MemberStatus]) -> String {
             role(it),
             number(it.clock.map(|clock| clock.0)),
             number(it.lag),
-            it.problem.clone().unwrap_or_default(),
+            problems(it),
         ]
     }));
     let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);

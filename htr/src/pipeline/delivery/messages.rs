@@ -123,15 +123,25 @@ impl<S> Delivery<S> {
                         self.machine.comparisons.reported = Some(clock);
                     }
                     if !batch.replayed() && self.machine.is_exact() {
-                        (self.pipeline.outbox).send_notice(&Header::Report { round, digest });
+                        let report = (Header::Report { round, digest }, batch.slot());
+                        (self.pipeline.outbox).send_notice_bytes(to_bytes(&report));
                     }
+                } else {
+                    self.machine.comparisons.pass_over(batch.slot(), round);
                 }
             }
             Header::Report { .. } if !self.machine.is_exact() => {}
             Header::Report { round, digest } => {
                 let comparisons = &mut self.machine.comparisons;
                 let verdict = comparisons.report(round, batch.sender(), digest);
-                self.pipeline.applier_stats.lock().dispute = comparisons.dispute;
+                if !batch.replayed() && batch.own().is_none() {
+                    let begun = postcard::from_bytes(rest).ok();
+                    comparisons.note_sender(batch.sender(), round, digest, begun);
+                }
+                let mut stats = self.pipeline.applier_stats.lock();
+                stats.dispute = comparisons.dispute;
+                stats.differing.clone_from(&comparisons.differing);
+                drop(stats);
                 verdict.map_err(|failure| self.blame(failure, batch))?;
             }
             Header::Descriptor(_) | Header::Request(_) | Header::Edition(_) => {

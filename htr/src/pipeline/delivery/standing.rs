@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use htr_tob::ProblemKind;
+
 use super::Delivery;
 use super::machine::Machine;
 use super::progress::Progress;
@@ -123,11 +125,16 @@ impl<S> Delivery<S> {
         let (pipeline, machine) = (&self.pipeline, &self.machine);
         let (standing, problem) = self.standing();
         let is_serious = self.stalled().is_some() || matches!(standing, Standing::Halted(_));
+        let kind = match self.stalled() {
+            Some(_) => ProblemKind::SlowApplier,
+            None => ProblemKind::Upgrade,
+        };
+        let problem = problem.map(|message| (kind, message));
         let mut stats = pipeline.applier_stats.lock();
         match &problem {
             Some(_) if problem == stats.problem => {}
-            Some(problem) if is_serious => tracing::error!("{problem}"),
-            Some(problem) => tracing::warn!("{problem}"),
+            Some((_, problem)) if is_serious => tracing::error!("{problem}"),
+            Some((_, problem)) => tracing::warn!("{problem}"),
             None => {}
         }
         (stats.problem, stats.sessions) = (problem, machine.sessions.len());

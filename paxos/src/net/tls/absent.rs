@@ -17,6 +17,10 @@ impl Credentials {
         Err(TlsError::NotBuilt)
     }
 
+    pub fn expiry(&self) -> Option<std::time::SystemTime> {
+        match *self {}
+    }
+
     pub fn accept(&self) -> Result<Session, TlsError> {
         match *self {}
     }

@@ -3,10 +3,12 @@
 use std::io::{self, BufRead};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use mio::net::TcpStream;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{
     AlertDescription, CertificateError, ClientConfig, ClientConnection, Connection, InvalidMessage,
@@ -26,6 +28,7 @@ const BUFFER_BYTES_MAX: usize = 256 << 10;
 pub(crate) struct Credentials {
     client: Arc<ClientConfig>,
     server: Arc<ServerConfig>,
+    expiry: Option<SystemTime>,
 }
 
 impl Credentials {
@@ -60,9 +63,11 @@ impl Credentials {
         )]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+        let verifier = verifier.build()?;
+        let expiry = expiry(&*verifier, &chain);
         let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&rustls::version::TLS13])?
-            .with_client_cert_verifier(verifier.build()?)
+            .with_client_cert_verifier(verifier)
             .with_single_cert(chain.clone(), key.clone_key())?;
         // Without resumption, every connection checks the certificates and their dates anew.
         server.send_tls13_tickets = 0;
@@ -73,7 +78,13 @@ impl Credentials {
         Ok(Credentials {
             client: Arc::new(client),
             server: Arc::new(server),
+            expiry,
         })
+    }
+
+    /// When its own certificate expires.
+    pub fn expiry(&self) -> Option<SystemTime> {
+        self.expiry
     }
 
     pub fn accept(&self) -> Result<Session, TlsError> {
@@ -89,6 +100,19 @@ impl Credentials {
         });
         let connection = ClientConnection::new(self.client.clone(), server_name(name));
         Ok(Session::new(connection.map_err(explain)?))
+    }
+}
+
+/// rustls gives a certificate's last day only when it refuses it, so it is asked about the far future.
+fn expiry(verifier: &dyn ClientCertVerifier, chain: &[CertificateDer<'_>]) -> Option<SystemTime> {
+    let (own, issuers) = chain.split_first()?;
+    let never = UnixTime::since_unix_epoch(Duration::from_secs(1 << 40));
+    match verifier.verify_client_cert(own, issuers, never) {
+        Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext {
+            not_after,
+            ..
+        })) => SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(not_after.as_secs())),
+        _ => None,
     }
 }
 

@@ -55,12 +55,14 @@ impl Transport {
 
     fn handle_accept_error(&mut self, error: &io::Error) {
         match error.kind() {
-            io::ErrorKind::WouldBlock => self.inbound.pending = false,
+            io::ErrorKind::WouldBlock => {
+                (self.inbound.pending, self.inbound.is_failing) = (false, false)
+            }
             io::ErrorKind::Interrupted | io::ErrorKind::ConnectionAborted => {}
             // Such as a lack of descriptors. The connection waits in the system's backlog.
             _ => {
                 self.inbound.errors += 1;
-                self.inbound.suspended = true;
+                (self.inbound.suspended, self.inbound.is_failing) = (true, true);
                 if self.inbound.is_new_warning(error) {
                     tracing::warn!(%error, "cannot accept connections at present");
                 }

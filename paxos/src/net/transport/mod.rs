@@ -128,14 +128,14 @@ impl Transport {
     }
 
     /// Writes what is queued, as far as the sockets take it.
-    pub fn flush(&mut self) {
+    pub fn flush(&mut self, is_lagging: impl Fn(ReplicaId) -> bool) {
         while let Some((id, link)) = self.links.next_to_write() {
             match link.connection.flush(self.now) {
                 Ok(()) => self.handle_written(id),
                 Err(reason) => self.close(id, reason),
             }
         }
-        self.load.set_blocked(self.is_live_peer_blocked());
+        self.load.set_blocked(self.is_live_peer_blocked(is_lagging));
     }
 
     /// Sleeps until there is work, for `timeout` at most.
@@ -287,6 +287,22 @@ impl Transport {
         }
     }
 
+    /// Why the last connection to a peer ended, unless there is one now.
+    pub fn link_error(&self, id: ReplicaId) -> Option<&str> {
+        self.peers
+            .get(&id)
+            .filter(|it| it.route.is_none())?
+            .last_error
+            .as_deref()
+    }
+
+    /// Why connections cannot be accepted, while that is so.
+    pub fn accept_error(&self) -> Option<&str> {
+        self.inbound
+            .is_failing
+            .then_some(&self.inbound.last_warning)
+    }
+
     pub fn status(&self) -> NetworkStatus {
         NetworkStatus {
             peers: self
@@ -309,7 +325,7 @@ impl Transport {
     /// Sends what replies the sockets take at once, and tells the handler that its callers are gone.
     pub fn close_callers(&mut self) {
         self.collect_replies();
-        self.flush();
+        self.flush(|_| false);
         let callers = self
             .links
             .iter()

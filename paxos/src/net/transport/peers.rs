@@ -74,16 +74,15 @@ impl Transport {
         }
     }
 
-    /// A paused or dead peer also fills its socket, but that says nothing about the network.
-    pub(super) fn is_live_peer_blocked(&self) -> bool {
+    /// A slow, paused or dead peer also fills its socket, but that says nothing about the network.
+    pub(super) fn is_live_peer_blocked(&self, is_lagging: impl Fn(ReplicaId) -> bool) -> bool {
         let recently = self.setup.settings.peer_timeout / 4;
-        let links = self
-            .peers
-            .values()
-            .filter_map(|peer| self.links.get(peer.route?.link));
-        links
-            .map(|link| &link.connection)
-            .any(|c| c.is_blocked() && self.now - c.heard_at < recently)
+        self.peers.iter().any(|(id, peer)| {
+            let link = peer.route.and_then(|route| self.links.get(route.link));
+            link.map(|link| &link.connection).is_some_and(|it| {
+                it.is_blocked() && self.now - it.heard_at < recently && !is_lagging(*id)
+            })
+        })
     }
 
     pub fn has_peer(&self) -> bool {

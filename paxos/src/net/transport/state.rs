@@ -26,6 +26,7 @@ pub(super) struct Inbound {
     /// Until the next tick, or until a handshake ends.
     pub suspended: bool,
     pub errors: u64,
+    pub is_failing: bool,
     pub last_warning: String,
 }
 

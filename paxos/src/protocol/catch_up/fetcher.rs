@@ -26,6 +26,8 @@ pub struct Fetcher {
     unwritten_bytes: usize,
     /// The disk has the whole snapshot and is verifying it.
     installing: bool,
+    /// Transfers of a snapshot that were begun since the replica last needed no source.
+    downloads: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,8 +51,10 @@ impl Fetcher {
             return next.or_else(|| ahead().next()).or(self.source);
         }
         // The present source comes first, since it has kept the log behind its snapshot for us.
+        // Then a follower, since the leader has the most to send.
         ahead()
             .find(|id| Some(*id) == self.source)
+            .or_else(|| route.and_then(|route| ahead().find(|id| *id != route.ballot.leader)))
             .or(route.map(|route| route.via))
             .or_else(|| ahead().next())
     }
@@ -58,6 +62,7 @@ impl Fetcher {
     /// Turns to `source`, and asks it for more if there is room for the answer.
     pub fn flush(&mut self, cx: &mut Context, log: &Log, source: Option<ReplicaId>, is_full: bool) {
         self.tries_another = false;
+        self.downloads *= u64::from(source.is_some());
         let overtaken = self.download.is_some_and(|it| it.slot <= log.decided());
         if let Some(former) = self.source.filter(|id| Some(*id) != source) {
             let request = self.request;
@@ -76,6 +81,13 @@ impl Fetcher {
             self.request = cx.random.u64(..);
             self.send_fetch(cx, log);
         }
+    }
+
+    /// The bytes of a snapshot that have arrived, its length, and how many transfers came before.
+    pub fn transfer(&self) -> Option<(u64, u64, u64)> {
+        let earlier = self.downloads.saturating_sub(1);
+        self.download
+            .map(|it| (it.at.offset, it.len_bytes, earlier))
     }
 
     pub fn send_fetch(&self, cx: &mut Context, log: &Log) {
@@ -125,6 +137,7 @@ impl Fetcher {
             at,
         };
         if at.offset == 0 {
+            self.downloads += 1;
             self.abandon_download(cx);
         } else if self.download != Some(download) {
             return;

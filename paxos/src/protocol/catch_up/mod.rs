@@ -6,6 +6,6 @@ mod server;
 mod snapshots;
 
 pub use fetcher::Fetcher;
-pub use retention::{Retention, is_backlog_full};
+pub use retention::{Retention, is_backlog_full, is_full};
 pub use server::FetchServer;
 pub use snapshots::SnapshotKeeper;

@@ -74,9 +74,8 @@ impl FetchServer {
             let request = fetch.request;
             cx.outbox.send(from, &Message::Answered { request });
         }
-        let (after, offset) = resumed.map_or((fetch.decided, 0), |(stored, at)| (stored.slot, at));
-        let progress = fetch.decided.0.wrapping_add(fetch.delivered.0);
-        retention.pin(cx, log, from, after, progress.wrapping_add(offset));
+        let after = resumed.map_or(fetch.decided, |(stored, _)| stored.slot);
+        retention.pin(cx, log, from, after);
     }
 
     /// Forgets a peer's last request, and returns whether this was the one.
@@ -109,7 +108,7 @@ impl FetchServer {
             if chunk.is_none() && fetch.decided < log.trimmed() {
                 chunk = snapshots.servable(log).map(|stored| (stored, 0));
                 let slot = chunk.map_or_else(|| snapshots.demand(log), |(stored, _)| stored.slot);
-                retention.pin(cx, log, to, slot, slot.0);
+                retention.pin(cx, log, to, slot);
                 // An empty answer sends the peer to another replica.
                 request.answered = chunk.is_none() && snapshots.is_put_off();
             } else if chunk.is_none() && fetch.decided < log.decided() {

@@ -27,9 +27,13 @@ pub struct SnapshotKeeper {
     is_put_off: bool,
     /// After an interrupted attempt, the next one waits for the timer.
     not_before: Tick,
-    /// Log delivered since the last one.
+    /// Log delivered since the stored one, and the part of it before the one being written.
     grown_bytes: u64,
+    covered_bytes: u64,
     last_len_bytes: u64,
+    /// When the last one was begun, and when a disk that is short of space gets the next.
+    begun: Tick,
+    next_for_space: Tick,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -52,7 +56,10 @@ impl SnapshotKeeper {
             is_put_off: false,
             not_before: Tick(0),
             grown_bytes: 0,
+            covered_bytes: 0,
             last_len_bytes: 0,
+            begun: Tick(0),
+            next_for_space: Tick(0),
         }
     }
 
@@ -60,7 +67,7 @@ impl SnapshotKeeper {
         self.stored
     }
 
-    pub(super) fn last_len_bytes(&self) -> u64 {
+    pub fn last_len_bytes(&self) -> u64 {
         self.last_len_bytes
     }
 
@@ -102,6 +109,32 @@ impl SnapshotKeeper {
         self.grown_bytes += cost_bytes as u64;
     }
 
+    /// How far the log may grow past the stored snapshot before the next might not fit. The folder
+    /// then holds the old snapshot, the log, and a new snapshot as large as both.
+    fn room_bytes(&self, cx: &Context) -> Option<u64> {
+        let half_bytes = cx.folder.capacity_bytes? / 2;
+        let reserve_bytes = cx.settings().backlog_bytes_max as u64;
+        Some(
+            half_bytes
+                .saturating_sub(self.last_len_bytes)
+                .saturating_sub(reserve_bytes),
+        )
+    }
+
+    pub fn is_short_of_space(&self, cx: &Context) -> bool {
+        self.room_bytes(cx)
+            .is_some_and(|room| self.grown_bytes >= room)
+    }
+
+    /// A snapshot frees the log behind it, and shows whether deletions have shrunk the state.
+    fn is_due_for_space(&self, cx: &Context) -> bool {
+        let least_bytes = cx.settings().backlog_bytes_max as u64 / 8;
+        self.room_bytes(cx).is_some_and(|room| {
+            self.grown_bytes > (room / 2).max(least_bytes)
+                || self.grown_bytes > room && cx.clock.tick() >= self.next_for_space
+        })
+    }
+
     /// Asks the application for its state as of the delivered slot, if it is time to.
     ///
     /// `is_fetched` says whether a peer is fetching a snapshot.
@@ -117,7 +150,12 @@ impl SnapshotKeeper {
         let is_due = cx.journal.is_durable()
             && self.grown_bytes >= interval_bytes.max(self.last_len_bytes)
             && !(self.servable(log).is_some() && is_fetched());
-        if !(self.wanted || is_due) || self.writing.is_some() || cx.clock.tick() < self.not_before {
+        let is_due_for_space = self.is_due_for_space(cx);
+        if !(self.wanted || is_due || is_due_for_space)
+            || self.writing.is_some()
+            || cx.clock.tick() < self.not_before
+            || cx.folder.loss.is_some()
+        {
             return None;
         }
         // The snapshot would carry a membership from past its slot. Whoever starts from it could
@@ -128,12 +166,14 @@ impl SnapshotKeeper {
         }
         cx.count(if self.wanted {
             RarePath::SnapshotOnDemand
-        } else {
+        } else if is_due {
             RarePath::SnapshotTaken
+        } else {
+            RarePath::SnapshotForSpace
         });
         self.writing = Some(slot);
         self.wanted = false;
-        self.grown_bytes = 0;
+        (self.covered_bytes, self.begun) = (self.grown_bytes, cx.clock.tick());
         let head = record::encode(&SnapshotHead {
             decided_ballot: log.decided_ballot(),
             origin: Origin::Log(members.latest().clone()),
@@ -149,12 +189,28 @@ impl SnapshotKeeper {
         let Some(slot) = self.writing.take() else {
             return Ok(());
         };
+        let rest_ticks = cx.clock.timing().election_ticks + 2 * cx.clock.ticks_since(self.begun);
+        self.next_for_space = cx.clock.tick() + rest_ticks;
         match result {
-            Ok(info) if info.slot == slot => self.keep(cx, &info),
+            Ok(info) if info.slot == slot => {
+                self.grown_bytes -= std::mem::take(&mut self.covered_bytes);
+                self.keep(cx, &info);
+            }
             Ok(_) => self.writing = Some(slot),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {
                 (self.wanted, self.is_put_off) = (true, true);
                 self.not_before = cx.clock.tick() + 1;
+            }
+            // The log still holds everything, and the state in memory may be the last copy.
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::StorageFull | io::ErrorKind::NotFound
+                ) =>
+            {
+                tracing::debug!(id = %cx.id(), "{error}; trying again later");
+                (self.wanted, self.is_put_off) = (true, true);
+                self.not_before = self.next_for_space;
             }
             Err(error) => return Err(Fatal::disk("write a snapshot")(error)),
         }
@@ -164,7 +220,7 @@ impl SnapshotKeeper {
     /// The application starts again from this snapshot.
     pub fn on_restored(&mut self, cx: &mut Context, info: &SnapshotInfo) {
         self.keep(cx, info);
-        self.grown_bytes = 0;
+        (self.grown_bytes, self.covered_bytes) = (0, 0);
     }
 
     /// Keeps the newer of this snapshot and the stored one, and drops what that makes needless.

@@ -24,8 +24,10 @@ impl Add<u64> for Tick {
 /// The timeouts of [`Settings`], in ticks.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
-    period: Duration,
+    pub period: Duration,
     pub election_ticks: u64,
+    /// A wait this long is acted on before the election timeout would end it.
+    pub stall_ticks: u64,
     pub gossip_ticks: u64,
     pub disk_ticks: u64,
     pub laggard_ticks: u64,
@@ -42,10 +44,16 @@ impl Timing {
         Timing {
             period,
             election_ticks,
+            stall_ticks: 2 * election_ticks / 3,
             gossip_ticks: election_ticks / 3,
             disk_ticks: ticks(settings.disk_timeout),
             laggard_ticks: ticks(settings.laggard_timeout),
         }
+    }
+
+    pub fn span(&self, ticks: u64) -> Duration {
+        self.period
+            .saturating_mul(u32::try_from(ticks).unwrap_or(u32::MAX))
     }
 }
 
@@ -56,6 +64,8 @@ pub struct Clock {
     now: Time,
     tick: Tick,
     next_tick: Time,
+    /// A moving average of how late the timer fires.
+    lateness: Duration,
     /// Something has happened since the last flush that the next one acts on.
     flush_due: bool,
 }
@@ -68,6 +78,7 @@ impl Clock {
             now,
             tick: Tick(0),
             next_tick: now + timing.period,
+            lateness: Duration::ZERO,
             flush_due: true,
         }
     }
@@ -88,6 +99,10 @@ impl Clock {
         self.next_tick
     }
 
+    pub fn lateness(&self) -> Duration {
+        self.lateness
+    }
+
     pub fn ticks_since(&self, earlier: Tick) -> u64 {
         self.tick.0.saturating_sub(earlier.0)
     }
@@ -106,6 +121,9 @@ impl Clock {
     pub fn advance(&mut self) -> bool {
         let is_due = self.now >= self.next_tick;
         if is_due {
+            // One long pause says little about the next moment.
+            let late = (self.now - self.next_tick).min(self.timing.span(4));
+            self.lateness = (self.lateness * 15 + late) / 16;
             self.next_tick = self.now + self.timing.period;
             self.tick = self.tick + 1;
         }

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::clock::Tick;
 use crate::disk::{Job, WriteId};
 use crate::protocol::log::Entry;
+use crate::protocol::message::Watermark;
 use crate::protocol::record::{self, EntryHead, HardState};
 #[cfg(feature = "testing")]
 use crate::protocol::violation::{Checked, ensure};
@@ -15,6 +16,7 @@ struct Group {
     id: WriteId,
     len_bytes: usize,
     started: Tick,
+    watermark: Watermark,
 }
 
 /// In `memory` mode nothing is written, so everything counts as synced at once.
@@ -29,8 +31,9 @@ pub struct Journal {
     gathering_bytes: Option<usize>,
     unsynced: VecDeque<Group>,
     unsynced_bytes: usize,
-    /// The decided slot that a restart would find.
-    noted: Slot,
+    /// What a restart would find once everything is synced, and what it would find now.
+    written: Watermark,
+    durable: Watermark,
 }
 
 impl Journal {
@@ -43,7 +46,8 @@ impl Journal {
             gathering_bytes: None,
             unsynced: VecDeque::new(),
             unsynced_bytes: 0,
-            noted: Slot(0),
+            written: Watermark::default(),
+            durable: Watermark::default(),
         }
     }
 
@@ -65,7 +69,17 @@ impl Journal {
     }
 
     pub fn noted(&self) -> Slot {
-        self.noted
+        self.written.decided
+    }
+
+    pub fn watermark(&self) -> Watermark {
+        self.durable
+    }
+
+    /// Goes on from what the data folder holds.
+    pub fn resume(&mut self, found: Watermark) {
+        self.written.promised = self.written.promised.max(found.promised);
+        self.durable = found;
     }
 
     /// Since when the oldest write has been waiting for its sync.
@@ -92,6 +106,7 @@ impl Journal {
     pub fn set_state(&mut self, state: &HardState) {
         let bytes = record::encode(state);
         let len_bytes = bytes.len();
+        self.written.promised = state.promised;
         self.write(Job::SetState(bytes), len_bytes, state.decided);
     }
 
@@ -101,7 +116,7 @@ impl Journal {
         }
         *self.gathering_bytes.get_or_insert(0) += len_bytes;
         self.unsynced_bytes += len_bytes;
-        self.noted = decided;
+        self.written.decided = decided;
         self.jobs.push_back(job);
     }
 
@@ -112,6 +127,7 @@ impl Journal {
                 id: self.latest,
                 len_bytes,
                 started: now,
+                watermark: self.written,
             });
             self.jobs.push_back(Job::Sync(self.latest));
         }
@@ -122,6 +138,7 @@ impl Journal {
         self.synced = self.synced.max(id);
         while let Some(group) = self.unsynced.pop_front_if(|group| group.id <= id) {
             self.unsynced_bytes -= group.len_bytes;
+            self.durable = group.watermark;
         }
     }
 
@@ -138,7 +155,7 @@ impl Journal {
 #[cfg(feature = "testing")]
 impl Journal {
     pub fn check_invariants(&self, decided: Slot) -> Checked {
-        ensure!(self.synced <= self.latest && self.noted <= decided);
+        ensure!(self.synced <= self.latest && self.noted() <= decided);
         ensure!(self.is_durable() || self.latest == WriteId(0));
         ensure!(
             self.unsynced

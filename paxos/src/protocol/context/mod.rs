@@ -15,6 +15,7 @@ pub use outbox::Outbox;
 
 use super::membership::MemberIncarnation;
 use super::message::Envelope;
+use crate::disk::FolderState;
 use crate::settings::Settings;
 use crate::types::{Durability, Incarnation, ReplicaId, Time};
 
@@ -28,6 +29,8 @@ pub struct Context {
     pub journal: Journal,
     /// How saturated the driver's network is, in 255ths.
     pub network_load: u8,
+    /// What the disk has last said of the data folder.
+    pub folder: FolderState,
     #[cfg(feature = "testing")]
     coverage: CoverageCounters,
 }
@@ -54,6 +57,7 @@ impl Context {
             }),
             journal: Journal::new(durability),
             network_load: 0,
+            folder: FolderState::default(),
             #[cfg(feature = "testing")]
             coverage: CoverageCounters::new(),
         }
@@ -77,9 +81,15 @@ impl Context {
         &self.settings
     }
 
+    /// For how many ticks the oldest write has been waiting for its sync.
+    pub fn sync_wait_ticks(&self) -> u64 {
+        let since = self.journal.waiting_since();
+        since.map_or(0, |since| self.clock.ticks_since(since))
+    }
+
+    /// Whether no sync can be expected soon.
     pub fn is_disk_hung(&self) -> bool {
-        let (since, clock) = (self.journal.waiting_since(), &self.clock);
-        since.is_some_and(|since| clock.ticks_since(since) >= clock.timing().disk_ticks)
+        self.sync_wait_ticks() >= self.clock.timing().disk_ticks || self.folder.loss.is_some()
     }
 
     #[cfg(not(feature = "testing"))]

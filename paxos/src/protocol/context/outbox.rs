@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
+use serde::Serialize;
 
 use crate::protocol::interface::Transmit;
 use crate::protocol::message::{Envelope, Message};
@@ -47,8 +48,17 @@ impl Outbox {
     }
 
     pub fn send_with(&mut self, to: ReplicaId, message: &Message, body: Bytes) {
+        self.push(to, message, body);
+    }
+
+    /// Sends a message whose body is `extension`.
+    pub fn send_extended(&mut self, to: ReplicaId, message: &Message, extension: impl Serialize) {
+        self.push(to, &(message, extension), Bytes::new());
+    }
+
+    fn push(&mut self, to: ReplicaId, head: &impl Serialize, body: Bytes) {
         self.scratch.clear();
-        encode_into(&(self.envelope, message), &mut self.scratch);
+        encode_into(&(self.envelope, head), &mut self.scratch);
         if self.arena.capacity() < self.scratch.len() {
             self.arena.reserve(ARENA_BYTES.max(self.scratch.len()));
         }

@@ -34,6 +34,8 @@ pub struct Delivery {
     stopped: bool,
     /// Where the application stands while a restore waits for it.
     before_restore: Option<Slot>,
+    /// Where it stands while events that it has been given wait in the driver's queue.
+    before_queue: Option<Slot>,
     /// No slot above this one was decided before this process started.
     replay_end: Option<Slot>,
     /// For how many ticks the backlog has been full with nothing taken from it.
@@ -54,6 +56,17 @@ impl Delivery {
     /// The last slot that the application has been given.
     pub fn delivered(&self, log: &Log) -> Slot {
         self.before_restore.unwrap_or(log.delivered())
+    }
+
+    /// The last slot that the application has taken.
+    pub fn taken(&self, log: &Log) -> Slot {
+        let delivered = self.delivered(log);
+        self.before_queue
+            .map_or(delivered, |slot| slot.min(delivered))
+    }
+
+    pub fn set_first_queued(&mut self, slot: Option<Slot>) {
+        self.before_queue = slot.map(Slot::previous);
     }
 
     pub fn stop(&mut self, fatal: Fatal) {

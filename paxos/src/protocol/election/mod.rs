@@ -2,8 +2,10 @@
 
 mod candidate;
 mod pre_vote;
+mod slow_leader;
 mod timer;
 
 pub use candidate::Candidate;
 pub use pre_vote::PreCandidate;
+pub use slow_leader::{LeaderWatch, is_outclassed};
 pub use timer::ElectionTimer;

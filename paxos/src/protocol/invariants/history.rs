@@ -135,6 +135,10 @@ impl History {
             self.check_safe(slot, entry)?
         };
         if entry.kind == Kind::Membership && who == holder(ballot) {
+            ensure!(
+                !is_free || slot.previous() <= self.decided,
+                "ballot {ballot} begins a change in slot {slot} behind an undecided slot"
+            );
             self.ballot(ballot).changes.insert(slot, is_free);
         }
         let index = slot.0 as usize;

@@ -84,6 +84,11 @@ impl IncarnationRecord {
                 history.promise(view.me, entry.ballot, Slot(0));
                 history.note(view.me, slot, entry)?;
                 history.vote(view.me, slot, entry.ballot)?;
+            } else if let Some(entry) = entry.filter(|_| !view.has_disk && slot > history.decided())
+            {
+                // And a follower can accept an entry and decide it within one.
+                history.note(view.me, slot, entry)?;
+                history.vote(view.me, slot, entry.ballot)?;
             }
             history.decide(slot, entry)?;
             ensure!(

@@ -66,6 +66,32 @@ impl Paxos {
         }
     }
 
+    /// At a follower, decides the values for which its own vote and the leader's are a majority.
+    pub(super) fn decide_early(&mut self) {
+        let (ballot, decided) = (self.acceptor.promised(), self.log.decided());
+        let voted = self
+            .acceptor
+            .durable()
+            .min(self.acceptor.leader_report().vote);
+        let has_voted = |voter: MemberIncarnation| {
+            voter == self.cx.me()
+                || (voter.id, voter.incarnation) == (ballot.leader, ballot.incarnation)
+        };
+        if voted <= decided
+            || !self.members.is_current(decided)
+            || !self.members.latest().has_quorum(has_voted)
+        {
+            return;
+        }
+        let open = self.log.open_after(decided);
+        let values =
+            open.take_while(|(slot, entry)| *slot <= voted && entry.kind != Kind::Membership);
+        if let Some((last, _)) = values.last() {
+            self.cx.count(RarePath::DecidedEarly);
+            self.decide_through(last);
+        }
+    }
+
     /// Takes a decided entry from a peer, if it is the next one.
     pub(super) fn learn(&mut self, slot: Slot, entry: Entry) {
         if slot != self.log.decided().next() {
@@ -123,9 +149,18 @@ impl Paxos {
         if !leader.may_change_membership(self.log.decided()) {
             return Err(ChangeRefusal::Busy);
         }
-        let proposal = leader.propose_change(&change);
-        self.accept_own(proposal);
+        leader.begin_change(change);
+        self.propose_own();
         Ok(())
+    }
+
+    pub(super) fn propose_own(&mut self) {
+        if let RoleState::Leader(leader) = &mut self.role
+            && let Some(proposal) =
+                leader.poll_own_proposal(&mut self.cx, self.members.latest(), self.log.decided())
+        {
+            self.accept_own(proposal);
+        }
     }
 
     /// Gives the vote to a follower that has caught up, in place of any earlier incarnation.
@@ -140,8 +175,8 @@ impl Paxos {
                     None => RarePath::LearnerPromoted,
                 },
             );
-            let proposal = leader.propose_change(&change);
-            self.accept_own(proposal);
+            leader.begin_change(change);
+            self.propose_own();
         }
     }
 

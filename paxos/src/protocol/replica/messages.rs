@@ -8,7 +8,7 @@ use crate::error::{BadMessage, Fatal};
 use crate::protocol::context::RarePath;
 use crate::protocol::delivery::Forwarded;
 use crate::protocol::membership::{MemberIncarnation, Membership};
-use crate::protocol::message::{self, Accept, Ack, Gossip, Message};
+use crate::protocol::message::{self, Accept, Ack, LeaderNote, Message};
 use crate::types::{Ballot, ReplicaId, Slot};
 
 impl Paxos {
@@ -60,7 +60,12 @@ impl Paxos {
                 return Err(BadMessage::Malformed("it uses another replica's ballot"));
             }
             Message::Hello(_) | Message::Welcome { .. } => {}
-            Message::Gossip(gossip) => self.on_gossip(from, gossip),
+            Message::Gossip(gossip) => {
+                self.on_gossip(from, gossip);
+                if let Some(vitals) = message::extension(&body) {
+                    self.on_vitals(from, vitals);
+                }
+            }
             Message::ConfirmRemoval(membership) => self.on_confirm_removal(from, membership),
 
             Message::PreVote { nonce, decided } => self.on_pre_vote(from.id, nonce, decided),
@@ -96,8 +101,7 @@ impl Paxos {
                         .on_fetch(cx, &self.log, &self.snapshots, retention, from.id, fetch);
                 }
             }
-            // Left to expire, the pin would fill a busy replica's log, and so stop the senders.
-            // At the leader it goes on, for the stream.
+            // At the leader the pin goes on, for the stream.
             Message::Release { request } => {
                 if self.server.on_release(from.id, request) && !self.role.is_leader() {
                     self.retention.unpin(from.id);
@@ -154,28 +158,10 @@ impl Paxos {
 
     /// Repeats to a peer that has just appeared whatever it would otherwise get at a tick.
     pub(super) fn on_peer_appeared(&mut self, id: ReplicaId) {
-        self.cx.outbox.send(id, &self.gossip_for(id));
+        self.send_gossip(id);
         self.ask_for_vote(id);
         if let RoleState::Leader(leader) = &mut self.role {
             leader.request_heartbeat(id);
-        }
-    }
-
-    fn on_gossip(&mut self, from: MemberIncarnation, gossip: Gossip) {
-        self.peers.on_gossip(from.id, gossip);
-        let ballot = self.acceptor.promised();
-        let gave_up = gossip.promised >= ballot && !gossip.contending;
-        if self.acceptor.followed() == Some(from.id)
-            && (gave_up || from.incarnation != ballot.incarnation)
-        {
-            // Leave time for a successor that the leader may have named.
-            self.lose_leader(2);
-        }
-        let membership = self.members.latest();
-        if membership.is_removed(from.id) && self.is_membership_durable() {
-            self.cx
-                .outbox
-                .send(from.id, &Message::ConfirmRemoval(membership.clone()));
         }
     }
 
@@ -199,15 +185,18 @@ impl Paxos {
 
     fn on_pre_vote(&mut self, from: ReplicaId, nonce: u64, decided: Slot) {
         let promised = self.acceptor.promised();
+        let slow_since = self.watch.verdict(promised);
         let has_leader = match &self.role {
             RoleState::Leader(_) => true,
             RoleState::Candidate(candidate) => candidate.is_asking(),
+            _ if slow_since.is_some() => false,
             _ => self.cx.clock.is_recent(self.election.leader_contact()) && from != promised.leader,
         };
         // One that is behind catches up first, so that a new leader can start at once.
-        if has_leader || decided < self.log.decided() || self.members.latest().is_removed(from) {
+        let is_behind = decided < slow_since.unwrap_or(self.log.decided());
+        if has_leader || is_behind || self.members.latest().is_removed(from) {
             self.cx.count(RarePath::PreVoteRefused);
-            self.cx.outbox.send(from, &self.gossip_for(from));
+            self.send_gossip(from);
         } else {
             self.cx
                 .outbox
@@ -243,6 +232,15 @@ impl Paxos {
         if !self.follow(accept.ballot) {
             return;
         }
+        let note = accept
+            .kind
+            .is_none()
+            .then(|| message::extension::<LeaderNote>(&value));
+        let LeaderNote { vote, free_after } = note.flatten().unwrap_or_default();
+        if let Some(after) = free_after.filter(|after| self.has_decided_past(*after, accept.ballot))
+        {
+            return self.stop(Fatal::Forked { after });
+        }
         self.election.note_leader(&self.cx, accept.ballot);
         if self.acceptor.is_linked() != accept.hears {
             self.peers.request_gossip();
@@ -250,7 +248,16 @@ impl Paxos {
         let decided = self
             .acceptor
             .on_accept(&mut self.cx, &mut self.log, accept, value);
+        self.acceptor.on_leader_vote(vote);
         self.decide_through(decided);
+    }
+
+    /// Whether this replica knows of a decision past `slot` under a lower ballot than `ballot`.
+    fn has_decided_past(&self, slot: Slot, ballot: Ballot) -> bool {
+        let present = (self.log.decided(), self.log.decided_ballot());
+        [self.health.found_decided(), present]
+            .iter()
+            .any(|it| it.0 > slot && it.1 < ballot)
     }
 
     fn on_ack(&mut self, from: MemberIncarnation, ack: &Ack) {
@@ -260,9 +267,8 @@ impl Paxos {
         let Some(follower) = leader.on_ack(&mut self.cx, from, ack, self.log.decided()) else {
             return;
         };
-        let progress = follower.received.0.wrapping_add(ack.delivered.0);
         self.retention
-            .pin(&self.cx, &self.log, from.id, follower.received, progress);
+            .pin(&self.cx, &self.log, from.id, follower.received);
         self.commit();
         // A dead incarnation cannot know of the change that replaced it, so it cannot come back.
         if follower.has_caught_up && ack.decided >= self.members.latest().slot {

@@ -1,12 +1,15 @@
 //! One replica: its parts, and the routing between them.
 //!
 //! `start` builds it, `turn` takes a driver's calls and `messages` those of its peers. `roles` has
-//! every change of role, `decisions` the path of an entry, and `status` what the parts add up to.
+//! every change of role, `decisions` the path of an entry, and `gossip` what peers tell each other
+//! of themselves. `status` has what the parts add up to, and `problems` what of that is wrong.
 
 mod decisions;
+mod gossip;
 #[cfg(feature = "testing")]
 mod inspect;
 mod messages;
+mod problems;
 mod roles;
 mod start;
 mod status;
@@ -17,7 +20,8 @@ use bytes::Bytes;
 use super::catch_up::{FetchServer, Fetcher, Retention, SnapshotKeeper};
 use super::context::Context;
 use super::delivery::{Delivery, Forwarded};
-use super::election::ElectionTimer;
+use super::election::{ElectionTimer, LeaderWatch};
+use super::health::Health;
 use super::log::{Kind, Log};
 use super::membership::Members;
 use super::message::Message;
@@ -41,7 +45,9 @@ pub struct Paxos {
     log: Log,
     members: Members,
     peers: Peers,
+    health: Health,
     election: ElectionTimer,
+    watch: LeaderWatch,
     acceptor: Acceptor,
     fetcher: Fetcher,
     server: FetchServer,

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use super::Paxos;
 use crate::protocol::bootstrap::Bootstrap;
 use crate::protocol::context::RarePath;
-use crate::protocol::election::{Candidate, PreCandidate};
+use crate::protocol::election::{Candidate, PreCandidate, is_outclassed};
 use crate::protocol::log::Kind;
 use crate::protocol::message::Message;
 use crate::protocol::replication::Leader;
@@ -144,7 +144,10 @@ impl Paxos {
             return false;
         }
         self.promise(ballot);
-        self.become_follower();
+        // A challenger goes on voting for the slow leader until it has won its pre-vote.
+        if self.watch.verdict(ballot).is_none() {
+            self.become_follower();
+        }
         self.election.on_leader_contact(&self.cx);
         true
     }
@@ -196,6 +199,25 @@ impl Paxos {
         }
     }
 
+    /// Challenges a leader that is much slower than this replica would be.
+    pub(super) fn watch_leader(&mut self) {
+        let (ballot, membership) = (self.acceptor.promised(), self.members.latest());
+        let is_slow = self.acceptor.is_in_step()
+            && self.may_lead()
+            && is_outclassed(
+                &self.cx,
+                ballot.leader,
+                membership,
+                &self.peers,
+                &self.health,
+            );
+        self.watch
+            .tick(&mut self.cx, is_slow.then_some(ballot), self.log.decided());
+        if self.role.is_follower() && self.watch.verdict(ballot).is_some() {
+            self.become_pre_candidate();
+        }
+    }
+
     pub(super) fn tick_role(&mut self) {
         let (cx, membership, peers) = (&self.cx, self.members.latest(), &self.peers);
         match &mut self.role {
@@ -223,7 +245,7 @@ impl Paxos {
                 tracing::warn!(id = %cx.id(), "the application takes no events; stepping down");
                 self.resign();
             }
-            RoleState::Leader(it) => it.tick(cx),
+            RoleState::Leader(it) => it.tick(&mut self.cx, self.log.decided()),
         }
     }
 }

@@ -9,9 +9,10 @@ use crate::error::Fatal;
 use crate::protocol::bootstrap::Bootstrap;
 use crate::protocol::catch_up::SnapshotKeeper;
 use crate::protocol::context::{Context, RarePath};
+use crate::protocol::health::Health;
 use crate::protocol::log::Entry;
 use crate::protocol::membership::{MEMBERS_MAX, Members, Membership};
-use crate::protocol::message::REPORT_SLOTS_MAX;
+use crate::protocol::message::{REPORT_SLOTS_MAX, Watermark};
 use crate::protocol::peers::Peers;
 use crate::protocol::record::{self, EntryHead, HardState};
 use crate::protocol::replication::Acceptor;
@@ -35,8 +36,11 @@ impl Paxos {
         boot: Boot,
         seed: u64,
     ) -> Paxos {
+        let mut cx = Context::new(now, id, settings, boot.durability, seed);
         let mut paxos = Paxos {
-            cx: Context::new(now, id, settings, boot.durability, seed),
+            health: Health::new(&mut cx),
+            cx,
+            watch: Default::default(),
             role: RoleState::Follower,
             log: Default::default(),
             members: Members::new(members),
@@ -99,6 +103,12 @@ impl Paxos {
         if self.log.open_after(far).next().is_some() {
             return Err(Fatal::Undecodable("the slot of an entry of the log"));
         }
+        let found = Watermark {
+            promised: state.promised,
+            decided: self.log.decided(),
+        };
+        self.cx.journal.resume(found);
+        self.health.note_found(found, self.log.decided_ballot());
         let last = self.log.open_after(self.log.decided()).last();
         self.retention
             .keep_replay(last.map_or(Slot(0), |(slot, _)| slot));

@@ -2,9 +2,9 @@
 
 use super::Paxos;
 use super::roles::RoleState;
-use crate::protocol::message::{Gossip, Message};
+use crate::protocol::catch_up::is_full;
 use crate::protocol::peers::Route;
-use crate::types::{Ballot, ReplicaId, Role, Status};
+use crate::types::{Ballot, ReplicaId, Role, Slot, Status};
 
 impl Paxos {
     /// Whether this replica leads and would take a proposal now.
@@ -56,7 +56,7 @@ impl Paxos {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.retention.is_full(&self.cx, &self.log, &self.snapshots)
+        is_full(&self.cx, &self.log)
     }
 
     /// Whether this replica leads, or hears a leader that hears it.
@@ -75,21 +75,16 @@ impl Paxos {
             && self.cx.journal.is_synced(self.members.latest_write())
     }
 
-    pub(super) fn gossip_for(&self, to: ReplicaId) -> Message {
-        let promised = self.acceptor.promised();
-        Message::Gossip(Gossip {
-            promised,
-            decided: self.log.decided(),
-            leader: self.is_in_step().then_some(promised),
-            contending: !self.role.is_follower(),
-            serves: self.peers.is_alive(&self.cx, to)
-                && self.members.latest().contains(to)
-                && !self.cx.is_disk_hung()
-                && !self.delivery.is_application_stuck(&self.cx),
-        })
+    /// The last slot that is known to be decided, here or elsewhere.
+    pub(super) fn known_decided(&self) -> Slot {
+        let elsewhere = self
+            .peers
+            .decided()
+            .max(self.acceptor.leader_report().decided);
+        self.log.decided().max(elsewhere)
     }
 
-    fn public_role(&self) -> Role {
+    pub(super) fn public_role(&self) -> Role {
         let me = self.cx.me();
         let member = self
             .members
@@ -97,6 +92,7 @@ impl Paxos {
             .get(me.id)
             .filter(|_| self.is_membership_durable());
         match member.map(|member| member.voting) {
+            _ if self.delivery.is_stopped() => Role::Stopped,
             _ if self.role.is_leader() => Role::Leader,
             Some(Some(voting)) if voting == me.incarnation => Role::Follower,
             Some(None) => Role::Learner,
@@ -106,10 +102,6 @@ impl Paxos {
 
     pub(super) fn report_status(&self) -> Status {
         let (decided, delivered) = (self.log.decided(), self.delivery.delivered(&self.log));
-        let elsewhere = self
-            .peers
-            .decided()
-            .max(self.acceptor.leader_report().decided);
         let others = self.members.latest().others(self.cx.id());
         Status {
             id: self.cx.id(),
@@ -122,7 +114,7 @@ impl Paxos {
                 .collect(),
             decided,
             delivered,
-            lag: decided.max(elsewhere).0 - delivered.0,
+            lag: self.known_decided().0 - self.delivery.taken(&self.log).0,
             leader_changes: self.election.leader_changes(),
             log_bytes: (self.log.closed_bytes() + self.log.open_bytes()) as u64,
             snapshot: self.snapshots.stored().map(|stored| stored.slot),

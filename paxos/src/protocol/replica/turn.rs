@@ -8,22 +8,27 @@ use super::Paxos;
 use super::roles::RoleState;
 use crate::disk::{DiskDone, DiskOp, Outcome};
 use crate::error::{BadMessage, ChangeRefusal};
+use crate::problem::Problem;
 use crate::protocol::catch_up::is_backlog_full;
 use crate::protocol::event::Event;
 use crate::protocol::interface::{Change, Protocol, Transmit};
 use crate::protocol::membership::MemberIncarnation;
 use crate::protocol::message::{self, Message};
 use crate::storage::SnapshotInfo;
-use crate::types::{ClusterId, Member, ReplicaId, Slot, Status, Time};
+use crate::types::{ClusterId, Conditions, Member, ReplicaId, Slot, Status, Time};
 
 impl Paxos {
     fn flush_parts(&mut self) {
         self.flush_election();
         self.acceptor.count_synced(&self.cx);
         self.commit();
+        self.decide_early();
+        self.propose_own();
         self.flush_reads();
         self.trim();
         if let RoleState::Leader(leader) = &mut self.role {
+            let vote = self.acceptor.durable();
+            leader.announce_vote(&self.cx, self.members.latest(), &self.peers, vote);
             leader.replicate(&mut self.cx, &self.log, &self.peers);
             leader.flush_transfer(&mut self.cx, self.log.decided());
         }
@@ -43,11 +48,13 @@ impl Paxos {
         if self.retention.note_full(cx, is_full) {
             self.acceptor.request_ack();
         }
-        self.acceptor.flush(cx, log, is_full);
+        self.acceptor
+            .flush(cx, log, self.delivery.taken(log), is_full);
+        self.watch_space();
         if self.peers.take_gossip_due() {
-            for id in self.peers.ids() {
-                self.cx.outbox.send(id, &self.gossip_for(id));
-            }
+            Vec::from_iter(self.peers.ids())
+                .into_iter()
+                .for_each(|id| self.send_gossip(id));
         }
     }
 
@@ -80,7 +87,9 @@ impl Paxos {
         if self.delivery.knows_replay_end() {
             self.retention.keep_replay(Slot(0));
         }
-        self.retention.trim(&self.cx, &mut self.log, learned_by_all);
+        let snapshot_bytes = self.snapshots.last_len_bytes();
+        self.retention
+            .trim(&mut self.cx, &mut self.log, learned_by_all, snapshot_bytes);
     }
 
     fn tick_parts(&mut self) {
@@ -88,18 +97,29 @@ impl Paxos {
         self.acceptor.tick(cx, log, &self.members);
         self.delivery.tick(is_backlog_full(cx, log));
         self.server.tick(cx);
-        self.retention
-            .tick(cx, log, &self.snapshots, |id| self.server.has_request(id));
+        self.retention.tick(cx, &self.peers);
         self.trim();
         self.snapshots
             .tick(&mut self.cx, &self.log, self.server.uses_snapshot());
+        self.tick_health();
         self.tick_role();
+        self.watch_leader();
 
         let has_leader = self.has_leader();
         self.peers.tick(&self.cx, self.members.latest(), has_leader);
         self.server.retain_peers(&self.peers);
-        self.retention.retain_peers(&self.peers);
         self.fetcher.send_fetch(&mut self.cx, &self.log);
+    }
+
+    fn tick_health(&mut self) {
+        let (cx, taken) = (&self.cx, self.delivery.taken(&self.log));
+        let (known, is_full) = (self.known_decided(), self.is_full());
+        self.health.lag.tick(cx, known, taken);
+        self.health.backlog.tick(cx, self.log.decided(), taken);
+        if self.health.tick(cx, is_full) {
+            self.peers.request_gossip();
+        }
+        self.update_conditions();
     }
 }
 
@@ -195,10 +215,11 @@ impl Protocol for Paxos {
                 match reader {
                     Some(reader) => self.install(*reader),
                     None => {
-                        tracing::warn!(id = %self.cx.id(), "a snapshot arrived damaged; fetching again")
+                        tracing::warn!(id = %self.cx.id(), "a snapshot arrived damaged or found no room; fetching again")
                     }
                 }
             }
+            Outcome::Surveyed(folder) => self.cx.folder = folder,
             Outcome::Failed(fatal) => self.stop(fatal),
         }
     }
@@ -260,10 +281,13 @@ impl Protocol for Paxos {
         match &self.role {
             _ if self.delivery.is_stopped() => clock.next_tick(),
             _ if clock.is_flush_due() => clock.now(),
-            RoleState::Leader(leader) => leader
-                .send_at()
-                .unwrap_or(Time::NEVER)
-                .min(clock.next_tick()),
+            RoleState::Leader(leader) => {
+                let timers = leader
+                    .send_at()
+                    .into_iter()
+                    .chain(leader.resume_at(&self.cx));
+                timers.fold(clock.next_tick(), Time::min)
+            }
             _ => clock.next_tick(),
         }
     }
@@ -285,6 +309,23 @@ impl Protocol for Paxos {
     fn network_load(&self) -> f32 {
         let load = self.cx.network_load.max(self.acceptor.leader_report().load);
         f32::from(load) / f32::from(u8::MAX)
+    }
+
+    fn is_lagging(&self, peer: ReplicaId) -> bool {
+        self.server.has_request(peer)
+            || matches!(&self.role, RoleState::Leader(it) if it.is_behind(&self.cx, peer))
+    }
+
+    fn set_first_queued(&mut self, slot: Option<Slot>) {
+        self.delivery.set_first_queued(slot);
+    }
+
+    fn conditions(&self) -> Conditions {
+        self.health.conditions
+    }
+
+    fn problems(&self) -> Vec<Problem> {
+        self.report_problems()
     }
 
     fn cluster_id(&self) -> Option<ClusterId> {

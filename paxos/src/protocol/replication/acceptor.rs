@@ -46,6 +46,7 @@ pub struct LeaderReport {
     hears_us: bool,
     pub decided: Slot,
     pub trimmed: Slot,
+    pub vote: Slot,
     round: u64,
     gap: Option<u64>,
     pub load: u8,
@@ -176,6 +177,13 @@ impl Acceptor {
         leader.decided.min(self.received)
     }
 
+    /// The leader has voted for all that it sends up to this slot.
+    pub fn on_leader_vote(&mut self, vote: Slot) {
+        if let Some(leader) = &mut self.leader {
+            leader.vote = leader.vote.max(vote);
+        }
+    }
+
     /// Accepts an entry of the promised ballot. It is no vote until it is synced.
     pub fn accept(&mut self, cx: &mut Context, log: &mut Log, slot: Slot, entry: Entry) {
         debug_assert_eq!(
@@ -237,14 +245,14 @@ impl Acceptor {
     }
 
     /// Sends the promise and the acknowledgement that are due.
-    pub fn flush(&mut self, cx: &mut Context, log: &Log, is_full: bool) {
+    pub fn flush(&mut self, cx: &mut Context, log: &Log, taken: Slot, is_full: bool) {
         if cx.journal.is_synced(self.promise_write)
             && let Some(after) = self.report_after.take()
         {
             self.report(cx, log, after);
         }
         if std::mem::take(&mut self.ack_due) {
-            self.acknowledge(cx, log, is_full);
+            self.acknowledge(cx, log, taken, is_full);
         }
     }
 
@@ -265,7 +273,7 @@ impl Acceptor {
             .send_with(self.promised.leader, &Message::Promise(promise), page.body);
     }
 
-    fn acknowledge(&mut self, cx: &mut Context, log: &Log, full: bool) {
+    fn acknowledge(&mut self, cx: &mut Context, log: &Log, taken: Slot, full: bool) {
         let Some(leader) = &mut self.leader else {
             return;
         };
@@ -274,7 +282,7 @@ impl Acceptor {
             received: self.received,
             durable: self.durable,
             decided: log.decided(),
-            delivered: log.delivered(),
+            delivered: taken,
             round: leader.round,
             gap: leader.gap.take(),
             full,

@@ -1,5 +1,6 @@
 //! The leader: it gives each proposal a slot, and decides those that a majority has voted for.
 
+mod pacing;
 mod progress;
 mod reads;
 mod stream;
@@ -17,6 +18,7 @@ use crate::protocol::record::encode_into;
 #[cfg(feature = "testing")]
 use crate::protocol::violation::{Checked, ensure};
 use crate::types::{Ballot, ReplicaId, Slot, Time};
+use pacing::Pacing;
 use progress::Progress;
 use reads::Reads;
 use transfer::Transfer;
@@ -34,6 +36,13 @@ pub struct Leader {
     inherited: Slot,
     /// `last` is an undecided membership entry, so nothing may follow it yet.
     changing: bool,
+    /// A change that waits for all earlier slots to be decided.
+    next_change: Option<Reconfiguration>,
+    /// Followers have been told that it votes up to here, and may decide on the strength of that.
+    announced_vote: Slot,
+    /// Its take-over ends in a change of membership, past which phase 1 has not looked.
+    inherits_change: bool,
+    pacing: Pacing,
     followers: BTreeMap<ReplicaId, Progress>,
     /// Who waits for the decision of which slot.
     waiters: VecDeque<(Slot, ReplicaId)>,
@@ -77,7 +86,9 @@ impl Leader {
     /// Whether the pipeline would take another value.
     pub fn has_room(&self, cx: &Context, log: &Log) -> bool {
         !self.changing
+            && self.next_change.is_none()
             && self.transfer.is_none()
+            && self.resume_at(cx).is_none()
             && self.last.0 - log.decided().0 < OPEN_SLOTS_MAX
             // Half of a follower's window, so that one that lags gains on the leader.
             && log.open_bytes() <= cx.settings().pipeline_bytes_max / 2
@@ -85,7 +96,10 @@ impl Leader {
 
     /// Whether it has finished taking over, and is changing nothing yet.
     pub fn may_change_membership(&self, decided: Slot) -> bool {
-        !self.changing && self.transfer.is_none() && self.inherited <= decided
+        !self.changing
+            && self.next_change.is_none()
+            && self.transfer.is_none()
+            && self.inherited <= decided
     }
 
     /// Gives a value the next slot. The replica's own acceptor must then accept the entry.
@@ -96,6 +110,7 @@ impl Leader {
         );
         self.last = self.last.next();
         self.changing = kind == Kind::Membership;
+        self.inherits_change |= self.changing && self.last == self.inherited;
         let ballot = self.ballot;
         (
             self.last,
@@ -107,10 +122,34 @@ impl Leader {
         )
     }
 
-    pub fn propose_change(&mut self, change: &Reconfiguration) -> (Slot, Entry) {
-        let mut value = Vec::new();
-        encode_into(change, &mut value);
-        self.propose(Kind::Membership, value.into())
+    /// Takes no more values, until [`poll_own_proposal`](Self::poll_own_proposal) has given the change.
+    pub fn begin_change(&mut self, change: Reconfiguration) {
+        self.next_change = Some(change);
+    }
+
+    /// An entry that the leader proposes for itself, once everything before it is decided.
+    ///
+    /// So a change of membership lies either in the slots that the next leader inherits, or in the
+    /// first one after them. An idle leader fills that slot, lest a much later one find the change.
+    pub fn poll_own_proposal(
+        &mut self,
+        cx: &mut Context,
+        membership: &Membership,
+        decided: Slot,
+    ) -> Option<(Slot, Entry)> {
+        if decided < self.last {
+            return None;
+        } else if let Some(change) = self.next_change.take() {
+            let mut value = Vec::new();
+            encode_into(&change, &mut value);
+            return Some(self.propose(Kind::Membership, value.into()));
+        }
+        let is_first = || self.ballot.round == 1 && membership.voters().next() == Some(cx.me());
+        let is_idle = self.last == self.inherited && !cx.clock.is_recent(self.since);
+        (is_idle && !is_first()).then(|| {
+            cx.count(RarePath::SlotFenced);
+            self.propose(Kind::Noop, Bytes::new())
+        })
     }
 
     /// Has `waiter` told without delay when the next proposal is decided.
@@ -226,7 +265,8 @@ impl Leader {
             && !membership.has_quorum(|voter| self.is_responsive(cx, voter))
     }
 
-    pub fn tick(&mut self, cx: &Context) {
+    pub fn tick(&mut self, cx: &mut Context, decided: Slot) {
+        self.tick_pacing(cx, decided);
         self.tick_transfer(cx);
         self.pause_silent_followers(cx);
         self.request_heartbeats();

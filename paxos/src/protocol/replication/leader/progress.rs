@@ -20,6 +20,8 @@ pub(super) struct Progress {
     pub durable: Slot,
     /// The decided slot that it last reported.
     pub decided: Slot,
+    /// How far its application has come.
+    pub taken: Slot,
     /// The last decision did not need its vote.
     pub outside_quorum: bool,
     pub round: u64,
@@ -32,6 +34,9 @@ pub(super) struct Progress {
     pub served_bytes: u64,
     /// The decided slot that it was last sent.
     pub decided_sent: Slot,
+    /// The leader's vote that it was last sent.
+    pub vote_sent: Slot,
+    pub vote_due: bool,
     pub decision_due: bool,
     pub heartbeat_due: bool,
     /// It counts as caught up once it has this slot.
@@ -55,9 +60,9 @@ impl Progress {
             && self.in_flight.len() < IN_FLIGHT_ENTRIES_MAX
     }
 
-    /// Whether its stream runs, and has not carried this decision yet.
+    /// Whether its stream runs, and it has not heard of this decision yet.
     pub fn lacks_decision(&self, decided: Slot) -> bool {
-        self.next.is_some() && self.decided_sent < decided
+        self.next.is_some() && self.decided_sent.max(self.decided) < decided
     }
 
     /// Whether nothing asks for a frame now, and little has gathered since the last.
@@ -78,6 +83,7 @@ impl Progress {
     pub fn pause(&mut self) {
         self.next = None;
         self.rewinds += 1;
+        self.vote_sent = Slot(0);
         self.in_flight.clear();
         self.in_flight_bytes = 0;
     }
@@ -87,6 +93,7 @@ impl Progress {
         self.heard = Some(now);
         self.durable = self.durable.max(ack.durable);
         self.decided = self.decided.max(ack.decided);
+        self.taken = ack.delivered;
         self.round = self.round.max(ack.round);
         self.full = ack.full;
         let lost = ack.gap == Some(self.rewinds) && self.next > Some(ack.received.next());

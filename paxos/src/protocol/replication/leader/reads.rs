@@ -2,6 +2,8 @@
 //!
 //! A replica asks for the *read index*, the leader's decided slot. The leader answers once a
 //! majority has confirmed its ballot after the question arrived, so no other can have decided more.
+//! It also waits for its own decisions up to the vote that it had announced by then, since a follower
+//! may have decided those first.
 
 use std::collections::BTreeMap;
 
@@ -25,6 +27,8 @@ struct Read {
     via: ReplicaId,
     /// The first round of confirmations that began after the request arrived.
     round: u64,
+    /// No replica had decided past this slot then.
+    index_min: Slot,
 }
 
 impl Reads {
@@ -41,7 +45,17 @@ impl Leader {
             .get(&origin)
             .filter(|read| read.token == token);
         let round = repeated.map_or(reads.round + 1, |read| read.round);
-        reads.waiting.insert(origin, Read { token, via, round });
+        let announced = self.announced_vote.min(self.last);
+        let index_min = repeated.map_or(announced, |read| read.index_min);
+        reads.waiting.insert(
+            origin,
+            Read {
+                token,
+                via,
+                round,
+                index_min,
+            },
+        );
     }
 
     /// Answers the reads that are confirmed. Returns the token of our own, if it is among them.
@@ -61,7 +75,8 @@ impl Leader {
             return None;
         }
         let mut own = None;
-        while let Some((origin, Read { token, via, .. })) = self.take_confirmed_read(cx, membership)
+        while let Some((origin, Read { token, via, .. })) =
+            self.take_confirmed_read(cx, membership, index)
         {
             self.send_decision_to(via);
             if origin == cx.id() {
@@ -84,14 +99,16 @@ impl Leader {
         &mut self,
         cx: &Context,
         membership: &Membership,
+        index: Slot,
     ) -> Option<(ReplicaId, Read)> {
         let (&origin, _) = self.reads.waiting.iter().find(|(_, read)| {
-            membership.has_quorum(|voter| {
-                voter == cx.me()
-                    || self
-                        .progress(voter)
-                        .is_some_and(|it| it.round >= read.round)
-            })
+            read.index_min <= index
+                && membership.has_quorum(|voter| {
+                    voter == cx.me()
+                        || self
+                            .progress(voter)
+                            .is_some_and(|it| it.round >= read.round)
+                })
         })?;
         self.reads.waiting.remove_entry(&origin)
     }

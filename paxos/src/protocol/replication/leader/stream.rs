@@ -7,14 +7,16 @@
 //! once only to the followers whose votes made the last decision, and to those that wait for one.
 //! The others get what has gathered within `decision_delay`, in one write. One that then
 //! overtakes another takes its place, so a follower that stalls costs that delay once.
-
-use bytes::Bytes;
+//!
+//! Where the leader and one follower are a majority, heartbeats carry the leader's own vote. The
+//! follower then knows a decision as soon as it has voted too, which saves it a round trip.
 
 use super::Leader;
 use super::progress::Progress;
 use crate::protocol::context::{Context, Outbox};
-use crate::protocol::log::Log;
-use crate::protocol::message::{Accept, Message};
+use crate::protocol::log::{Kind, Log};
+use crate::protocol::membership::Membership;
+use crate::protocol::message::{Accept, LeaderNote, Message, SLOT_MAX};
 use crate::protocol::peers::Peers;
 use crate::types::{ReplicaId, Slot, Time};
 
@@ -69,6 +71,39 @@ impl Leader {
         }
     }
 
+    /// Lets heartbeats carry the leader's vote, and has one sent to those that wait far away for it.
+    pub fn announce_vote(
+        &mut self,
+        cx: &Context,
+        membership: &Membership,
+        peers: &Peers,
+        vote: Slot,
+    ) {
+        if membership.majority() != 2 {
+            return;
+        } else if !cx.journal.is_durable() {
+            // Without a disk, it has voted for whatever it sends.
+            self.announced_vote = SLOT_MAX;
+            // Under load, entries stand in for heartbeats, so the note needs a frame of its own.
+            for progress in self.followers.values_mut() {
+                progress.vote_due |= progress.next.is_some() && progress.vote_sent < SLOT_MAX;
+            }
+            return;
+        }
+        let is_far = |id| {
+            let least = peers.round_trips(cx, id).and_then(|it| it.least());
+            least.is_some_and(|it| it >= cx.settings().decision_delay)
+        };
+        for &(slot, waiter) in self.waiters.iter().take_while(|(slot, _)| *slot <= vote) {
+            if let Some(progress) = self.followers.get_mut(&waiter)
+                && progress.vote_sent < slot
+                && is_far(waiter)
+            {
+                (self.announced_vote, progress.vote_due) = (vote, true);
+            }
+        }
+    }
+
     /// Sends the latest decision to all, now.
     pub fn broadcast_decision(&mut self, cx: &mut Context, log: &Log, peers: &Peers) {
         self.request_heartbeats();
@@ -83,6 +118,10 @@ impl Leader {
         let overdue = self.send_at.is_some_and(|at| at <= now) || delay.is_zero();
         // With a disk, the quickest sync is worth more than the system calls.
         let may_gather = !overdue && !cx.journal.is_durable() && !self.changing;
+        let note = LeaderNote {
+            vote: self.announced_vote,
+            free_after: (!self.inherits_change).then_some(self.inherited),
+        };
         let mut has_deferred = false;
         for (&to, progress) in &mut self.followers {
             if may_gather
@@ -110,6 +149,7 @@ impl Leader {
                 to,
                 progress,
                 heartbeat,
+                note,
                 outbox: &mut cx.outbox,
             };
             stream.send_entries(log, self.last, window_bytes);
@@ -127,6 +167,7 @@ struct Stream<'a> {
     to: ReplicaId,
     progress: &'a mut Progress,
     heartbeat: Accept,
+    note: LeaderNote,
     outbox: &'a mut Outbox,
 }
 
@@ -137,14 +178,8 @@ impl Stream<'_> {
             && let Some(entry) = log.get(slot)
         {
             let kind = Some(entry.kind);
-            self.send(
-                Accept {
-                    slot,
-                    kind,
-                    ..self.heartbeat
-                },
-                entry.value.clone(),
-            );
+            let accept = self.message(slot, kind);
+            self.outbox.send_with(self.to, &accept, entry.value.clone());
             self.progress.sent(slot, entry.cost_bytes());
         }
     }
@@ -152,22 +187,22 @@ impl Stream<'_> {
     fn send_heartbeat(&mut self) {
         let progress = &mut *self.progress;
         let has_news = progress.lacks_decision(self.heartbeat.decided);
-        if std::mem::take(&mut progress.decision_due) && has_news || progress.heartbeat_due {
+        let is_due = progress.heartbeat_due || progress.vote_due;
+        if std::mem::take(&mut progress.decision_due) && has_news || is_due {
+            (progress.vote_sent, progress.vote_due) = (self.note.vote, false);
             let slot = progress.next.unwrap_or_default();
-            self.send(
-                Accept {
-                    slot,
-                    ..self.heartbeat
-                },
-                Bytes::new(),
-            );
+            let heartbeat = self.message(slot, None);
+            self.outbox.send_extended(self.to, &heartbeat, self.note);
         }
     }
 
-    fn send(&mut self, mut accept: Accept, value: Bytes) {
-        accept.wants_ack = std::mem::take(&mut self.progress.heartbeat_due);
-        self.progress.decided_sent = accept.decided;
-        self.outbox
-            .send_with(self.to, &Message::Accept(accept), value);
+    fn message(&mut self, slot: Slot, kind: Option<Kind>) -> Message {
+        self.progress.decided_sent = self.heartbeat.decided;
+        Message::Accept(Accept {
+            slot,
+            kind,
+            wants_ack: std::mem::take(&mut self.progress.heartbeat_due),
+            ..self.heartbeat
+        })
     }
 }

@@ -1,0 +1,89 @@
+//! Replacing a leader that works, but slowly.
+//!
+//! The followers judge it, since a leader behind a thin link could not even get a hand-over
+//! through. One that finds it slow asks for pre-votes, and grants them. So it takes a majority.
+
+use crate::protocol::context::{Context, RarePath, Tick};
+use crate::protocol::health::{Health, RoundTrips};
+use crate::protocol::membership::Membership;
+use crate::protocol::peers::Peers;
+use crate::types::{Ballot, ReplicaId, Slot};
+
+/// A leader is slow if its round trips take this many times those of a follower, plus the margin.
+const SLOW_FACTOR: u32 = 4;
+/// In `laggard_timeout`s: how soon a successor must be slow too for the load to be blamed, and for
+/// how long leaders are then left alone. The second doubles each time.
+const FUTILE_WITHIN: u64 = 2;
+const PATIENCE: u64 = 10;
+const DOUBLINGS_MAX: u32 = 5;
+
+#[derive(Debug, Default)]
+pub struct LeaderWatch {
+    /// The leader that is slow now, and what was decided here when that began.
+    slow: Option<(Ballot, Slot)>,
+    last_slow: Option<(ReplicaId, Tick)>,
+    patient_until: Tick,
+    futile_changes: u32,
+}
+
+/// Whether this replica and a majority without the leader would do much better than it does.
+pub fn is_outclassed(
+    cx: &Context,
+    leader: ReplicaId,
+    membership: &Membership,
+    peers: &Peers,
+    health: &Health,
+) -> bool {
+    let is_overloaded = |id| peers.vitals(cx, id).is_some_and(|it| it.is_overloaded);
+    let measure = |id, it: &RoundTrips| {
+        it.present(cx)
+            .filter(|_| id != leader && !is_overloaded(id))
+    };
+    let (Some(own), Some(round_trips)) = (
+        peers.majority_round_trip(cx, membership, measure),
+        peers.round_trips(cx, leader),
+    ) else {
+        return false;
+    };
+    // Plain silence is for the election timeout to judge.
+    let theirs = match peers.is_streaming(cx, leader) {
+        true => round_trips.present(cx),
+        false => round_trips.typical(),
+    };
+    let timing = cx.clock.timing();
+    let stall = is_overloaded(leader).then(|| timing.span(timing.stall_ticks));
+    let allowed = (own + health.own_wait(cx)).saturating_mul(SLOW_FACTOR);
+    let allowed = allowed.saturating_add(cx.settings().slow_leader_margin);
+    !health.is_overloaded() && theirs.unwrap_or_default() + stall.unwrap_or_default() > allowed
+}
+
+impl LeaderWatch {
+    /// If the holder of `ballot` is slow: the decided slot that a challenger must have.
+    pub fn verdict(&self, ballot: Ballot) -> Option<Slot> {
+        let (slow, decided) = self.slow?;
+        (slow == ballot).then_some(decided)
+    }
+
+    /// `outclassed` is the ballot of the leader that this replica follows, if it is.
+    pub fn tick(&mut self, cx: &mut Context, outclassed: Option<Ballot>, decided: Slot) {
+        let (now, laggard_ticks) = (cx.clock.tick(), cx.clock.timing().laggard_ticks);
+        let Some(ballot) = outclassed.filter(|_| now >= self.patient_until) else {
+            return self.slow = None;
+        };
+        let is_futile = self.last_slow.take().is_some_and(|(earlier, at)| {
+            earlier != ballot.leader && cx.clock.ticks_since(at) < FUTILE_WITHIN * laggard_ticks
+        });
+        if is_futile {
+            cx.count(RarePath::ChallengeFutile);
+            self.patient_until = now + ((PATIENCE * laggard_ticks) << self.futile_changes);
+            self.futile_changes = DOUBLINGS_MAX.min(self.futile_changes + 1);
+            return self.slow = None;
+        }
+        self.last_slow = Some((ballot.leader, now));
+        if self.verdict(ballot).is_none() {
+            tracing::info!(id = %cx.id(), leader = %ballot.leader, "the leader is slow; looking for another");
+            cx.count(RarePath::SlowLeaderChallenged);
+            self.slow = Some((ballot, decided));
+        }
+    }
+}

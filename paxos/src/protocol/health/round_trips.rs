@@ -1,0 +1,59 @@
+//! The round trips of the probes that travel with the gossip to one peer.
+//!
+//! A probe waits behind entries on a thin link, and for a core in a starved process. So one
+//! measure shows distance, bandwidth and processor time.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::protocol::context::{Context, Tick};
+
+const SAMPLES_KEPT: usize = 16;
+/// A round trip is typical once this many of the latest `2 * TYPICAL_RANK` took as long.
+const TYPICAL_RANK: usize = 4;
+
+#[derive(Debug, Default)]
+pub struct RoundTrips {
+    /// The newest first.
+    samples: VecDeque<Duration>,
+    unanswered_since: Option<Tick>,
+}
+
+impl RoundTrips {
+    pub fn on_probe(&mut self, cx: &Context) {
+        self.unanswered_since.get_or_insert(cx.clock.tick());
+    }
+
+    /// A probe that went into a silence is lost, not late.
+    pub fn forget_probe(&mut self) {
+        self.unanswered_since = None;
+    }
+
+    pub fn on_echo(&mut self, round_trip: Duration) {
+        self.unanswered_since = None;
+        self.samples.truncate(SAMPLES_KEPT - 1);
+        self.samples.push_front(round_trip);
+    }
+
+    /// The time on the wire alone.
+    pub fn least(&self) -> Option<Duration> {
+        self.samples.iter().min().copied()
+    }
+
+    /// The median of the latest few. It is `None` if the peer has answered no probe.
+    pub fn typical(&self) -> Option<Duration> {
+        let mut latest = Vec::from_iter(self.samples.iter().take(2 * TYPICAL_RANK).copied());
+        latest.sort_unstable_by(|a, b| b.cmp(a));
+        latest.get(TYPICAL_RANK - 1).or(latest.last()).copied()
+    }
+
+    /// The same, or the age of a probe that is long overdue.
+    pub fn present(&self, cx: &Context) -> Option<Duration> {
+        let timing = cx.clock.timing();
+        let waited_ticks = self
+            .unanswered_since
+            .map(|since| cx.clock.ticks_since(since));
+        let overdue_ticks = waited_ticks.filter(|ticks| *ticks >= timing.stall_ticks);
+        Some(self.typical()?.max(timing.span(overdue_ticks.unwrap_or(0))))
+    }
+}
