@@ -112,6 +112,7 @@ fn every_reply_to_a_client_keeps_its_bytes() {
         (Cause::Stopped("x".into()), "0e 01 'x'"),
         (Cause::Unreachable("x".into()), "0f 01 'x'"),
         (Cause::AwaitingSwitch, "10"),
+        (Cause::NoSpace, "11"),
     ]);
 }
 
@@ -146,7 +147,7 @@ fn every_call_and_reply_of_an_administrator_keeps_its_bytes() {
         lag: 8, members: vec![Member::learner(id, "h:1")], problem: Some("x".into()),
     };
     pin(&report, "04 02 01 05 06 07 08  01 04 03 'h:1' 00  01 01 'x'");
-    pin_variants(&[(Role::Leader, "00"), (Role::Follower, "01"), (Role::Learner, "02"), (Role::Recovering, "03")]);
+    pin_variants(&[(Role::Leader, "00"), (Role::Follower, "01"), (Role::Learner, "02"), (Role::Recovering, "03"), (Role::Stopped, "04")]);
 }
 
 #[test]

@@ -12,11 +12,14 @@ use std::thread;
 use std::time::Duration;
 
 use crossbeam_channel::Sender;
+use htr_tob::storage::{Fs, OsFs};
 
 const PIECE_BYTES: usize = 1 << 20;
 const PIECES_IN_MEMORY_MAX: usize = 4;
 /// How far the old versions may grow while the reader is waited for.
 const HELD_BYTES_MAX: u64 = 16 << 20;
+/// The last of a disk is left to the log.
+const FREE_BYTES_MIN: u64 = 64 << 20;
 const READER_POLL: Duration = Duration::from_millis(2);
 /// As much as a snapshot's thread has, for deeply nested values.
 const STACK_BYTES: usize = 256 << 20;
@@ -33,7 +36,7 @@ pub(crate) struct Pipe<'a> {
     piece: Vec<u8>,
     is_closed: &'a dyn Fn() -> bool,
     holds_too_much: &'a dyn Fn() -> bool,
-    folder: Option<&'a Path>,
+    folder: &'a Path,
     /// With its length.
     file: Option<(Arc<File>, u64)>,
 }
@@ -59,7 +62,7 @@ pub(crate) fn relay<T: Send>(
                     .is_err_and(|it| it.is_disconnected())
             },
             holds_too_much: &|| held_bytes() > limit_bytes,
-            folder,
+            folder: &folder.map_or_else(std::env::temp_dir, Path::to_owned),
             file: None,
         };
         produce(&mut pipe).and_then(|it| pipe.flush().map(|()| it))
@@ -90,10 +93,7 @@ impl Pipe<'_> {
     fn next_piece(&mut self) -> io::Result<Piece> {
         while self.file.is_none() && self.pieces.len() >= PIECES_IN_MEMORY_MAX {
             if (self.holds_too_much)() {
-                let file = self
-                    .folder
-                    .map_or_else(tempfile::tempfile, tempfile::tempfile_in)?;
-                self.file = Some((Arc::new(file), 0));
+                self.file = Some((Arc::new(tempfile::tempfile_in(self.folder)?), 0));
             } else if (self.is_closed)() {
                 break;
             }
@@ -102,6 +102,12 @@ impl Pipe<'_> {
         let Some((file, end)) = &mut self.file else {
             return Ok(Piece::Bytes(bytes));
         };
+        if OsFs::new(self.folder)
+            .free_bytes()
+            .is_some_and(|it| it < FREE_BYTES_MIN)
+        {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         file.write_all_at(&bytes, *end)?;
         let offset = std::mem::replace(end, *end + bytes.len() as u64);
         Ok(Piece::Spooled(Arc::clone(file), offset, bytes.len()))

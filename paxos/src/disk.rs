@@ -43,6 +43,8 @@ pub(crate) enum Job {
         chunk: Bytes,
     },
     DiscardChunks,
+    /// Keeps the folder from being opened again, for this reason.
+    Condemn(String),
 }
 
 /// A piece of the snapshot that a peer has asked for.
@@ -79,15 +81,14 @@ pub(crate) struct FolderState {
 }
 
 impl Job {
-    /// An upper bound of what it adds to the log, if that is all it does.
+    /// An upper bound of what it adds to the log, if it writes to that.
     fn log_bytes(&self) -> Option<usize> {
         const FRAMING_BYTES: usize = 32;
         match self {
             Job::Append { head, value, .. } => Some(head.len() + value.len() + FRAMING_BYTES),
             Job::SetState(state) => Some(state.len() + FRAMING_BYTES),
             Job::Sync(_) => Some(FRAMING_BYTES),
-            Job::ReadChunk(_) | Job::DiscardChunks => Some(0),
-            Job::DropLog(_) | Job::RemoveSnapshot(_) | Job::WriteChunk { .. } => None,
+            _ => None,
         }
     }
 }
@@ -187,16 +188,19 @@ impl Disk {
         }
     }
 
-    /// Whether the last survey lets these jobs be executed. If not they must wait, as for a disk
-    /// that hangs: a failure would end the process, and with it what may be the last good state.
-    pub fn can_execute(&self, ops: &[DiskOp]) -> bool {
+    /// Executes the jobs that the last survey allows. The rest stay, as for a disk that hangs: a
+    /// failure would end the process, and with it what may be the last good state.
+    pub fn execute_possible(&mut self, ops: &mut Vec<DiskOp>, done: &mut Vec<DiskDone>) {
         let log_bytes = ops.iter().filter_map(|it| it.0.log_bytes()).sum::<usize>() as u64;
-        let is_allocated = || {
-            log_bytes <= self.folder.allocated_bytes()
-                && ops.iter().all(|it| it.0.log_bytes().is_some())
-        };
-        let has_room = |free| log_bytes + self.folder.margin_bytes() <= free || is_allocated();
-        self.state.loss.is_none() && self.free_bytes.is_none_or(has_room)
+        let has_room = log_bytes <= self.folder.allocated_bytes()
+            || (self.free_bytes).is_none_or(|free| log_bytes + self.folder.margin_bytes() <= free);
+        if self.state.loss.is_none() {
+            // The other jobs free space, or check for it themselves.
+            self.execute(
+                ops.extract_if(.., |it| has_room || it.0.log_bytes().is_none()),
+                done,
+            );
+        }
     }
 
     /// Executes jobs in order, with one sync for all of them. After a failure it does nothing.
@@ -281,6 +285,10 @@ impl Disk {
                         .map_err(Fatal::disk("store a peer's snapshot"))?;
                 }
                 Job::DiscardChunks => self.incoming = None,
+                Job::Condemn(reason) => {
+                    let noted = self.folder.condemn(&reason);
+                    noted.map_err(Fatal::disk("note why the replica has stopped"))?;
+                }
             }
         }
         if let Some(id) = sync {

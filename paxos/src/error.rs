@@ -50,8 +50,8 @@ pub enum Fatal {
     #[error(
         "this replica holds decisions past slot {after} that the majority has forgotten, so the \
          data folder of another replica was put back to an older copy. Keep this folder: it may \
-         hold the only copy of acknowledged commits. To save them, start this replica with its peers \
-         out of reach, and take a backup from it. To go on with the majority's history, start it \
+         hold the only copy of acknowledged commits. To save them, remove condemned.txt from the \
+         folder, start this replica with its peers out of reach, and take a backup from it. To go on with the majority's history, start it \
          with a new folder"
     )]
     Forked {

@@ -79,7 +79,7 @@ impl RequestThread {
         let may_order = current.may_order(request);
         // Only a DU run shows beforehand whether an update would grow the state.
         let is_short = pipeline.cx.tob.conditions().is_short_of_space;
-        if is_short && request.label.kind == Kind::Irrevocable {
+        if is_short && request.forced_mode() == Some(Mode::Sm) {
             return Next::Refuse(request.no_space());
         }
         let forced = request

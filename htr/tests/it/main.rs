@@ -20,6 +20,7 @@ mod redeploys;
 mod retry;
 mod sessions;
 mod shop;
+mod sickness;
 mod skipping;
 mod stopping;
 mod traits;

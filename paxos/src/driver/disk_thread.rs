@@ -40,7 +40,7 @@ fn serve(
     jobs: &Receiver<Vec<DiskOp>>,
     mut report: impl FnMut(Vec<DiskDone>, Duration),
 ) {
-    let (mut group, mut surveyed_at, mut patience) = (Vec::new(), None, Duration::ZERO);
+    let (mut group, mut surveyed_at, mut patience) = (Vec::new(), None, PAUSE);
     loop {
         let mut done = Vec::new();
         match jobs.recv_timeout(patience) {
@@ -57,13 +57,12 @@ fn serve(
             surveyed_at = Some(start);
             disk.survey(&mut done);
         }
-        patience = if group.is_empty() {
-            IDLE_SURVEY_GAP
-        } else if disk.can_execute(&group) {
-            disk.execute(group.drain(..), &mut done);
-            PAUSE
-        } else {
-            SURVEY_GAP
+        let is_idle = group.is_empty();
+        disk.execute_possible(&mut group, &mut done);
+        patience = match group.is_empty() {
+            true if is_idle => IDLE_SURVEY_GAP,
+            true => PAUSE,
+            false => SURVEY_GAP,
         };
         report(done, start.elapsed());
     }

@@ -120,7 +120,7 @@ pub struct Gossip {
 }
 
 /// How a replica is doing. The first release sends none, and ignores them.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Vitals {
     /// Drawn at each start.
     pub process: u64,
@@ -137,6 +137,15 @@ pub struct Vitals {
     pub synced: Watermark,
     /// What the receiver is known to have synced.
     pub witnessed: Option<Witnessed>,
+    /// The latest that the sender knows of, the oldest first.
+    pub terms: Vec<Term>,
+}
+
+/// What the phase 1 of a ballot has shown: no lower ballot decided anything past a slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Term {
+    pub ballot: Ballot,
+    pub after: Slot,
 }
 
 /// How far a data folder has come. Neither part falls while the incarnation lasts.
@@ -165,8 +174,6 @@ pub struct Witnessed {
 pub struct LeaderNote {
     /// The leader has voted for every entry that it sends up to this slot.
     pub vote: Slot,
-    /// Phase 1 has shown that no lower ballot decided anything past this slot.
-    pub free_after: Option<Slot>,
 }
 
 /// Reads a body that a later version may have made longer, or an earlier one left out.

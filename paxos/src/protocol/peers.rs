@@ -70,12 +70,25 @@ impl Peers {
         peers.filter(|(_, peer)| peer.gossip.serves && cx.clock.is_recent(peer.heard))
     }
 
+    pub fn serves(&self, cx: &Context, id: ReplicaId) -> bool {
+        self.reachable(cx).any(|(it, _)| it == id)
+    }
+
     /// The reachable peers that know decisions past `decided`.
     pub fn ahead_of(&self, cx: &Context, decided: Slot) -> impl Iterator<Item = ReplicaId> {
         let ahead = self
             .reachable(cx)
             .filter(move |(_, peer)| peer.gossip.decided > decided);
         ahead.map(|(id, _)| id)
+    }
+
+    /// Whether every peer that is alive has reported this slot as decided.
+    pub fn have_all_decided(&self, cx: &Context, slot: Slot) -> bool {
+        let mut alive = self
+            .table
+            .values()
+            .filter(|it| cx.clock.is_recent(it.heard));
+        alive.all(|it| it.gossip.decided >= slot)
     }
 
     /// The highest slot that any peer has reported as decided.
@@ -160,9 +173,9 @@ impl Peers {
         });
     }
 
-    pub fn on_vitals(&mut self, from: MemberIncarnation, vitals: Vitals) {
+    pub fn on_vitals(&mut self, from: MemberIncarnation, vitals: &Vitals) {
         self.update(from.id, |peer| {
-            peer.vitals = vitals;
+            peer.vitals.clone_from(vitals);
             // A process that started with less than we know of must go on hearing of that.
             let is_outdated = |known: Witnessed| {
                 let is_successor = known.process != vitals.process;

@@ -90,6 +90,22 @@ fn every_message_keeps_its_bytes() {
 }
 
 #[test]
+#[rustfmt::skip]
+fn every_extension_keeps_its_bytes() {
+    let mark = |decided| Watermark { promised: BALLOT, decided: Slot(decided) };
+    let vitals = Vitals {
+        process: 1, probe: Some(2), echo: Some((3, 4)), is_overloaded: true, is_short_of_space: false,
+        found: mark(5), synced: mark(6),
+        witnessed: Some(Witnessed { incarnation: Incarnation(7), process: 8, synced: mark(9) }),
+        terms: vec![Term { ballot: BALLOT, after: Slot(1) }],
+    };
+    pin(&vitals, "01 01 02 01 03 04 01 00 0a0b0c 05 0a0b0c 06 01 07 08 0a0b0c 09 01 0a0b0c 01");
+    pin(&LeaderNote { vote: Slot(1) }, "01");
+    assert!(extension::<LeaderNote>(&hex("01 'later'")).is_some());
+    assert!(extension::<LeaderNote>(&[]).is_none());
+}
+
+#[test]
 fn a_frame_is_an_envelope_a_message_and_a_body() {
     let mut outbox = Outbox::new(Envelope {
         cluster: Some(ClusterId(0x31)),

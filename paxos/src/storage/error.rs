@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io;
 
+use super::folder::CONDEMNED;
 use super::fs::Fs;
 use super::identity::Identity;
 
@@ -38,6 +39,14 @@ pub enum StorageError {
         found: u32,
         /// The version of this program.
         supported: u32,
+    },
+    /// The replica that last used the folder found that it, or a peer's, was put back to an older copy.
+    #[error("data folder {folder} is not used while it holds the file {CONDEMNED}: {reason}")]
+    Condemned {
+        /// Where the folder is.
+        folder: String,
+        /// Why that replica stopped.
+        reason: String,
     },
     /// The file system refused, for example because the disk is full.
     #[error("cannot {action} in data folder {folder}: {cause}")]

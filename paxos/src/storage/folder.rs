@@ -1,12 +1,13 @@
 //! Opening a folder, and writing its log.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
 use super::error::{Context, StorageError};
-use super::fs::{Fs, Layout, LockKind};
+use super::fs::{Fs, Layout, LockKind, read_all};
 use super::group::Group;
 use super::identity::Identity;
 use super::manifest::{self, Catalog, Sealed, Shared};
@@ -33,6 +34,9 @@ pub struct Recovered {
     /// Why the files were quarantined, if they were. The other fields are then empty.
     pub quarantined: Option<String>,
 }
+
+/// The file that says why a folder must not be used.
+pub(super) const CONDEMNED: &str = "condemned.txt";
 
 /// The room on a folder's disk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -70,6 +74,10 @@ impl Folder {
     /// newer format.
     pub fn open(fs: Arc<dyn Fs>, identity: Identity) -> Result<(Self, Recovered), StorageError> {
         let lock = manifest::lock(&*fs, LockKind::Write)?;
+        if let Ok(reason) = fs.open(CONDEMNED).and_then(|file| read_all(&*file)) {
+            let (folder, reason) = (fs.location(), String::from_utf8_lossy(&reason).into_owned());
+            return Err(StorageError::Condemned { folder, reason });
+        }
         let shared = Arc::new(Shared::new(fs, identity, lock));
         let (found, quarantined) = recover(&shared)?;
         *shared.catalog.lock() = Catalog {
@@ -172,6 +180,14 @@ impl Folder {
             folder.spares.clear();
             Ok(())
         })
+    }
+
+    /// Makes [`open`](Self::open) refuse the folder, until somebody removes the note.
+    pub fn condemn(&self, reason: &str) -> io::Result<()> {
+        let file = self.shared.fs.create(CONDEMNED)?;
+        file.write_at(0, reason.as_bytes())?;
+        file.sync()?;
+        self.shared.fs.sync_dir()
     }
 
     /// Checks that the folder and its files are still there, and measures the room for them.

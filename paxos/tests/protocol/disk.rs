@@ -266,3 +266,16 @@ fn a_dead_incarnation_does_not_get_its_vote_back() {
     cluster.crash(1);
     cluster.assert_converges();
 }
+
+#[test]
+fn after_a_restart_of_all_nobody_leads_before_it_has_heard_its_peers() {
+    let mut cluster = plain(3);
+    cluster.commit(3);
+    cluster.run_for(millis(200));
+    (0..3).for_each(|id| cluster.crash(id));
+    (0..2).for_each(|id| cluster.start(id));
+    let took = cluster.run_until(|it| it.leader().is_some());
+    assert!((millis(550)..millis(700)).contains(&took), "{took:?}");
+    (0..3).for_each(|id| cluster.start(id));
+    assert!(cluster.run_until(|it| it.leader().is_some()) < millis(200));
+}

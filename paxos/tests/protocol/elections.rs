@@ -37,15 +37,18 @@ fn a_closed_connection_ends_the_wait_for_a_dead_leader() {
 
 #[test]
 fn a_busy_machine_causes_no_election() {
-    let mut cluster = plain(3);
-    for _ in 0..50 {
-        let id = cluster.random.u64(..3);
-        cluster.at(id).paused = true;
-        cluster.run_for(millis(400));
-        cluster.at(id).paused = false;
-        cluster.load(millis(5), |_| {});
+    for (settings, calm) in [(tolerant(), 5), (Settings::default(), 1500)] {
+        let mut cluster = cluster(3, Durability::Disk, settings);
+        for _ in 0..50 {
+            let id = cluster.random.u64(..3);
+            cluster.at(id).paused = true;
+            cluster.run_for(millis(400));
+            cluster.at(id).paused = false;
+            cluster.load(millis(5), |_| {});
+            cluster.run_for(millis(calm - 5));
+        }
+        assert!((0..3).all(|id| cluster.status(id).leader_changes == 1));
     }
-    assert!((0..3).all(|id| cluster.status(id).leader_changes == 1));
 }
 
 #[test]
@@ -190,7 +193,7 @@ fn a_replica_that_has_learned_a_decision_rejects_an_older_leader() {
 #[test]
 fn a_long_frame_on_a_slow_link_is_no_silence() {
     for links in [[(0, 1), (0, 2)], [(1, 0), (2, 0)]] {
-        let mut cluster = plain(3);
+        let mut cluster = cluster(3, Durability::Disk, tolerant());
         cluster.commit(1);
         links
             .iter()

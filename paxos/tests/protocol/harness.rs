@@ -43,6 +43,13 @@ pub fn tiny() -> Settings {
     settings
 }
 
+/// With these, only silence costs a leader its office.
+pub fn tolerant() -> Settings {
+    let mut settings = Settings::default();
+    settings.slow_leader_margin = Duration::MAX;
+    settings
+}
+
 pub fn empty_cluster(size: u64, mode: Durability, settings: Settings, seed: u64) -> Cluster {
     Testbed::new(
         Adapter {

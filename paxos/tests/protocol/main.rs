@@ -11,4 +11,5 @@ mod initial_snapshots;
 mod membership;
 mod random;
 mod replication;
+mod slowness;
 mod snapshots;

@@ -240,6 +240,20 @@ fn a_new_leader_finishes_a_change_that_it_finds() {
 }
 
 #[test]
+fn a_change_that_a_leader_has_not_found_never_takes_effect() {
+    let mut cluster = plain(3);
+    cluster.commit(1);
+    cluster.network.isolate(0);
+    cluster.administer(0, Change::Add(member(3))).unwrap();
+    cluster.run_for(seconds(3));
+    let successor = cluster.leader().unwrap();
+    cluster.kill(successor);
+    cluster.network.heal();
+    cluster.assert_converges();
+    assert_eq!(cluster.status(0).members.len(), 3);
+}
+
+#[test]
 fn a_transfer_loses_no_proposal_and_waits_for_no_timer() {
     for change in [Change::Transfer(ReplicaId(2)), Change::HandOver] {
         let mut cluster = plain(3);

@@ -21,8 +21,9 @@ fn pipelined_values_are_decided_in_one_round_trip() {
     let mut cluster = cluster(3, Durability::Memory, Settings::default());
     cluster.commit(1);
     let numbers: Vec<u64> = (0..100).map(|_| cluster.offer(0).unwrap()).collect();
-    let took = cluster.run_until(|it| it.ledger.len() == 101);
-    assert_eq!(took, 2 * cluster.network.latency);
+    // A follower's vote and the leader's are a majority, so the follower knows first.
+    let took = [1, 0].map(|id| cluster.run_until(|it| it.get(id).app.numbers.len() == 101));
+    assert_eq!(took, [cluster.network.latency; 2]);
     assert_eq!(cluster.ledger[1..], numbers);
 }
 
@@ -47,7 +48,7 @@ fn a_follower_that_stalls_delays_one_decision_at_most() {
         let round_trip = 2 * cluster.network.latency;
         let mut delay = || {
             let number = cluster.offer(0).unwrap();
-            cluster.run_until(|it| it.ledger.contains(&number)) - round_trip
+            cluster.run_until(|it| it.get(0).app.numbers.contains(&number)) - round_trip
         };
         delays.push(delay());
         assert!((0..20).all(|_| delay().is_zero()));
@@ -139,7 +140,7 @@ fn a_proposal_is_refused_with_its_cause() {
 fn a_new_leader_keeps_what_a_majority_accepted() {
     let mut settings = Settings::default();
     settings.chunk_bytes_max = 500;
-    let mut cluster = cluster(3, Durability::Memory, settings);
+    let mut cluster = cluster(3, Durability::Disk, settings);
     cluster.commit(1);
     cluster.network.cut(0, 1);
     let numbers: Vec<u64> = (0..50).map(|_| cluster.offer(0).unwrap()).collect();
@@ -160,7 +161,7 @@ fn a_new_leader_keeps_what_a_majority_accepted() {
 fn a_campaign_lasts_as_long_as_a_long_promise_keeps_coming() {
     let mut settings = Settings::default();
     settings.chunk_bytes_max = 1;
-    let mut cluster = cluster(3, Durability::Memory, settings);
+    let mut cluster = cluster(3, Durability::Disk, settings);
     cluster.commit(1);
     // Both followers accept all of these, and neither learns that they are decided.
     cluster.network.cut_one_way(1, 0);

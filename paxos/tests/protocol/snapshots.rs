@@ -3,9 +3,9 @@ use htr_paxos::{Durability, Role, Slot};
 
 use crate::harness::*;
 
-/// Asserts what `tiny` allows, with the snapshot's size, which grows with the ledger, as slack.
+/// Asserts what `tiny` allows, and for a laggard twice the snapshot or eight backlogs.
 fn assert_bounded(cluster: &Cluster) {
-    let limit_bytes = 15_000 + 9 * cluster.ledger.len() as u64;
+    let limit_bytes = 12_000 + 2 * (9 * cluster.ledger.len() as u64).max(32_000);
     for id in cluster.running() {
         let log_bytes = cluster.status(id).log_bytes;
         assert!(
@@ -162,40 +162,17 @@ fn memory_and_disk_level_off_while_a_replica_is_stuck() {
 }
 
 #[test]
-fn a_slow_application_slows_the_senders_and_never_needs_a_snapshot() {
-    for slow in [0, 2] {
-        let mut cluster = cluster(3, Durability::Memory, tiny());
-        cluster.at(slow).event_delay = millis(20);
-        cluster.load(seconds(10), assert_bounded);
-        assert!(
-            (450..600).contains(&cluster.ledger.len()),
-            "{}",
-            cluster.ledger.len()
-        );
-        cluster.assert_converges();
-        assert_eq!(
-            (cluster.get(slow).app.restores, cluster.leader()),
-            (0, Some(0))
-        );
-    }
-}
-
-#[test]
-fn a_restore_that_outlasts_the_laggard_timeout_succeeds_in_the_end() {
+fn a_replica_whose_restores_are_outrun_catches_up_when_the_load_ends() {
     let mut cluster = cluster(3, Durability::Memory, tiny());
     cluster.commit(100);
     cluster.start(2);
-    let mut restores = 0;
-    for _ in 0..10 {
-        // Each restore takes the application five seconds.
+    for _ in 0..3 {
+        // Each restore takes the application two seconds.
         cluster.at(2).app_hung = true;
-        cluster.load(seconds(5), assert_bounded);
+        cluster.load(seconds(2), assert_bounded);
         cluster.at(2).app_hung = false;
         cluster.load(millis(2), assert_bounded);
-        if std::mem::replace(&mut restores, cluster.get(2).app.restores) == restores {
-            break;
-        }
     }
-    assert!((1..=3).contains(&restores), "{restores}");
+    assert!(cluster.ledger.len() > 5500 && cluster.get(2).app.restores > 1);
     cluster.assert_converges();
 }

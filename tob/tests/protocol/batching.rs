@@ -1,11 +1,11 @@
 use htr_paxos::testbed::value;
-use htr_tob::{Durability, Packer, SendError, Seq};
+use htr_tob::{Durability, Packer, SendError, Seq, Settings};
 
 use crate::harness::*;
 
 #[test]
 fn an_idle_cluster_delivers_without_a_timer() {
-    for (id, hops) in [(0, 2), (1, 4)] {
+    for (id, hops) in [(0, 2), (1, 2)] {
         let mut group = Group::plain(3);
         group.send(id, 1);
         assert_eq!(group.await_own(id), hops * group.bed.network.latency);
@@ -15,9 +15,9 @@ fn an_idle_cluster_delivers_without_a_timer() {
 
 #[test]
 fn one_message_in_flight_costs_no_needless_frame() {
-    // Two accepts and one acknowledgement; a follower adds its forward and its decision.
+    // Two accepts and one acknowledgement; a follower adds its forward, and decides by itself.
     // The follower outside the quorum acknowledges several entries at once.
-    for (id, frames) in [(0, 3), (1, 5)] {
+    for (id, frames) in [(0, 3), (1, 4)] {
         let mut group = Group::plain(3);
         let before = group.bed.network.frames;
         for _ in 0..50 {
@@ -31,11 +31,32 @@ fn one_message_in_flight_costs_no_needless_frame() {
 }
 
 #[test]
+fn on_a_long_link_a_message_takes_one_round_trip_from_any_of_three_replicas() {
+    for (mode, id) in [Durability::Disk, Durability::Memory]
+        .into_iter()
+        .flat_map(|it| [(it, 0), (it, 1)])
+    {
+        let mut group = Group::new(3, mode, Settings::default(), 1);
+        group.bed.network.latency = millis(15);
+        group.bed.run_for(millis(5000));
+        // The second must not wait for the first.
+        group.send(id, 1);
+        group.bed.run_for(millis(5));
+        group.send(id, 1);
+        let took = group.await_own(id);
+        assert!(
+            (millis(30)..millis(35)).contains(&took),
+            "{took:?} from {id}"
+        );
+    }
+}
+
+#[test]
 fn a_batch_is_what_gathered_while_the_last_was_in_flight() {
     let mut group = Group::plain(3);
     for _ in 0..30 {
         group.send(1, 10);
-        group.bed.run_for(group.bed.network.latency / 10);
+        group.bed.run_for(group.bed.network.latency / 20);
     }
     group.assert_delivered_once();
     assert_eq!(

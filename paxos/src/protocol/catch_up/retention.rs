@@ -16,10 +16,14 @@ const WHOLE_SHARE: usize = 32;
 /// Pins may hold this many times the snapshot's size. While a peer whose link carries the write
 /// rate fetches a snapshot, the log grows by less than one. The other is for writing and loading it.
 const PINNED_SNAPSHOTS: usize = 2;
+/// A small state under heavy writes needs more, so the least room doubles when a pin is dropped.
+const DOUBLINGS_MAX: u32 = 3;
 
 #[derive(Debug, Default)]
 pub struct Retention {
     pins: BTreeMap<ReplicaId, Pin>,
+    /// How many have been dropped since every peer last kept up.
+    drops: u32,
     /// Whether this replica had no room for entries at the last flush.
     was_full: bool,
     /// The application does not want entries up to here served to peers.
@@ -106,7 +110,11 @@ impl Retention {
             return;
         }
         let snapshot_bytes = usize::try_from(snapshot_bytes).unwrap_or(usize::MAX);
-        let pinned_bytes_max = (cx.settings().backlog_bytes_max.max(snapshot_bytes))
+        let least_bytes = cx
+            .settings()
+            .backlog_bytes_max
+            .saturating_mul(1 << self.drops);
+        let pinned_bytes_max = (least_bytes.max(snapshot_bytes))
             .saturating_mul(PINNED_SNAPSHOTS)
             .saturating_add(retained_bytes_max);
         loop {
@@ -122,11 +130,13 @@ impl Retention {
             tracing::debug!(peer = %laggard, "it is too far behind, and will need a snapshot");
             cx.count(RarePath::LaggardDropped);
             self.unpin(laggard);
+            self.drops = DOUBLINGS_MAX.min(self.drops + 1);
         }
     }
 
     /// Drops the pins of peers that are silent or gone.
-    pub fn tick(&mut self, cx: &Context, peers: &Peers) {
+    pub fn tick(&mut self, cx: &Context, log: &Log, peers: &Peers) {
+        self.drops *= u32::from(!peers.have_all_decided(cx, log.trimmed()));
         self.pins
             .retain(|id, pin| peers.contains(*id) && cx.clock.is_recent(pin.renewed));
     }

@@ -127,11 +127,13 @@ impl SnapshotKeeper {
     }
 
     /// A snapshot frees the log behind it, and shows whether deletions have shrunk the state.
-    fn is_due_for_space(&self, cx: &Context) -> bool {
+    fn is_due_for_space(&self, cx: &Context, is_fetched: impl Fn() -> bool) -> bool {
         let least_bytes = cx.settings().backlog_bytes_max as u64 / 8;
         self.room_bytes(cx).is_some_and(|room| {
             self.grown_bytes > (room / 2).max(least_bytes)
-                || self.grown_bytes > room && cx.clock.tick() >= self.next_for_space
+                || self.grown_bytes > room
+                    && cx.clock.tick() >= self.next_for_space
+                    && !is_fetched()
         })
     }
 
@@ -147,10 +149,11 @@ impl SnapshotKeeper {
     ) -> Option<SnapshotRequest> {
         // Waiting for the log to grow by the last snapshot's size keeps the total cost linear.
         let interval_bytes = cx.settings().snapshot_interval_bytes.max(1) as u64;
+        let is_fetched = || self.servable(log).is_some() && is_fetched();
         let is_due = cx.journal.is_durable()
             && self.grown_bytes >= interval_bytes.max(self.last_len_bytes)
-            && !(self.servable(log).is_some() && is_fetched());
-        let is_due_for_space = self.is_due_for_space(cx);
+            && !is_fetched();
+        let is_due_for_space = self.is_due_for_space(cx, is_fetched);
         if !(self.wanted || is_due || is_due_for_space)
             || self.writing.is_some()
             || cx.clock.tick() < self.not_before

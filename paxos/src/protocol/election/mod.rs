@@ -7,5 +7,5 @@ mod timer;
 
 pub use candidate::Candidate;
 pub use pre_vote::PreCandidate;
-pub use slow_leader::{LeaderWatch, is_outclassed};
+pub use slow_leader::{LeaderWatch, undue_delay};
 pub use timer::ElectionTimer;

@@ -3,6 +3,8 @@
 //! The followers judge it, since a leader behind a thin link could not even get a hand-over
 //! through. One that finds it slow asks for pre-votes, and grants them. So it takes a majority.
 
+use std::time::Duration;
+
 use crate::protocol::context::{Context, RarePath, Tick};
 use crate::protocol::health::{Health, RoundTrips};
 use crate::protocol::membership::Membership;
@@ -22,29 +24,27 @@ pub struct LeaderWatch {
     /// The leader that is slow now, and what was decided here when that began.
     slow: Option<(Ballot, Slot)>,
     last_slow: Option<(ReplicaId, Tick)>,
+    /// Until then, only a leader that is much slower than this is challenged.
     patient_until: Tick,
+    tolerated: Duration,
     futile_changes: u32,
 }
 
-/// Whether this replica and a majority without the leader would do much better than it does.
-pub fn is_outclassed(
+/// How long the leader takes to answer, if this replica and a majority without it would do much better.
+pub fn undue_delay(
     cx: &Context,
     leader: ReplicaId,
     membership: &Membership,
     peers: &Peers,
     health: &Health,
-) -> bool {
+) -> Option<Duration> {
     let is_overloaded = |id| peers.vitals(cx, id).is_some_and(|it| it.is_overloaded);
     let measure = |id, it: &RoundTrips| {
         it.present(cx)
             .filter(|_| id != leader && !is_overloaded(id))
     };
-    let (Some(own), Some(round_trips)) = (
-        peers.majority_round_trip(cx, membership, measure),
-        peers.round_trips(cx, leader),
-    ) else {
-        return false;
-    };
+    let own = peers.majority_round_trip(cx, membership, measure)?;
+    let round_trips = peers.round_trips(cx, leader)?;
     // Plain silence is for the election timeout to judge.
     let theirs = match peers.is_streaming(cx, leader) {
         true => round_trips.present(cx),
@@ -54,7 +54,8 @@ pub fn is_outclassed(
     let stall = is_overloaded(leader).then(|| timing.span(timing.stall_ticks));
     let allowed = (own + health.own_wait(cx)).saturating_mul(SLOW_FACTOR);
     let allowed = allowed.saturating_add(cx.settings().slow_leader_margin);
-    !health.is_overloaded() && theirs.unwrap_or_default() + stall.unwrap_or_default() > allowed
+    let delay = theirs.unwrap_or_default() + stall.unwrap_or_default();
+    (!health.is_overloaded() && delay > allowed).then_some(delay)
 }
 
 impl LeaderWatch {
@@ -64,10 +65,21 @@ impl LeaderWatch {
         (slow == ballot).then_some(decided)
     }
 
-    /// `outclassed` is the ballot of the leader that this replica follows, if it is.
-    pub fn tick(&mut self, cx: &mut Context, outclassed: Option<Ballot>, decided: Slot) {
+    /// `delay` is the [`undue_delay`] of the holder of `ballot`.
+    pub fn tick(
+        &mut self,
+        cx: &mut Context,
+        ballot: Ballot,
+        delay: Option<Duration>,
+        decided: Slot,
+    ) {
         let (now, laggard_ticks) = (cx.clock.tick(), cx.clock.timing().laggard_ticks);
-        let Some(ballot) = outclassed.filter(|_| now >= self.patient_until) else {
+        if cx.clock.ticks_since(self.patient_until) > PATIENCE * laggard_ticks {
+            self.futile_changes = 0;
+        }
+        let is_tolerated =
+            |it: &Duration| now < self.patient_until && *it / SLOW_FACTOR <= self.tolerated;
+        let Some(delay) = delay.filter(|it| !is_tolerated(it)) else {
             return self.slow = None;
         };
         let is_futile = self.last_slow.take().is_some_and(|(earlier, at)| {
@@ -76,6 +88,7 @@ impl LeaderWatch {
         if is_futile {
             cx.count(RarePath::ChallengeFutile);
             self.patient_until = now + ((PATIENCE * laggard_ticks) << self.futile_changes);
+            self.tolerated = delay;
             self.futile_changes = DOUBLINGS_MAX.min(self.futile_changes + 1);
             return self.slow = None;
         }

@@ -3,18 +3,21 @@
 mod delay;
 mod round_trips;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use delay::Delay;
 pub use round_trips::RoundTrips;
 
 use super::context::{Context, Tick};
-use super::message::{Vitals, Watermark, Witnessed};
+use super::message::{Term, Vitals, Watermark, Witnessed};
 use crate::types::{Ballot, Conditions, Slot};
 
 /// A tick at which the replica is full outweighs so many at which it is not. So one that holds up
 /// more than a fifth of the work comes to count as overloaded.
 const FULL_WEIGHT: u64 = 4;
+/// A fork that lies more leaderships back than this is left to the application's digests.
+const TERMS_KEPT: usize = 16;
 
 /// The state of one process.
 #[derive(Debug, Default)]
@@ -22,6 +25,7 @@ pub struct Health {
     process: u64,
     /// What the data folder held at the start, and the highest ballot of a decision in it.
     found: (Watermark, Ballot),
+    terms: BTreeSet<Term>,
     /// Of the application, behind the decisions that are known anywhere and those known here.
     pub lag: Delay,
     pub backlog: Delay,
@@ -48,6 +52,13 @@ impl Health {
     /// The decided slot at the start, and the highest ballot of a decision up to it.
     pub fn found_decided(&self) -> (Slot, Ballot) {
         (self.found.0.decided, self.found.1)
+    }
+
+    pub fn note_terms(&mut self, terms: &[Term]) {
+        self.terms.extend(terms);
+        while self.terms.len() > TERMS_KEPT {
+            self.terms.pop_first();
+        }
     }
 
     pub fn is_own_process(&self, process: u64) -> bool {
@@ -108,6 +119,7 @@ impl Health {
             is_short_of_space: self.is_short_of_space,
             found: self.found.0,
             synced: cx.journal.watermark(),
+            terms: self.terms.iter().copied().collect(),
             ..Vitals::default()
         }
     }

@@ -107,7 +107,7 @@ impl Synced {
                     "it removes the snapshot that stands in for its log"
                 );
             }
-            Job::ReadChunk(_) | Job::WriteChunk { .. } | Job::DiscardChunks => {}
+            Job::ReadChunk(_) | Job::WriteChunk { .. } | Job::DiscardChunks | Job::Condemn(_) => {}
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use super::Paxos;
 use crate::error::Fatal;
 use crate::protocol::health::RoundTrips;
 use crate::protocol::membership::MemberIncarnation;
-use crate::protocol::message::{Gossip, Message, Vitals};
+use crate::protocol::message::{Gossip, Message, Term, Vitals};
 use crate::types::{Conditions, ReplicaId, Time};
 
 impl Paxos {
@@ -74,7 +74,11 @@ impl Paxos {
         {
             return self.stop(Fatal::RolledBack { witness: from.id });
         }
-        self.peers.on_vitals(from, vitals);
+        if let Some(&Term { after, .. }) = vitals.terms.iter().find(|it| self.contradicts(it)) {
+            return self.stop(Fatal::Forked { after });
+        }
+        self.health.note_terms(&vitals.terms);
+        self.peers.on_vitals(from, &vitals);
         if let Some((_, sent)) = vitals.echo.filter(|it| self.health.is_own_process(it.0)) {
             self.peers
                 .on_echo(from.id, self.cx.clock.now() - Time::from_nanos(sent));
@@ -90,6 +94,13 @@ impl Paxos {
             );
         }
         self.update_conditions();
+    }
+
+    /// Whether this replica knows of a decision that the phase 1 of a later ballot did not find.
+    fn contradicts(&self, term: &Term) -> bool {
+        let present = (self.log.decided(), self.log.decided_ballot());
+        let mut known = [self.health.found_decided(), present].into_iter();
+        known.any(|(decided, ballot)| decided > term.after && ballot < term.ballot)
     }
 
     /// Tells the peers at once if this replica has run short of space, or no longer is.

@@ -236,11 +236,7 @@ impl Paxos {
             .kind
             .is_none()
             .then(|| message::extension::<LeaderNote>(&value));
-        let LeaderNote { vote, free_after } = note.flatten().unwrap_or_default();
-        if let Some(after) = free_after.filter(|after| self.has_decided_past(*after, accept.ballot))
-        {
-            return self.stop(Fatal::Forked { after });
-        }
+        let LeaderNote { vote } = note.flatten().unwrap_or_default();
         self.election.note_leader(&self.cx, accept.ballot);
         if self.acceptor.is_linked() != accept.hears {
             self.peers.request_gossip();
@@ -250,14 +246,6 @@ impl Paxos {
             .on_accept(&mut self.cx, &mut self.log, accept, value);
         self.acceptor.on_leader_vote(vote);
         self.decide_through(decided);
-    }
-
-    /// Whether this replica knows of a decision past `slot` under a lower ballot than `ballot`.
-    fn has_decided_past(&self, slot: Slot, ballot: Ballot) -> bool {
-        let present = (self.log.decided(), self.log.decided_ballot());
-        [self.health.found_decided(), present]
-            .iter()
-            .any(|it| it.0 > slot && it.1 < ballot)
     }
 
     fn on_ack(&mut self, from: MemberIncarnation, ack: &Ack) {

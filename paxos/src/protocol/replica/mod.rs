@@ -27,6 +27,7 @@ use super::membership::Members;
 use super::message::Message;
 use super::peers::{Peers, Route};
 use super::replication::Acceptor;
+use crate::disk::Job;
 use crate::error::{Fatal, ProposeError};
 use crate::types::{BarrierId, ReplicaId, Slot};
 #[cfg(feature = "testing")]
@@ -122,6 +123,10 @@ impl Paxos {
     pub fn stop(&mut self, fatal: Fatal) {
         if !self.delivery.is_stopped() {
             tracing::error!(id = %self.cx.id(), "stopping: {fatal}");
+            // The peer that knows better may have forgotten by the next start.
+            if matches!(fatal, Fatal::RolledBack { .. } | Fatal::Forked { .. }) {
+                self.cx.journal.push(Job::Condemn(fatal.to_string()));
+            }
             self.become_follower();
             self.acceptor.forget_leader();
             self.delivery.stop(fatal);

@@ -12,12 +12,12 @@ use bytes::Bytes;
 
 use super::Paxos;
 use crate::protocol::bootstrap::Bootstrap;
-use crate::protocol::context::RarePath;
-use crate::protocol::election::{Candidate, PreCandidate, is_outclassed};
+use crate::protocol::context::{RarePath, Tick};
+use crate::protocol::election::{Candidate, PreCandidate, undue_delay};
 use crate::protocol::log::Kind;
-use crate::protocol::message::Message;
+use crate::protocol::message::{Message, Term};
 use crate::protocol::replication::Leader;
-use crate::types::{Ballot, ReplicaId};
+use crate::types::{Ballot, ReplicaId, Slot};
 
 #[derive(Debug)]
 pub(super) enum RoleState {
@@ -88,6 +88,14 @@ impl Paxos {
         );
         let mut leader = Leader::new(&self.cx, ballot, self.log.decided(), inherited.len());
         leader.refresh_followers(&self.cx, self.members.latest());
+        // Phase 1 has not looked past a change of membership.
+        if inherited
+            .last()
+            .is_none_or(|(kind, _)| *kind != Kind::Membership)
+        {
+            let after = Slot(self.log.decided().0 + inherited.len() as u64);
+            self.health.note_terms(&[Term { ballot, after }]);
+        }
         for (kind, value) in inherited {
             self.accept_own(leader.propose(kind, value));
         }
@@ -181,7 +189,7 @@ impl Paxos {
 
     /// Takes every step towards leading that is possible now.
     pub(super) fn flush_election(&mut self) {
-        if self.role.is_follower() && self.election.is_due(&self.cx) {
+        if self.role.is_follower() && self.election.is_due(&self.cx) && !self.awaits_peers() {
             self.become_pre_candidate();
         }
         if let RoleState::PreCandidate(pre_candidate) = &self.role
@@ -199,20 +207,36 @@ impl Paxos {
         }
     }
 
+    /// Whether a replica that has just started should first hear its peers, or catch up with them.
+    /// Its folder may be an old copy, with which it would win a majority that has forgotten decisions.
+    fn awaits_peers(&self) -> bool {
+        let cx = &self.cx;
+        if !cx.journal.is_durable()
+            || self.election.leader_changes() > 0
+            || self.health.found_decided().0 == Slot(0)
+        {
+            return false;
+        }
+        let mut others = self.members.latest().voters().filter(|it| it.id != cx.id());
+        self.peers.ahead_of(cx, self.log.decided()).next().is_some()
+            || cx.clock.is_recent(Tick(0)) && others.any(|it| !self.peers.serves(cx, it.id))
+    }
+
     /// Challenges a leader that is much slower than this replica would be.
     pub(super) fn watch_leader(&mut self) {
         let (ballot, membership) = (self.acceptor.promised(), self.members.latest());
-        let is_slow = self.acceptor.is_in_step()
-            && self.may_lead()
-            && is_outclassed(
+        let delay = match self.acceptor.is_in_step() && self.may_lead() {
+            true => undue_delay(
                 &self.cx,
                 ballot.leader,
                 membership,
                 &self.peers,
                 &self.health,
-            );
+            ),
+            false => None,
+        };
         self.watch
-            .tick(&mut self.cx, is_slow.then_some(ballot), self.log.decided());
+            .tick(&mut self.cx, ballot, delay, self.log.decided());
         if self.role.is_follower() && self.watch.verdict(ballot).is_some() {
             self.become_pre_candidate();
         }

@@ -97,7 +97,7 @@ impl Paxos {
         self.acceptor.tick(cx, log, &self.members);
         self.delivery.tick(is_backlog_full(cx, log));
         self.server.tick(cx);
-        self.retention.tick(cx, &self.peers);
+        self.retention.tick(cx, log, &self.peers);
         self.trim();
         self.snapshots
             .tick(&mut self.cx, &self.log, self.server.uses_snapshot());

@@ -26,7 +26,8 @@ impl Follower {
 
     fn flush(&mut self) -> Option<Ack> {
         self.acceptor.count_synced(&self.cx);
-        self.acceptor.flush(&mut self.cx, &self.log, false);
+        self.acceptor
+            .flush(&mut self.cx, &self.log, self.log.delivered(), false);
         match sent(&mut self.cx)[..] {
             [(1, Message::Ack(ack))] => Some(ack),
             _ => None,

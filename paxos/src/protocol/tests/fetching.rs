@@ -9,7 +9,7 @@ use crate::protocol::catch_up::{FetchServer, Fetcher, Retention, SnapshotKeeper}
 use crate::protocol::message::{Chunk, Fetch, Resume};
 
 #[test]
-fn a_fetcher_keeps_its_source_and_else_prefers_the_way_to_the_leader() {
+fn a_fetcher_keeps_its_source_and_else_prefers_a_follower() {
     let mut cx = plain();
     let (mut peers, mut fetcher) = (alive(&cx, &[1, 2, 3]), Fetcher::default());
     (1..3).for_each(|id| peers.on_gossip(ReplicaId(id), gossip(5, None)));
@@ -19,8 +19,8 @@ fn a_fetcher_keeps_its_source_and_else_prefers_the_way_to_the_leader() {
         Some(ReplicaId(1))
     );
     assert_eq!(
-        fetcher.choose_source(&cx, &peers, route, Slot(0)),
-        Some(ReplicaId(3))
+        [0, 5].map(|decided| fetcher.choose_source(&cx, &peers, route, Slot(decided))),
+        [Some(ReplicaId(1)), Some(ReplicaId(3))]
     );
     fetcher.flush(&mut cx, &log(0, 0), Some(ReplicaId(2)), false);
     assert_eq!(
@@ -166,7 +166,7 @@ impl Serving {
     }
 
     fn pinned(&mut self) -> u64 {
-        self.retention.trim(&self.cx, &mut self.log, Slot(0));
+        self.retention.trim(&mut self.cx, &mut self.log, Slot(0), 0);
         self.log.trimmed().0
     }
 }

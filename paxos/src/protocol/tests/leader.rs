@@ -140,7 +140,7 @@ fn a_silent_follower_gets_only_heartbeats_and_does_not_count() {
     wait(&mut it.cx, 1);
     it.leader.hear_partial(&it.cx, ReplicaId(1));
     wait(&mut it.cx, ELECTION_TICKS - 1);
-    it.leader.tick(&it.cx);
+    it.leader.tick(&mut it.cx, Slot(0));
     it.leader.hear_partial(&it.cx, ReplicaId(2));
     it.propose(1);
     assert_eq!(it.flush(), "1>1 beat>2");
@@ -248,6 +248,31 @@ fn a_read_waits_for_one_round_of_heartbeats_that_began_after_it() {
 }
 
 #[test]
+fn a_read_waits_for_what_a_follower_may_have_decided_by_the_leaders_vote() {
+    let mut it = Leading::new(plain());
+    it.leader
+        .announce_vote(&it.cx, &voters(3), &it.peers, Slot(0));
+    it.propose(1);
+    it.leader.on_read(ReplicaId(2), ReplicaId(2), 7);
+    it.leader.answer_reads(&mut it.cx, &voters(3), Slot(0));
+    it.propose(1);
+    it.flush();
+    it.hear(
+        2,
+        Ack {
+            round: 1,
+            ..ack(ballot(1, 0), 0)
+        },
+    );
+    let answers = [0, 1].map(|decided| {
+        it.leader
+            .answer_reads(&mut it.cx, &voters(3), Slot(decided));
+        it.flush()
+    });
+    assert_eq!(answers, ["", "ReadIndex>2"]);
+}
+
+#[test]
 fn the_successor_answers_has_room_and_is_furthest_along() {
     let mut it = Leading::new(plain());
     it.propose(1);
@@ -284,7 +309,7 @@ fn a_transferee_is_asked_once_a_tick_when_it_has_the_whole_decided_log() {
     assert_eq!(it.flush(), "");
     it.vote(2, 1);
     assert_eq!([it.flush(), it.flush()], ["TakeOver>2", ""]);
-    it.leader.tick(&it.cx);
+    it.leader.tick(&mut it.cx, Slot(0));
     assert_eq!(it.flush(), "beat>1 beat>2 TakeOver>2");
 }
 

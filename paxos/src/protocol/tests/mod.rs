@@ -14,6 +14,7 @@ mod peers;
 mod replica;
 mod retention;
 mod roles;
+mod rollback;
 mod routing;
 mod snapshots;
 

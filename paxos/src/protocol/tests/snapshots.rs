@@ -95,11 +95,33 @@ fn an_interrupted_snapshot_is_asked_for_again_at_the_next_tick() {
         ticks_until(&mut cx, |cx| request(&mut keeper, cx, &log).is_some()),
         1
     );
-    assert!(
-        keeper
-            .on_written(&mut cx, Err(io::ErrorKind::StorageFull.into()))
-            .is_err()
+    let full = keeper.on_written(&mut cx, Err(io::ErrorKind::StorageFull.into()));
+    assert!(full.is_ok());
+    let waited = ticks_until(&mut cx, |cx| request(&mut keeper, cx, &log).is_some());
+    assert_eq!(waited, ELECTION_TICKS);
+    let other = keeper.on_written(&mut cx, Err(io::ErrorKind::InvalidInput.into()));
+    assert!(other.is_err());
+}
+
+#[test]
+fn a_disk_is_short_of_space_before_the_next_snapshot_would_not_fit() {
+    let mut cx = context(Durability::Disk, |it| it.backlog_bytes_max = 100);
+    let (log, mut keeper) = (log(5, 4), keeper(&mut cx, 1, 300));
+    cx.folder.capacity_bytes = Some(2000);
+    keeper.note_delivered(300);
+    assert_eq!(request(&mut keeper, &mut cx, &log), None);
+    keeper.note_delivered(1);
+    assert_eq!(
+        request(&mut keeper, &mut cx, &log),
+        Some(4),
+        "at half of the room"
     );
+    keeper.note_delivered(298);
+    assert!(!keeper.is_short_of_space(&cx));
+    keeper.note_delivered(1);
+    assert!(keeper.is_short_of_space(&cx));
+    keeper.on_written(&mut cx, Ok(info(4, 300))).unwrap();
+    assert!(!keeper.is_short_of_space(&cx), "the log behind it has gone");
 }
 
 #[test]

@@ -231,6 +231,7 @@ fn path_of(error: &Error<Stamp>) -> Option<Path> {
         Cause::Cancelled => Some(Path::Cancelled),
         Cause::TransactionTooLarge { .. } => Some(Path::TooLarge),
         Cause::Overloaded { .. } => Some(Path::Overloaded),
+        Cause::NoSpace => Some(Path::NoSpace),
         Cause::SessionEvicted => Some(Path::Evicted),
         Cause::ResultDropped => Some(Path::ResultDropped),
         Cause::Overtaken => Some(Path::Overtaken),

@@ -25,6 +25,8 @@ pub enum Task {
     /// The replica's deadlines.
     Alarm,
     Snapshot,
+    /// A look at the data folder.
+    Survey,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,6 +70,9 @@ pub enum Event {
     Backup,
     /// The operator looks at the cluster.
     Operate,
+    SlowMinority,
+    /// A healthy replica must show that it commits.
+    Probe,
     Heal,
     Check,
 }

@@ -24,6 +24,10 @@ pub enum Fault {
     Kill,
     StallApplier,
     HangDisk,
+    /// Slows the victim's links, disk, applier or processor.
+    SlowDown,
+    /// Leaves little room on the victim's disk, or on all.
+    FillDisks,
     DropClient,
     /// A burst of requests to the victim.
     Requests,
@@ -60,6 +64,8 @@ impl Fault {
         Kill,
         StallApplier,
         HangDisk,
+        SlowDown,
+        FillDisks,
         DropClient,
         Transfer,
         AddMember,
@@ -83,6 +89,7 @@ impl Fault {
         Suspect,
         ReplayLost,
         Pause,
+        SlowDown,
         Transfer,
         AddMember,
         RemoveMember,
@@ -111,7 +118,7 @@ impl Fault {
         durability == Durability::Disk
             || !matches!(
                 self,
-                PowerLoss | Blackout | CrashInWrite | FailDisk | Wipe | Damage
+                PowerLoss | Blackout | CrashInWrite | FailDisk | FillDisks | Wipe | Damage
             )
     }
 }

@@ -3,10 +3,10 @@
 //! A bug that takes four rare events in a row is out of reach of faults that are drawn evenly.
 
 use fastrand::Rng;
-use htr_paxos::{Durability, ReplicaId};
+use htr_paxos::{Durability, ReplicaId, Settings};
 
 use super::fault::{Fault, Trigger};
-use super::plan::{Aimed, Plan, aimed, faults, ms};
+use super::plan::{Aimed, NetworkPlan, Plan, aimed, faults, ms};
 use super::poison::Victims;
 use super::workload::Program;
 use crate::random::RngExt;
@@ -14,7 +14,8 @@ use crate::random::RngExt;
 pub fn draw_plan(rng: &mut Rng) -> Plan {
     let mut plan = Plan::general(rng);
     match rng.u8(..20) {
-        0..4 => {}
+        0..3 => {}
+        3 => slow_minority(&mut plan, rng),
         4..9 => elections(&mut plan, rng),
         9..12 => membership(&mut plan, rng),
         12..14 => transactions(&mut plan, rng),
@@ -44,6 +45,33 @@ fn hurry(plan: &mut Plan, rng: &mut Rng) {
     plan.fault_gap_max = rng.pick(&[ms(60), ms(150), ms(400)]);
     plan.outage_max = rng.pick(&[ms(30), ms(150), ms(500)]);
     plan.clients = rng.pick(&[0, 0, 1]);
+}
+
+/// All is quick and sound, with the default timeouts, but for a minority.
+fn slow_minority(plan: &mut Plan, rng: &mut Rng) {
+    (plan.replicas, plan.has_slow_minority) = (rng.pick(&[3, 3, 5]), true);
+    (plan.faults, plan.aimed, plan.fault_phase) = (Vec::new(), Vec::new(), ms(5500));
+    plan.network = NetworkPlan {
+        delay_max: ms(1),
+        keeps_order: true,
+        loss_percent: 0,
+        duplicate_percent: 0,
+        straggler_percent: 0,
+    };
+    (
+        plan.disk_delay_max,
+        plan.work_delay_max,
+        plan.apply_delay_max,
+    ) = (ms(1), ms(0), ms(1));
+    (plan.limits.requests_max, plan.limits.in_flight_max) = (1000, 1000);
+    plan.clock_skew_percent = 0;
+    let (settings, default) = (&mut plan.settings, Settings::default());
+    (settings.election_timeout, settings.disk_timeout) =
+        (default.election_timeout, default.disk_timeout);
+    (settings.laggard_timeout, settings.slow_leader_margin) =
+        (default.laggard_timeout, default.slow_leader_margin);
+    (settings.pipeline_bytes_max, settings.send_bytes_max) = (50_000, 50_000);
+    settings.backlog_bytes_max = settings.backlog_bytes_max.max(5000);
 }
 
 /// Leaders follow each other so quickly that they leave much undecided.

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use super::application::Application;
 use super::check::{Cursor, Rule};
 use super::coverage::Path;
-use super::event::{Event, MachineId};
+use super::event::{Event, MachineId, Task};
 use super::local_files::LocalFiles;
 use super::machine::{CLUSTER_NAME, Machine, MemberState};
 use super::port::{LocalClock, Port};
@@ -41,6 +41,8 @@ impl World {
             paused_until: Time::ZERO,
             stalled_until: Time::ZERO,
             disk_hung_until: Time::ZERO,
+            slow: None,
+            disk_full_until: Time::ZERO,
             applied: 0,
         });
         if let Some(backup) = self
@@ -98,7 +100,8 @@ impl World {
             application,
             worker: sans_io::worker(&replica),
             replica,
-            in_flight_max: self.plan.limits.in_flight_max,
+            // An adaptive window is never smaller than this.
+            in_flight_max: self.plan.limits.in_flight_max.min(1024),
             waiting: Vec::new(),
             connections: BTreeMap::new(),
             applied_before: machine.applied,
@@ -113,6 +116,9 @@ impl World {
         });
         for peer in (0..self.machines.len()).filter(|peer| *peer != id) {
             self.connect(id, peer, Duration::ZERO);
+        }
+        if self.plan.durability == Durability::Disk {
+            self.wake_within(id, Task::Survey, Duration::ZERO);
         }
         self.after_input(id);
     }

@@ -8,6 +8,7 @@ use super::check::Position;
 use super::event::{MACHINES_MAX, MachineId};
 use super::local_files::LocalFiles;
 use super::process::Process;
+use super::slowness::Slowness;
 use super::workload::Program;
 
 pub const CLUSTER_NAME: &str = "simulated";
@@ -54,6 +55,9 @@ pub struct Machine {
     pub paused_until: Time,
     pub stalled_until: Time,
     pub disk_hung_until: Time,
+    /// How it is slow, and until when.
+    pub slow: Option<(Slowness, Time)>,
+    pub disk_full_until: Time,
     pub applied: Position,
 }
 

@@ -33,6 +33,7 @@ mod process;
 mod progress;
 mod requests;
 mod runner;
+mod slowness;
 mod state_loss;
 mod tasks;
 mod workload;

@@ -96,6 +96,19 @@ impl World {
                 machine.disk_hung_until = until;
                 self.observer.reach(Path::DiskHung);
             }
+            Fault::SlowDown => self.slow_down(victim, until + self.plan.outage_max),
+            Fault::FillDisks => {
+                let (is_everywhere, room_bytes) =
+                    (self.rng.bool(), self.rng.pick(&[0, 3000, 30_000]));
+                let machines = self.machines.iter_mut().enumerate();
+                for (_, machine) in machines.filter(|(id, _)| is_everywhere || *id == victim) {
+                    let used_bytes: usize = machine.disk.files().values().map(Vec::len).sum();
+                    machine
+                        .disk
+                        .set_capacity(Some(used_bytes as u64 + room_bytes));
+                    machine.disk_full_until = until;
+                }
+            }
             Fault::Kill => {
                 if self.plan.durability == Durability::Disk || self.take_state(victim) {
                     self.observer.reach(Path::Killed);

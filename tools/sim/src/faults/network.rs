@@ -81,7 +81,16 @@ impl World {
         if self.rng.percent(KEPT_COPY_PERCENT) {
             self.keep(to, frame.clone());
         }
-        let arrival = self.arrival(from, to, frame.kind);
+        let mut arrival = self.arrival(from, to, frame.kind);
+        if let Some(time) = self.thin_link_time(from, to, frame.bytes.len()) {
+            // The transport drops what its queue has no room for.
+            if arrival - self.queue.now() > STRAGGLE_MAX {
+                return;
+            }
+            arrival = arrival + time;
+            let last = &mut self.network.links[from][to].last_arrival;
+            *last = arrival.max(*last);
+        }
         self.queue.at(arrival, Event::Frame(to, frame));
     }
 

@@ -46,6 +46,8 @@ pub struct Plan {
     /// The share of the faults that also come while nobody leads, and then prolong that.
     pub leaderless_fault_percent: u32,
     pub aimed: Vec<Aimed>,
+    /// Instead of other faults, a minority stays slow, and the rest must keep their pace.
+    pub has_slow_minority: bool,
     /// Whether a majority may lose its state, after which only safety is checked.
     pub may_lose_majority: bool,
     pub network: NetworkPlan,
@@ -133,6 +135,7 @@ impl Plan {
             leader_victim_percent: 40,
             leaderless_fault_percent: 100,
             aimed: aimed(rng, aimed_count, durability),
+            has_slow_minority: false,
             may_lose_majority: rng.percent(8),
             network: NetworkPlan {
                 delay_max: rng.pick(&[ms(1), ms(5), ms(25)]),
@@ -162,6 +165,7 @@ fn settings(rng: &mut Rng) -> Settings {
     settings.election_timeout = rng.pick(&[ms(200), ms(200), ms(350)]);
     settings.disk_timeout = rng.pick(&[ms(300), ms(1000)]);
     settings.laggard_timeout = rng.pick(&[ms(200), ms(1000)]);
+    settings.slow_leader_margin = rng.pick(&[ms(0), ms(20)]);
     settings.message_bytes_max = 1000;
     settings.batch_bytes_max = rng.pick(&[1, 200, 4000]);
     settings.pipeline_bytes_max = rng.pick(&[200, 1000, 50_000]);
@@ -177,7 +181,7 @@ fn limits(rng: &mut Rng) -> Limits {
     let mut limits = Limits::default();
     limits.transaction_bytes_max = rng.pick(&[90, 900, 900, 900]);
     limits.requests_max = rng.pick(&[10, 1000]);
-    limits.in_flight_max = rng.pick(&[2, 1000, 1000]);
+    limits.in_flight_max = rng.pick(&[2, 1000, limits.in_flight_max]);
     limits.sessions_max = rng.pick(&[1, 2, 16]);
     limits.session_bytes_max = rng.pick(&[20, 10_000]);
     limits
@@ -225,6 +229,9 @@ impl fmt::Display for Plan {
         )?;
         for Aimed { trigger, fault, .. } in &self.aimed {
             write!(f, ", {fault:?} after {trigger:?}")?;
+        }
+        if self.has_slow_minority {
+            write!(f, ", a slow minority")?;
         }
         match self.starts_from_backup {
             true => write!(f, ", from a backup"),

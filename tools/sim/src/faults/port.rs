@@ -10,7 +10,7 @@ use htr::sans_io::{Environment, LocalFile};
 use htr_paxos::Time;
 use htr_paxos::protocol::{BadMessage, Protocol};
 use htr_tob::protocol::Tob;
-use htr_tob::{BarrierId, Broadcast, ReplicaId, SendError, Seq, SnapshotInfo, Status};
+use htr_tob::{BarrierId, Broadcast, Conditions, ReplicaId, SendError, Seq, SnapshotInfo, Status};
 use parking_lot::Mutex;
 
 use super::check::{MessageId, ProcessId, Rule};
@@ -124,6 +124,10 @@ impl Broadcast for Port {
 
     fn network_load(&self) -> f32 {
         0.0
+    }
+
+    fn conditions(&self) -> Conditions {
+        self.tob.lock().conditions()
     }
 
     fn status(&self) -> Status {

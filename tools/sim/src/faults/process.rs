@@ -50,7 +50,7 @@ pub struct Process {
     pub installed: Option<Slot>,
     /// When a clean stop began.
     pub stopping_since: Option<Time>,
-    pub wakeups: [Wakeup; 7],
+    pub wakeups: [Wakeup; 8],
 }
 
 /// A replica's part in consensus at one moment.

@@ -27,6 +27,7 @@ const SAFETY_ONLY_SPAN: Duration = Duration::from_secs(3);
 impl World {
     pub fn heal(&mut self) {
         self.observer.note(format_args!("HEALED"));
+        self.end_probes();
         self.healed = true;
         for id in 0..self.machines.len() {
             let machine = &mut self.machines[id];
@@ -79,7 +80,7 @@ impl World {
         let locals = members.iter().copied().map(Caller::Local);
         let callers = locals.chain((0..self.clients.len()).map(Caller::Remote));
         let waiting: Vec<_> = callers
-            .filter(|caller| !self.has_committed_since_healing(*caller))
+            .filter(|caller| !self.has_committed_test_update(*caller))
             .collect();
         if !waiting.is_empty() {
             return Some(format!("{waiting:?} cannot commit"));
@@ -110,7 +111,7 @@ impl World {
     }
 
     /// Has the caller send updates until one commits. Says whether one has.
-    fn has_committed_since_healing(&mut self, caller: Caller) -> bool {
+    pub fn has_committed_test_update(&mut self, caller: Caller) -> bool {
         if let Some(&last) = self.test_updates.get(&caller) {
             let (finished, committed) = self.observer.history(|it| {
                 (

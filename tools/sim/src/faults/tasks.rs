@@ -5,15 +5,18 @@ use std::time::Duration;
 
 use htr::sans_io;
 use htr_paxos::Time;
+use htr_paxos::driver::DrivenProtocol;
 use htr_paxos::protocol::Protocol;
 use htr_paxos::protocol::invariants::Phase;
 use htr_tob::Broadcast;
+use htr_tob::protocol::Tob;
 
 use super::coverage::Path;
 use super::event::{Event, MachineId, Task};
 use super::fault::Trigger;
 use super::machine::machines_of;
 use super::process::Summary;
+use super::slowness::Slowness;
 use super::world::World;
 use crate::random::RngExt;
 
@@ -21,6 +24,7 @@ use crate::random::RngExt;
 const TICK: Duration = Duration::from_micros(10);
 /// An applier that holds a request back looks this often whether that is over.
 const HELD_GAP: Duration = Duration::from_millis(50);
+const SURVEY_GAP: Duration = Duration::from_millis(300);
 
 impl World {
     fn wake_at(&mut self, id: MachineId, task: Task, time: Time) {
@@ -36,6 +40,11 @@ impl World {
     pub fn wake_within(&mut self, id: MachineId, task: Task, delay_max: Duration) {
         let process = self.machines[id].process.as_ref();
         if process.is_some_and(|it| !it.wakeups[task as usize].is_set()) {
+            let delay_max = match (task, self.slowness(id)) {
+                (Task::Disk | Task::Snapshot, Some(Slowness::Disk(span)))
+                | (Task::Apply, Some(Slowness::Applier(span))) => span,
+                _ => delay_max,
+            };
             let time = self.queue.now() + self.rng.up_to(delay_max);
             self.wake_at(id, task, time);
         }
@@ -59,7 +68,7 @@ impl World {
         let (now, machine) = (self.queue.now(), &mut self.machines[id]);
         let held_until = match task {
             _ if self.healed => now,
-            Task::Disk | Task::Snapshot => machine.disk_hung_until,
+            Task::Disk | Task::Snapshot | Task::Survey => machine.disk_hung_until,
             Task::Apply => machine.stalled_until,
             _ => now,
         };
@@ -74,10 +83,20 @@ impl World {
         }
         match task {
             Task::Network => self.end_turn(id),
+            Task::Survey => {
+                if self.healed || machine.disk_full_until <= now {
+                    machine.disk.set_capacity(None);
+                }
+                process.disk.survey(&mut process.disk_done);
+                if !process.disk_done.is_empty() || !process.disk_ops.is_empty() {
+                    self.wake_within(id, Task::Disk, self.plan.disk_delay_max);
+                }
+                self.wake_within(id, Task::Survey, SURVEY_GAP);
+            }
             Task::Disk => {
-                process
-                    .disk
-                    .execute(process.disk_ops.drain(..), &mut process.disk_done);
+                (process.disk).execute_possible(&mut process.disk_ops, &mut process.disk_done);
+                self.observer
+                    .reach_if(!process.disk_ops.is_empty(), Path::DiskBlocked);
                 self.wake_within(id, Task::DiskDone, self.plan.work_delay_max);
             }
             Task::DiskDone => self.hand_over_disk_results(id),
@@ -126,6 +145,9 @@ impl World {
         if tob.poll_timeout() <= now {
             tob.handle_timeout(now);
         }
+        let inbox = process.application.inbox.lock();
+        tob.set_first_queued(inbox.iter().find_map(|(event, _)| Tob::slot(event)));
+        drop(inbox);
         tob.flush(now);
         drop(tob);
         let delivered = process.take_events(&self.observer, self.plan.inbox_max);
@@ -133,7 +155,9 @@ impl World {
         let mut tob = port.tob.lock();
         self.observer
             .consensus(|checker| checker.stepped(tob.as_ref()));
+        let mut has_jobs = false;
         while let Some(op) = tob.poll_disk() {
+            has_jobs = true;
             self.observer
                 .consensus(|checker| checker.submitted(tob.as_ref(), &op));
             process.disk_ops.push(op);
@@ -141,7 +165,7 @@ impl World {
         if let Some(peers) = tob.poll_peers() {
             process.peers = machines_of(&peers);
         }
-        if !process.disk_ops.is_empty() {
+        if has_jobs {
             self.wake_within(id, Task::Disk, self.plan.disk_delay_max);
         }
         if delivered {

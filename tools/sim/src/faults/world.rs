@@ -20,6 +20,7 @@ use super::plan::Plan;
 use super::poison::Poison;
 use super::process::Process;
 use super::requests::{Caller, Client, Replies};
+use super::slowness::Probes;
 use super::workload::RequestId;
 use crate::event_queue::EventQueue;
 use crate::random::{RngExt, mix};
@@ -46,7 +47,8 @@ pub struct World {
     pub healed: bool,
     /// More state was lost than the cluster has to survive, so progress is not demanded.
     pub beyond_model: bool,
-    /// Each caller's latest update since the healing.
+    pub probes: Option<Probes>,
+    /// The latest update with which each caller is to show progress.
     pub test_updates: BTreeMap<Caller, RequestId>,
     /// How many runs and messages there have been, and since when.
     pub last_activity: (usize, Time),
@@ -94,6 +96,7 @@ impl World {
             events: 0,
             healed: false,
             beyond_model: false,
+            probes: None,
             test_updates: BTreeMap::new(),
             plan,
             rng,
@@ -113,6 +116,10 @@ impl World {
         }
         let calm = self.rng.up_to(Duration::from_millis(800));
         self.queue.after(calm, Event::Fault);
+        if self.plan.has_slow_minority {
+            self.queue
+                .after(Duration::from_secs(1), Event::SlowMinority);
+        }
         self.queue.after(Duration::ZERO, Event::Burst);
         self.queue.after(OPERATOR_GAP, Event::Operate);
         self.queue.after(self.plan.fault_phase, end);
@@ -151,13 +158,13 @@ impl World {
     }
 
     pub fn is_paused(&self, id: MachineId) -> bool {
-        self.machines[id].paused_until > self.queue.now()
+        self.resumes_at(id) > self.queue.now()
     }
 
     /// Says whether the run is over.
     fn handle(&mut self, event: Event) -> bool {
         if let Some(id) = event.receiver().filter(|id| self.is_paused(*id)) {
-            self.queue.at(self.machines[id].paused_until, event);
+            self.queue.at(self.resumes_at(id), event);
             return false;
         }
         match event {
@@ -179,6 +186,8 @@ impl World {
             Event::Triggered(fault, victim, outage) => self.inject(fault, victim, outage),
             Event::Backup => return true,
             Event::Operate => self.operate(),
+            Event::SlowMinority => self.slow_down_minority(),
+            Event::Probe => self.probe(),
             Event::Heal => self.heal(),
             Event::Check => return self.check_progress(),
         }

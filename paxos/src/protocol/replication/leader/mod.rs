@@ -40,8 +40,6 @@ pub struct Leader {
     next_change: Option<Reconfiguration>,
     /// Followers have been told that it votes up to here, and may decide on the strength of that.
     announced_vote: Slot,
-    /// Its take-over ends in a change of membership, past which phase 1 has not looked.
-    inherits_change: bool,
     pacing: Pacing,
     followers: BTreeMap<ReplicaId, Progress>,
     /// Who waits for the decision of which slot.
@@ -110,7 +108,6 @@ impl Leader {
         );
         self.last = self.last.next();
         self.changing = kind == Kind::Membership;
-        self.inherits_change |= self.changing && self.last == self.inherited;
         let ballot = self.ballot;
         (
             self.last,

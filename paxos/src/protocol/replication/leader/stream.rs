@@ -120,7 +120,6 @@ impl Leader {
         let may_gather = !overdue && !cx.journal.is_durable() && !self.changing;
         let note = LeaderNote {
             vote: self.announced_vote,
-            free_after: (!self.inherits_change).then_some(self.inherited),
         };
         let mut has_deferred = false;
         for (&to, progress) in &mut self.followers {
