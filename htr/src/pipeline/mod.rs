@@ -29,7 +29,7 @@ mod current;
 pub(crate) mod environment;
 pub(crate) mod instance;
 mod local_file;
-mod oracle;
+pub(crate) mod oracle;
 pub(crate) mod stages;
 mod sweep;
 mod window;

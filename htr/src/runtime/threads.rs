@@ -152,11 +152,14 @@ impl<S: Send + Sync + 'static> Runtime<S> {
     #[cfg(feature = "metrics-0_25")]
     pub(crate) fn publish_metrics(&self, interval: Duration) -> io::Result<()> {
         let running = self.running.clone();
+        let mut publisher = super::metrics::Publisher::new(&self.instance);
         self.spawn("htr-metrics".into(), move |instance| {
             while {
-                super::metrics::publish(&instance.pipeline, instance.control.as_ref());
+                publisher.publish(instance);
                 rest(&running, interval)
             } {}
+            // The recorder outlives the replica, and would go on showing its last role.
+            publisher.publish(instance);
         })
     }
 

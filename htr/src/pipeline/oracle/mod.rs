@@ -1,6 +1,8 @@
 //! The replica's oracle, and the measurements that it is given.
 
 mod counters;
+#[cfg(feature = "metrics-0_25")]
+pub(crate) mod latencies;
 mod load;
 
 use std::sync::Arc;
@@ -21,6 +23,9 @@ pub(crate) struct OracleHost {
     setup: Setup,
     counters: Box<[CachePadded<Counters>]>,
     pub(crate) meter: Meter,
+    /// Empty unless metrics are published.
+    #[cfg(feature = "metrics-0_25")]
+    pub(crate) latencies: std::sync::OnceLock<Box<latencies::Latencies>>,
 }
 
 impl OracleHost {
@@ -30,6 +35,8 @@ impl OracleHost {
             oracle: ArcSwap::from_pointee(oracle),
             counters: setup.classes.iter().map(|_| Default::default()).collect(),
             meter: Meter::new(setup.workers),
+            #[cfg(feature = "metrics-0_25")]
+            latencies: Default::default(),
             setup,
         }
     }
@@ -60,6 +67,10 @@ impl OracleHost {
     #[inline]
     pub(super) fn count(&self, run: &RunStats) {
         self.counters[run.class.index()].count(run);
+        #[cfg(feature = "metrics-0_25")]
+        if let Some(latencies) = self.latencies.get() {
+            latencies.count(run);
+        }
     }
 
     pub(super) fn class_stats(&self) -> Vec<ClassStats> {
