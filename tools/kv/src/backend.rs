@@ -107,6 +107,8 @@ impl Backend {
 pub fn failure_reply(error: &Error) -> Bytes {
     reply::error(match error {
         Error::RolledBack(never) => match *never {},
+        // Redis says this while it takes only reads and deletions, and its clients know it.
+        Error::NotApplied(Cause::NoSpace) => format!("OOM {error}"),
         Error::NotApplied(_) => format!("TRYAGAIN {error}"),
         Error::Unknown(_) | Error::ResultLost(_) => format!("UNCERTAIN {error}"),
     })

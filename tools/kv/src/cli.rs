@@ -9,6 +9,7 @@ use htr_oracle::Policy;
 use tracing::level_filters::LevelFilter;
 
 use crate::backend::Reads;
+use crate::connection::Keepalive;
 use crate::store::CLASSES;
 
 const EXAMPLE: &str = "\
@@ -58,6 +59,9 @@ pub struct Arguments {
     #[arg(long, value_name = "MIB", default_value_t = 512)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     pub client_memory: u32,
+    /// How soon a client whose machine no longer answers is dropped, from 4s to 1h
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = Keepalive::parse)]
+    pub keepalive: Keepalive,
     /// The least level that is logged: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log: LevelFilter,

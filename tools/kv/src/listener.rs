@@ -1,9 +1,12 @@
 //! Listening sockets with a bound on their connections.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use rustix::io::Errno;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 
@@ -20,6 +23,21 @@ pub struct Listener {
     connections_max: usize,
     /// What a connection past the bound is told.
     refusal: &'static [u8],
+    /// A further condition for a new connection.
+    pub admits: fn(&TcpStream) -> bool,
+    /// Without a descriptor a connection cannot even be refused, and would wait in silence.
+    spare: Option<File>,
+}
+
+fn spare() -> Option<File> {
+    File::open("/dev/null").ok()
+}
+
+fn is_out_of_files(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::MFILE | Errno::NFILE)
+    )
 }
 
 impl Listener {
@@ -41,6 +59,8 @@ impl Listener {
             connections: JoinSet::new(),
             connections_max,
             refusal,
+            admits: |_| true,
+            spare: spare(),
         })
     }
 
@@ -52,6 +72,7 @@ impl Listener {
         loop {
             let stream = match self.socket.accept().await {
                 Ok((stream, _)) => stream,
+                Err(error) if is_out_of_files(&error) && self.refuse_with_spare() => continue,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -59,13 +80,26 @@ impl Listener {
                 }
             };
             while self.connections.try_join_next().is_some() {}
-            if self.connections.len() >= self.connections_max {
-                // It does not block, and a new socket has room for it.
-                let _ = (stream.into_std()).and_then(|mut it| it.write_all(self.refusal));
+            if self.connections.len() >= self.connections_max || !(self.admits)(&stream) {
+                self.refuse(stream);
             } else if stream.set_nodelay(true).is_ok() {
                 self.connections.spawn(serve(stream));
             }
         }
+    }
+
+    fn refuse(&self, stream: TcpStream) {
+        // It does not block, and a new socket has room for it.
+        let _ = (stream.into_std()).and_then(|mut it| it.write_all(self.refusal));
+    }
+
+    /// Refuses the next connection, if one waits. False if even that cannot be done.
+    fn refuse_with_spare(&mut self) -> bool {
+        self.spare = None;
+        let next = (self.socket).poll_accept(&mut Context::from_waker(Waker::noop()));
+        let refused = next.map_ok(|(stream, _)| self.refuse(stream));
+        self.spare = spare();
+        !matches!(refused, Poll::Ready(Err(_)))
     }
 
     /// Accepts no more, and gives the connections `patience` to end.
@@ -74,29 +108,4 @@ impl Listener {
         let ended = async { while self.connections.join_next().await.is_some() {} };
         let _ = tokio::time::timeout(patience, ended).await;
     }
-}
-
-/// Raises the limit on open files as far as it goes, and tells how many clients it leaves room
-/// for. They must never take the last: a replica that cannot open its log stops.
-#[cfg(unix)]
-pub fn room_for_clients() -> usize {
-    use rustix::process::{Resource, getrlimit, setrlimit};
-
-    /// For the log, the metrics, and the connections to the replica's own port.
-    const FILES_KEPT: usize = 2048;
-
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    // If the system refuses, the old limit is used.
-    let _ = setrlimit(Resource::Nofile, limit);
-    let files = getrlimit(Resource::Nofile).current;
-    let files = files
-        .and_then(|it| it.try_into().ok())
-        .unwrap_or(usize::MAX);
-    files - FILES_KEPT.min(files / 2)
-}
-
-#[cfg(not(unix))]
-pub fn room_for_clients() -> usize {
-    usize::MAX
 }

@@ -7,6 +7,7 @@
 mod backend;
 mod cli;
 mod connection;
+mod files;
 mod limits;
 mod listener;
 mod metrics;
@@ -23,6 +24,8 @@ use clap::Parser;
 
 const BAD_USAGE: u8 = 2;
 const FAILED: u8 = 1;
+/// Tells a supervisor not to start the replica again.
+const EXCLUDED: u8 = 3;
 
 fn main() -> ExitCode {
     let arguments = cli::Arguments::parse();
@@ -35,6 +38,7 @@ fn main() -> ExitCode {
         Err(error) => fail(BAD_USAGE, error),
         Ok(config) => match server::run(&arguments, config) {
             Ok(()) => ExitCode::SUCCESS,
+            Err(error) if error.is_exclusion() => fail(EXCLUDED, error),
             Err(error) => fail(FAILED, error),
         },
     }

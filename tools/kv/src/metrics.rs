@@ -19,13 +19,19 @@ const HEAD_BYTES_MAX: usize = 8 << 10;
 const HEADERS_MAX: usize = 64;
 const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n";
 
+/// In seconds, from a sync on a fast disk to the timeout of a request.
+const BUCKETS: [f64; 15] = [
+    0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0,
+];
+
 /// Histograms keep their samples until this is done.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Installs the recorder to which the replica publishes, and serves it in the background.
 pub fn start(address: SocketAddr) -> io::Result<()> {
     let mut listener = Listener::bind(address, SCRAPES_MAX, BUSY)?;
-    let recorder = (PrometheusBuilder::new().install_recorder()).map_err(io::Error::other)?;
+    let builder = PrometheusBuilder::new().set_buckets(&BUCKETS);
+    let recorder = (builder.and_then(|it| it.install_recorder())).map_err(io::Error::other)?;
     tracing::info!(address = %listener.address, "serving metrics");
     tokio::spawn(keep_up(recorder.clone()));
     tokio::spawn(async move {

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use htr::log::Fatal;
 use htr::{Config, Failure, Limits, Replica, StartError};
 use tokio::sync::watch;
 
@@ -12,9 +13,8 @@ use crate::backend::Backend;
 use crate::cli::Arguments;
 use crate::connection::{Connection, Context, Pool, WaitQueues};
 use crate::limits::{MIB, TRANSACTION_BYTES_MAX};
-use crate::listener::{Listener, room_for_clients};
-use crate::metrics;
-use crate::store;
+use crate::listener::Listener;
+use crate::{files, metrics, store};
 
 const TOO_MANY_CLIENTS: &[u8] = b"-ERR max number of clients reached\r\n";
 
@@ -35,6 +35,18 @@ pub enum ServerError {
     System(#[from] io::Error),
 }
 
+impl ServerError {
+    /// Whether the cluster has no place for this data folder any more.
+    pub fn is_exclusion(&self) -> bool {
+        matches!(
+            self,
+            ServerError::Failed(Failure::Log(
+                Fatal::Removed(_) | Fatal::RolledBack { .. } | Fatal::Forked { .. }
+            ))
+        )
+    }
+}
+
 /// Serves until a signal comes or the replica fails.
 pub fn run(arguments: &Arguments, config: Config) -> Result<(), ServerError> {
     // Transactions run on the replica's threads, so one is enough for the sockets.
@@ -44,7 +56,7 @@ pub fn run(arguments: &Arguments, config: Config) -> Result<(), ServerError> {
 
 async fn serve(arguments: &Arguments, config: Config) -> Result<(), ServerError> {
     let signal = stop_signal()?;
-    let clients_max = room_for_clients().min(arguments.max_clients as usize);
+    let clients_max = files::room_for_clients().min(arguments.max_clients as usize);
     let mut limits = Limits::default();
     limits.transaction_bytes_max = TRANSACTION_BYTES_MAX;
     let mut builder = Replica::builder(store::service()).limits(limits);
@@ -55,6 +67,7 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), ServerError>
     let replica = builder.oracle(arguments.oracle.build()).start(config)?;
     let mut listener = Listener::bind(arguments.listen, clients_max, TOO_MANY_CLIENTS)
         .map_err(|error| ServerError::Listen(arguments.listen, error))?;
+    listener.admits = files::leaves_reserve;
     tracing::info!(clients_max, address = %listener.address, "serving clients");
 
     let (stop, stopping) = watch::channel(false);
@@ -62,6 +75,7 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), ServerError>
         backend: Backend::new(replica.clone(), arguments.reads),
         pool: Pool::new((arguments.client_memory as usize).saturating_mul(MIB)),
         wait_queues: WaitQueues::default(),
+        keepalive: arguments.keepalive,
         stopping,
     });
     let maintenance = Arc::clone(&context);

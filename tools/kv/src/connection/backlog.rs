@@ -48,11 +48,14 @@ impl Backlog {
         self.entries.front().map(|it| &it.job)
     }
 
+    /// Where the first request ends.
+    pub fn front_position(&self) -> Option<u64> {
+        self.entries.front().map(|it| it.position)
+    }
+
     /// Whether the first request ends at `position` or before.
     pub fn begins_by(&self, position: u64) -> bool {
-        self.entries
-            .front()
-            .is_some_and(|it| it.position <= position)
+        self.front_position().is_some_and(|it| it <= position)
     }
 
     pub fn pop(&mut self) {

@@ -69,6 +69,10 @@ impl Link {
         }
     }
 
+    pub fn socket(&self) -> &TcpStream {
+        &self.stream
+    }
+
     pub fn input(&mut self) -> &mut BytesMut {
         &mut self.input.bytes
     }

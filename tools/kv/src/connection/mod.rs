@@ -4,6 +4,7 @@
 //! holds a *burst*: all the commands that have arrived, up to a bound.
 
 mod backlog;
+mod keepalive;
 mod link;
 mod memory;
 mod wait_queues;
@@ -23,6 +24,7 @@ use crate::resp::{Framer, reply};
 use crate::session::{Cost, Job, ServerInfo, Session};
 use crate::store::{Command, Replies, Step};
 use backlog::Backlog;
+pub use keepalive::Keepalive;
 use link::{Hangup, Link};
 pub use memory::Pool;
 use memory::Reservation;
@@ -39,6 +41,7 @@ pub struct Context {
     pub backend: Backend,
     pub pool: Arc<Pool>,
     pub wait_queues: WaitQueues,
+    pub keepalive: Keepalive,
     /// Turns true when the server stops.
     pub stopping: watch::Receiver<bool>,
 }
@@ -62,6 +65,8 @@ pub struct Connection {
     /// How much of the client's stream had arrived at the last timeout. The commands in it that
     /// need a majority fail at once, or each burst of them would take its own five seconds.
     overdue_bytes: u64,
+    /// Up to here each command runs alone, to find the deletions in a burst that found no space.
+    singly_bytes: u64,
 }
 
 impl Connection {
@@ -73,6 +78,7 @@ impl Connection {
             session: Session::new(id),
             backlog: Backlog::default(),
             overdue_bytes: 0,
+            singly_bytes: 0,
         }
     }
 
@@ -94,6 +100,7 @@ impl Connection {
     }
 
     async fn handle_requests(&mut self) -> Result<(), Hangup> {
+        self.context.keepalive.enable(self.link.socket())?;
         let mut stopping = self.context.stopping.clone();
         let mut stopped = pin!(stopping.wait_for(|&it| it));
         let mut is_stopped = false;
@@ -175,7 +182,9 @@ impl Connection {
     }
 
     async fn run_burst(&mut self) -> Result<(), Hangup> {
-        let (steps, end) = self.backlog.burst(self.overdue_bytes);
+        let border = (self.backlog.front_position()).filter(|it| *it <= self.singly_bytes);
+        let (steps, end) = self.backlog.burst(border.unwrap_or(self.overdue_bytes));
+        let is_single = steps.len() == 1;
         let read_only = !steps.iter().any(Step::may_write);
         let outcome = match self.context.backend.try_read(&steps) {
             Some(replies) => Ok(replies),
@@ -183,6 +192,7 @@ impl Connection {
         };
         match outcome {
             Ok(replies) => self.answer(&replies),
+            Err(Error::NotApplied(Cause::NoSpace)) if !is_single => self.singly_bytes = end,
             // The reads among failed writes stay in the backlog: they may need no majority.
             Err(error) => {
                 let reply = self.note_failure(&error);
@@ -227,8 +237,12 @@ impl Connection {
                 }
             }
         }
-        self.block(&keys, || wait.saturating_sub(began.elapsed()))
-            .await
+        let keepalive = self.context.keepalive;
+        keepalive.limit_replies(self.link.socket(), true)?;
+        let left = || wait.saturating_sub(began.elapsed());
+        let reply = self.block(&keys, left).await?;
+        keepalive.limit_replies(self.link.socket(), false)?;
+        Ok(reply)
     }
 
     /// The part of a `BLPOP` that waits.

@@ -61,6 +61,35 @@ fn a_client_that_has_left_takes_nothing() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn a_client_that_has_vanished_gives_way_to_the_next() {
+    /// The instruction `ret 0`, with which a socket hears nothing, as on a machine without power.
+    const DROP_ALL: socket2::SockFilter = socket2::SockFilter::new(0x06, 0, 0, 0);
+    let vanish = |client: &Client| {
+        let socket = socket2::SockRef::from(client.socket());
+        socket.attach_filter(&[DROP_ALL]).unwrap();
+    };
+    let cluster = Cluster::start(1, &["--keepalive", "4s"]);
+    let await_blocked = |count: &str| {
+        wait_for(&format!("{count} blocked clients"), || {
+            (cluster.info(0, "blocked_clients") == count).then_some(())
+        })
+    };
+    // This one never acknowledges its PONG, and so is sent no probes.
+    let mut owed = cluster.client(0);
+    vanish(&owed);
+    owed.send("PING; BLPOP l 0");
+    await_blocked("1");
+    await_blocked("0");
+
+    let (idle, mut stayer) = (block(&cluster, 0, "l 0"), block(&cluster, 0, "l 0"));
+    vanish(&idle);
+    await_blocked("1");
+    cluster.client(0).expect("RPUSH l x => :1");
+    assert_eq!(strings(&stayer.receive()), ["l", "x"]);
+}
+
+#[test]
 fn the_wait_is_not_cut_short_by_the_request_timeout() {
     let cluster = Cluster::start(1, &[]);
     let mut patient = block(&cluster, 0, "l 0");

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
+use rustix::process::Pid;
 pub use rustix::process::Signal;
 use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
@@ -25,6 +26,10 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         assert!(began.elapsed() < DEADLINE, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+pub fn deployment_file(name: &str) -> String {
+    fs::read_to_string(format!("{}/../deploy/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
 /// A port from the system, which stays ours across restarts of its server.
@@ -136,6 +141,15 @@ impl Cluster {
         self.nodes[id].process = Some(Process(child.unwrap()));
     }
 
+    /// Starts a node at the end of a shell script, which `shell` is to run.
+    pub fn spawn_after(&mut self, id: usize, shell: &[&str], script: &str) {
+        let mut command = Command::new(shell[0]);
+        command.args(&shell[1..]);
+        command.args(["-c", &format!("{script} && exec \"$@\""), "sh", PROGRAM]);
+        command.args(self.command(id).get_args());
+        self.spawn_as(id, command);
+    }
+
     pub fn log(&self, id: usize) -> String {
         fs::read_to_string(self.path(&format!("log-{id}"))).unwrap_or_default()
     }
@@ -171,9 +185,12 @@ impl Cluster {
         self.nodes[id].process = None;
     }
 
+    pub fn pid(&self, id: usize) -> Pid {
+        Pid::from_child(&self.nodes[id].process.as_ref().unwrap().0)
+    }
+
     pub fn signal(&self, id: usize, signal: Signal) {
-        let pid = rustix::process::Pid::from_child(&self.nodes[id].process.as_ref().unwrap().0);
-        rustix::process::kill_process(pid, signal).unwrap();
+        rustix::process::kill_process(self.pid(id), signal).unwrap();
     }
 
     pub fn exit_status(&mut self, id: usize) -> ExitStatus {

@@ -9,4 +9,7 @@ mod commands;
 mod differential;
 mod faults;
 mod harness;
+mod metrics;
 mod program;
+#[cfg(target_os = "linux")]
+mod shortages;

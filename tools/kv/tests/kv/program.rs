@@ -1,9 +1,9 @@
-//! The command line, exit statuses, signals and metrics.
+//! The command line, exit statuses, signals and files.
 
+use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Output};
 
-use crate::client::Client;
-use crate::harness::{Cluster, PROGRAM, Port, Signal, wait_for};
+use crate::harness::{Cluster, DEADLINE, PROGRAM, Signal, deployment_file, wait_for};
 
 #[track_caller]
 fn assert_fails(command: &mut Command, status: i32, cause: &str) {
@@ -42,6 +42,7 @@ fn bad_usage_exits_2_and_touches_no_file() {
         (&["--oracle", "fixed:sets"], "set, counter, list"),
         (&["--reads", "fresh"], "linearizable"),
         (&["--metrics", "9090"], "HOST:PORT"),
+        (&["--keepalive", "1s"], "from 4s to 1h"),
         (&["--join"], "another voter"),
     ] {
         assert_fails(cluster.command(0).args(flags), 2, cause);
@@ -96,10 +97,7 @@ fn a_signal_stops_it_cleanly_and_tells_blocked_clients() {
 fn a_log_that_cannot_grow_exits_1_with_the_cause_and_loses_nothing() {
     let mut cluster = Cluster::start(1, &[]);
     cluster.kill(0);
-    let (usual, mut limited) = (cluster.command(0), Command::new("sh"));
-    limited.args(["-c", "trap '' XFSZ; ulimit -f 8192; exec \"$@\"", "sh"]);
-    limited.arg(PROGRAM).args(usual.get_args());
-    cluster.spawn_as(0, limited);
+    cluster.spawn_after(0, &["sh"], "trap '' XFSZ; ulimit -f 8192");
 
     let mut client = cluster.client(0);
     let push = crate::client::encode(["RPUSH", "l", &"v".repeat(1 << 18)]);
@@ -124,52 +122,6 @@ fn a_log_that_cannot_grow_exits_1_with_the_cause_and_loses_nothing() {
 }
 
 #[test]
-fn metrics_are_served_and_show_that_a_deleted_list_is_freed() {
-    let port = Port::reserve();
-    let cluster = Cluster::start(1, &["--metrics", &port.address.to_string()]);
-    let fetch = |request: &str| {
-        let mut client = Client::connect(port.address).unwrap();
-        client.write(request);
-        client.rest()
-    };
-    assert!(fetch("\0\r\n\r\n").starts_with("HTTP/1.1 400"));
-    assert!(fetch("GET /other HTTP/1.1\r\n\r\n").starts_with("HTTP/1.1 404"));
-    let script = format!("RPUSH l{}; DEL l; LLEN l => :5000|:1|:0", " a".repeat(5000));
-    cluster.client(0).expect(&script);
-    wait_for("two commits of the class `free`", || {
-        let page = fetch("GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n");
-        assert!(page.starts_with("HTTP/1.1 200"));
-        let parts = ["htr_ends_total", "class=\"free\"", "end=\"commit\"", "} 2"];
-        page.lines()
-            .find(|line| parts.iter().all(|it| line.contains(it)))
-            .map(drop)
-    });
-
-    let page = fetch("GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n");
-    let value = |name: &str| -> f64 {
-        let line = page
-            .lines()
-            .find(|line| line.starts_with(&format!("htr_{name}{{")));
-        line.expect(name)
-            .rsplit(' ')
-            .next()
-            .unwrap()
-            .parse()
-            .unwrap()
-    };
-    let risen = "leader_changes_total clock batches_total batch_bytes_total syncs_total \
-                 sync_microseconds_total old_versions_bytes";
-    for name in risen.split(' ') {
-        assert!(value(name) > 0.0, "{name}");
-    }
-    let levels = "role lag_entries queue_depth runs_total aborts_total oracle_prefers_sm \
-                  oldest_reader_age_commits";
-    for name in levels.split(' ') {
-        assert!(value(name) >= 0.0, "{name}");
-    }
-}
-
-#[test]
 fn a_new_member_joins_and_has_the_data() {
     let mut cluster = Cluster::plan(2, &[]);
     let file = cluster.path("cluster.toml");
@@ -188,4 +140,57 @@ fn a_new_member_joins_and_has_the_data() {
     cluster.spawn_as(1, joining);
     cluster.await_service(1);
     cluster.client(1).expect("INCR n => :2");
+}
+
+#[test]
+fn a_removed_member_exits_with_the_status_that_the_unit_does_not_restart() {
+    let mut cluster = Cluster::start(3, &[]);
+    let file = htr::Cluster::load(cluster.path("cluster.toml")).unwrap();
+    let admin = htr::admin::Admin::new(file).timeout(DEADLINE);
+    admin.remove_member(htr::ReplicaId(2)).unwrap();
+    assert_eq!(cluster.exit_status(2).code(), Some(3));
+    assert!(cluster.log(2).contains("was removed"));
+    // As after a reboot of its machine.
+    cluster.spawn(2);
+    assert_eq!(cluster.exit_status(2).code(), Some(3));
+    assert!(deployment_file("htr-kv@.service").contains("\nRestartPreventExitStatus=2 3\n"));
+}
+
+#[test]
+fn the_holder_of_commits_that_a_rollback_has_lost_exits_3() {
+    let mut cluster = Cluster::start(3, &[]);
+    cluster.kill(1);
+    let mut copy = Command::new("cp");
+    copy.arg("-R").args([cluster.data(1), cluster.path("copy")]);
+    assert!(copy.status().unwrap().success());
+    cluster.kill(2);
+    cluster.spawn(1);
+    for _ in 0..20 {
+        assert_eq!(cluster.client(0).insist("SET a lost"), "+OK\r\n");
+    }
+    (0..2).for_each(|id| cluster.kill(id));
+    std::fs::remove_dir_all(cluster.data(1)).unwrap();
+    std::fs::rename(cluster.path("copy"), cluster.data(1)).unwrap();
+    (1..3).for_each(|id| cluster.spawn(id));
+    cluster.await_service(1);
+
+    cluster.spawn(0);
+    assert_eq!(cluster.exit_status(0).code(), Some(3));
+    assert!(cluster.log(0).contains("put back to an older copy"));
+}
+
+#[test]
+fn only_the_owner_can_read_the_data_whatever_the_umask() {
+    let mut cluster = Cluster::plan(1, &[]);
+    cluster.spawn_after(0, &["sh"], "umask 0");
+    cluster.await_service(0);
+    cluster.signal(0, Signal::TERM);
+    assert!(cluster.exit_status(0).success());
+    let files = std::fs::read_dir(cluster.data(0)).unwrap();
+    let paths = Vec::from_iter(files.map(|it| it.unwrap().path()).chain([cluster.data(0)]));
+    assert!(paths.len() > 3, "{paths:?}");
+    for path in paths {
+        let mode = path.metadata().unwrap().permissions().mode();
+        assert_eq!(mode & 0o077, 0, "{path:?}");
+    }
 }
