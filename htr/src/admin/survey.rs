@@ -202,9 +202,11 @@ impl Survey {
                 matches!(it.kind, ProblemKind::Divergence | ProblemKind::FolderLost)
             };
             let grave = problems.iter().find(is_grave).map(|it| it.message.clone());
+            let has_stopped = problems.iter().any(|it| it.kind == ProblemKind::Stopped);
             MemberStatus {
                 member: member.clone(),
-                role: report.map(|it| it.role),
+                // A report has only the roles of the first release.
+                role: report.map(|it| if has_stopped { Role::Stopped } else { it.role }),
                 clock: report.map(|it| it.clock),
                 lag: report.map(|it| it.lag),
                 problem: match outcome {
@@ -227,7 +229,8 @@ impl Survey {
                 );
                 vec![Problem::new(id, ProblemKind::Unreachable, message)]
             }
-            Err((kind, reason)) => vec![Problem::new(id, *kind, reason)],
+            // Its peers do not hear a stranger either, which would only add the wrong advice.
+            Err((kind, reason)) => return vec![Problem::new(id, *kind, reason)],
         };
         problems.retain(|it| it.replica == id);
         // A replica that is cut off hears nobody, and that is no problem of the others.

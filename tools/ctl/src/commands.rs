@@ -1,6 +1,9 @@
 //! Each command, as a call to `htr::admin` and a text for the operator.
 
+use std::fs::{File, Permissions};
 use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
@@ -81,6 +84,7 @@ pub fn run(cli: Cli) -> Result<String, Failure> {
             format!("every replica has given up transaction `{name}` in slot {slot}")
         }
         Command::Dump { backup, collection } => {
+            make_output_private();
             match admin::dump(backup, collection.as_deref(), io::stdout().lock()) {
                 // A reader such as `head` has had enough.
                 Err(AdminError::Write { cause, .. }) if cause.kind() == ErrorKind::BrokenPipe => {}
@@ -102,6 +106,16 @@ pub fn run(cli: Cli) -> Result<String, Failure> {
         Command::Inspect { path } => inspect(&path)?,
         Command::Certs { out, id, valid_for } => certs(&cluster()?, &out, id, valid_for)?,
     })
+}
+
+/// The shell makes the file of `> FILE` with the user's umask, which mostly lets everyone read it.
+fn make_output_private() {
+    if let Ok(out) = io::stdout().as_fd().try_clone_to_owned().map(File::from)
+        && out.metadata().is_ok_and(|it| it.is_file() && it.len() == 0)
+        && let Err(error) = out.set_permissions(Permissions::from_mode(0o600))
+    {
+        eprintln!("warning: others may be able to read the dump: {error}");
+    }
 }
 
 fn describe(backup: &BackupInfo) -> String {

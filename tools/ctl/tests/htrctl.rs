@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -76,7 +77,7 @@ impl Site {
             .collect()
     }
 
-    /// The exit status, and standard output or, on failure, standard error.
+    /// The exit status, and standard output or, after a failure without any, standard error.
     fn run(&self, arguments: &str) -> (i32, String) {
         let mut command = Command::new(env!("CARGO_BIN_EXE_htrctl"));
         command
@@ -86,10 +87,9 @@ impl Site {
             command.args(["--cluster", "cluster.toml"]);
         }
         let output = command.args(["--timeout", "60s"]).output().unwrap();
-        let text = if output.status.success() {
-            output.stdout
-        } else {
-            output.stderr
+        let text = match output.status.success() || !output.stdout.is_empty() {
+            true => output.stdout,
+            false => output.stderr,
         };
         (
             output.status.code().unwrap(),
@@ -125,6 +125,26 @@ impl Site {
     fn await_voters(&self, ids: &[u64]) {
         let votes = |role: &&str| ["leader", "follower"].contains(role);
         self.await_roles(|it| it.keys().eq(ids) && it.values().all(votes));
+    }
+
+    /// Waits until `health` names these problems and no others, and gives its text.
+    #[track_caller]
+    fn await_health(&self, problems: &[&str]) -> String {
+        let began = Instant::now();
+        loop {
+            let (status, text) = self.run("health");
+            let named = text.lines().filter_map(|it| Some(it.split_once(": ")?.0));
+            if named.eq(problems.iter().copied()) {
+                assert_eq!(status, i32::from(!problems.is_empty()), "{text}");
+                return text;
+            }
+            assert!(began.elapsed() < PATIENCE, "the health stays {text}");
+        }
+    }
+
+    fn member(&self, id: usize) -> Value {
+        let status: Value = serde_json::from_str(&self.run("status --json").1).unwrap();
+        status["replicas"][id - 1].clone()
     }
 
     fn contents(&self, name: &str) -> BTreeMap<PathBuf, Vec<u8>> {
@@ -361,4 +381,106 @@ fn the_data_can_be_described_saved_and_dumped_without_the_program() {
     assert_eq!((status, lines), (0, expected));
     site.expect("dump it.backup --collection letters", 2, "letters");
     site.expect("dump cluster.toml", 2, "cluster.toml");
+}
+
+#[test]
+fn health_names_a_member_that_is_down_until_it_is_back() {
+    let site = Site::new(4);
+    let mut replicas = site.start_all();
+    assert_eq!(site.await_health(&[]), "every replica is healthy\n");
+
+    replicas.pop();
+    let text = site.await_health(&["replica 3 (unreachable)"]);
+    assert!(text.contains("Start it"), "{text}");
+    assert_eq!(site.member(3)["problems"][0]["kind"], "unreachable");
+
+    replicas.push(site.start_from("cluster.toml", 3));
+    site.await_health(&[]);
+    drop(replicas);
+    site.expect("health", 1, "no replica answers");
+}
+
+#[test]
+fn health_names_a_member_of_another_cluster() {
+    let site = Site::new(4);
+    // The stranger has decided more, so only the count shows which cluster is meant.
+    let earlier = site.start_all();
+    (0..20).for_each(|value| set(&earlier[2], value));
+    drop(earlier);
+    fs::rename(site.path("data3"), site.path("foreign")).unwrap();
+    for wiped in ["data1", "data2"] {
+        fs::remove_dir_all(site.path(wiped)).unwrap();
+    }
+    let mut replicas = site.start_all();
+    site.await_voters(&[1, 2, 3]);
+    replicas.pop();
+    fs::remove_dir_all(site.path("data3")).unwrap();
+    fs::rename(site.path("foreign"), site.path("data3")).unwrap();
+    replicas.push(site.start_from("cluster.toml", 3));
+
+    let text = site.await_health(&["replica 3 (membership)"]);
+    assert!(text.contains("belongs to cluster"), "{text}");
+    assert_eq!(site.member(3)["role"], "unreachable");
+}
+
+#[test]
+fn health_finds_a_replica_that_has_moved() {
+    let mut site = Site::new(4);
+    let mut replicas = site.start_all();
+    site.await_voters(&[1, 2, 3]);
+    replicas.pop();
+    site.ports.swap_remove(2);
+    site.describe("cluster.toml", &[1, 2, 3], "");
+    replicas.push(site.start_from("cluster.toml", 3));
+    set(&replicas[2], 1);
+
+    site.await_health(&[]);
+    assert_eq!(site.member(3)["address"], site.address(3));
+    site.expect("backup moved --from 3", 0, "clock 1");
+}
+
+#[test]
+fn health_names_a_deleted_folder_and_a_certificate_that_expires() {
+    let site = Site::new(4);
+    site.expect("certs --out own --valid-for 29days", 0, "wrote");
+    site.describe("cluster.toml", &[1, 2, 3], "[tls]\ndir = \"own\"");
+    let _replicas = site.start_all();
+    site.await_voters(&[1, 2, 3]);
+    site.expect("leader transfer 1", 0, "leads");
+    fs::rename(site.path("data2"), site.path("elsewhere")).unwrap();
+    site.await_health(&[
+        "replica 1 (certificate)",
+        "replica 2 (folder_lost)",
+        "replica 2 (certificate)",
+        "replica 3 (certificate)",
+    ]);
+}
+
+#[test]
+fn only_the_owner_can_read_backups_dumps_keys_and_restored_folders() {
+    let site = Site::new(4);
+    let replicas = site.start_all();
+    set(&replicas[0], 1);
+    let script = "umask 0
+        ctl() { \"$0\" --cluster cluster.toml --timeout 60s \"$@\"; }
+        ctl backup backup
+        ctl dump backup > dump
+        ctl restore backup --id 1 --data restored
+        ctl certs --out certs
+        ctl certs --out certs --id 4";
+    let mut shell = Command::new("sh");
+    shell.args(["-ec", script, env!("CARGO_BIN_EXE_htrctl")]);
+    let output = shell.current_dir(site.path("")).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+
+    let mut keys = site.contents("certs");
+    keys.retain(|_, bytes| String::from_utf8_lossy(bytes).contains("PRIVATE KEY"));
+    assert_eq!(keys.len(), 7);
+    let files = keys
+        .into_keys()
+        .chain(site.contents("restored").into_keys());
+    for path in files.chain(["backup", "dump", "restored"].map(|it| site.path(it))) {
+        let mode = path.metadata().unwrap().permissions().mode();
+        assert_eq!(mode & 0o077, 0, "{path:?}");
+    }
 }
