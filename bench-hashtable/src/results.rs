@@ -12,6 +12,8 @@ use crate::tally::{Counts, Latencies, Tally, share};
 
 const FORMAT: u64 = 1;
 const FILE_BYTES_MAX: u64 = 64 << 20;
+/// The replicas' windows do not open at quite the same moment, which can look like this much.
+const BACKLOG_S_MIN: f64 = 0.1;
 /// Far above any real figure, and low enough for plots to scale.
 const FIGURE_MAX: f64 = 1e15;
 
@@ -29,8 +31,11 @@ pub struct Results {
     pub replicas: usize,
     /// Whether it ran on virtual time.
     pub simulated: bool,
-    /// The measured window.
+    /// The measured window, and `backlog_s`.
     pub duration_s: f64,
+    /// How much longer the slowest replica would have needed for the work of the window.
+    #[serde(default)]
+    pub backlog_s: f64,
     /// Committed transactions a second.
     pub throughput_tps: f64,
     /// Committed updates a second.
@@ -234,6 +239,7 @@ impl Results {
             replicas: nodes.len(),
             simulated: false,
             duration_s,
+            backlog_s: 0.0,
             throughput_tps: total.committed() as f64 / duration_s,
             update_tps: total.updates as f64 / duration_s,
             abort_rate: total.abort_rate(),
@@ -244,6 +250,24 @@ impl Results {
             nodes,
             phases: phases(scenario, window),
             timeline,
+        }
+    }
+
+    /// Lowers the rates to those of the slowest replica, given how many messages each applied within
+    /// the window. A majority commits without the rest, and must not be credited with their work.
+    pub fn charge_backlog(&mut self, applied: &[u64]) {
+        let (least, most) = (applied.iter().min(), applied.iter().max());
+        let factor = least
+            .zip(most)
+            .map_or(1.0, |(least, most)| share(*most, *least));
+        let backlog_s = self.duration_s * (factor - 1.0);
+        if backlog_s > BACKLOG_S_MIN {
+            (self.duration_s, self.backlog_s) = (self.duration_s + backlog_s, backlog_s);
+            self.throughput_tps /= factor;
+            self.update_tps /= factor;
+            self.timeline
+                .iter_mut()
+                .for_each(|point| point.tps /= factor);
         }
     }
 

@@ -64,6 +64,16 @@ fn merged() -> Results {
 }
 
 #[test]
+fn a_backlog_is_not_throughput() {
+    for (applied, expected) in [([1000, 990], (190.0, 0.0)), ([1000, 500], (95.0, 2.0))] {
+        let mut results = merged();
+        results.charge_backlog(&applied);
+        assert_eq!((results.throughput_tps, results.backlog_s), expected);
+        assert_eq!(results.timeline[0].tps, expected.0);
+    }
+}
+
+#[test]
 fn counts_add_up_and_histograms_merge() {
     let results = merged();
     assert_eq!((results.throughput_tps, results.update_tps), (190.0, 90.0));

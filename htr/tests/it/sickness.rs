@@ -192,8 +192,8 @@ fn a_disk_that_is_short_of_space_takes_only_deletions_until_there_is_room() {
         replicas[1].execute(Add(0, 0)) == Err(Error::NotApplied(Cause::NoSpace))
     });
     assert_eq!(insert(2), Err(Error::NotApplied(Cause::NoSpace)));
-    let removed = replicas[1]
-        .execute_fn(|shop, tx| -> TxResult<bool> { Ok(shop.notes.remove(tx, &1)?) });
+    let removed =
+        replicas[1].execute_fn(|shop, tx| -> TxResult<bool> { Ok(shop.notes.remove(tx, &1)?) });
     assert_eq!(removed, Ok(true));
     eventually("a problem", || {
         replicas[1]

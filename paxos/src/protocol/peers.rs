@@ -280,8 +280,9 @@ impl Peers {
         let clock = &cx.clock;
         self.table
             .retain(|id, peer| membership.contains(*id) || clock.is_recent(peer.heard));
-        self.gossip_due |=
-            !has_leader || clock.tick().0.is_multiple_of(clock.timing().gossip_ticks);
+        // The probes shift, or they might always meet a throttled peer while it runs.
+        let (tick, period) = (clock.tick().0, clock.timing().gossip_ticks);
+        self.gossip_due |= !has_leader || tick % period == tick / period % period;
     }
 
     /// Has the next flush tell every peer where this replica stands.

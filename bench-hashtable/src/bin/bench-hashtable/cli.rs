@@ -176,6 +176,9 @@ pub struct Options {
     /// The share of updates that are given another updating class.
     #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
     pub mislabel: f64,
+    /// Delay the links between the processes of `run` or `compare` to this round trip.
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    pub round_trip: Option<Duration>,
     /// How long a replica waits for the others to start.
     #[arg(long, default_value = "30s", value_parser = window)]
     pub join_timeout: Duration,

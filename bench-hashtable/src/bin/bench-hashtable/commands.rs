@@ -33,6 +33,15 @@ fn check_json(options: &Options) -> Result<()> {
         .map_or(Ok(()), output::check_destination)
 }
 
+fn check_undelayed(options: &Options) -> Result<()> {
+    match options.round_trip {
+        Some(_) => Err(Error::Usage(
+            "--round-trip works only with run and compare".into(),
+        )),
+        None => Ok(()),
+    }
+}
+
 fn publish(results: &Results, options: &Options) -> Result<()> {
     output::print(output::details(results))?;
     options
@@ -77,6 +86,7 @@ pub fn node(node: &cli::NodeArgs) -> Result<()> {
     let path = node.cluster.as_deref().expect("clap requires it");
     let cluster = Cluster::load(path)?;
     let id = own_id(&cluster, path, node.id)?;
+    check_undelayed(&node.options)?;
     let job = Job::new(&node.options, 1)?;
     let writes = cluster.members().iter().all(|member| id <= member.id);
     if writes {
@@ -131,6 +141,7 @@ fn own_id(cluster: &Cluster, path: &Path, given: Option<u64>) -> Result<ReplicaI
 }
 
 pub fn baseline(options: &Options) -> Result<()> {
+    check_undelayed(options)?;
     let job = Job::new(options, 1)?;
     check_json(options)?;
     let stop = Stop::on_signals()?;

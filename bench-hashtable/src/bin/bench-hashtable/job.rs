@@ -31,6 +31,7 @@ pub struct Job {
     pub workers: usize,
     pub updates_only: bool,
     pub mislabel: f64,
+    pub round_trip: Option<Duration>,
     pub join_timeout: Duration,
     pub verbose: bool,
     /// As the user typed it.
@@ -82,6 +83,7 @@ impl Job {
             workers: options.workers.unwrap_or_else(machine::cores),
             updates_only: options.updates_only,
             mislabel: options.mislabel,
+            round_trip: options.round_trip,
             join_timeout: options.join_timeout,
             verbose: options.verbose,
             command: command_line(),
@@ -114,6 +116,9 @@ impl Job {
         );
         if self.updates_only {
             options += " --updates-only";
+        }
+        if let Some(round_trip) = self.round_trip {
+            options += &format!(" --round-trip {}", humantime::format_duration(round_trip));
         }
         if self.mislabel > 0.0 {
             options += &format!(" --mislabel {}", self.mislabel);

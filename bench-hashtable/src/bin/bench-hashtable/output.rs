@@ -181,8 +181,14 @@ pub fn details(run: &Results) -> String {
         row.extend([times.p50, times.p99, times.p999].map(latency));
         row
     });
+    let backlog = match run.backlog_s {
+        0.0 => String::new(),
+        late => {
+            format!("\nA replica fell {late:.1} s behind, so the rates are those that it kept up.")
+        }
+    };
     format!(
-        "{}\n\n{}",
+        "{}{backlog}\n\n{}",
         runs_table(std::slice::from_ref(run)),
         table(&header, 1, rows)
     )

@@ -38,7 +38,7 @@ fn the_driver_is_told_of_the_members_once_for_each_change() {
 
 #[test]
 fn gossip_goes_three_times_a_timeout_with_a_leader_and_at_every_tick_without() {
-    for (has_leader, expected) in [(true, 3), (false, ELECTION_TICKS as usize)] {
+    for (has_leader, expected) in [(true, 12), (false, 4 * ELECTION_TICKS as usize)] {
         let (mut cx, mut peers) = (plain(), Peers::new());
         peers.take_gossip_due();
         let is_due = |_: &u64| {
@@ -46,7 +46,7 @@ fn gossip_goes_three_times_a_timeout_with_a_leader_and_at_every_tick_without() {
             peers.tick(&cx, &voters(3), has_leader);
             peers.take_gossip_due()
         };
-        assert_eq!((0..ELECTION_TICKS).filter(is_due).count(), expected);
+        assert_eq!((0..4 * ELECTION_TICKS).filter(is_due).count(), expected);
     }
 }
 

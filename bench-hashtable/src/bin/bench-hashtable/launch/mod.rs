@@ -1,6 +1,7 @@
 //! Runs a job on `node` processes of this program, and leaves none of them behind.
 
 mod child;
+mod delay;
 mod message;
 
 use std::io::{BufRead, BufReader};
@@ -48,7 +49,12 @@ pub fn run(job: &Job, replicas: usize, stop: &Stop, started: impl Fn()) -> Resul
     for rank in 0..replicas {
         children.processes.push(spawn(rank, sender.clone())?);
     }
-    let addresses = children.addresses(job.join_timeout)?;
+    let mut addresses = children.addresses(job.join_timeout)?;
+    if let Some(round_trip) = job.round_trip {
+        for address in &mut addresses {
+            *address = delay::relay(address.clone(), round_trip).cannot("open a port")?;
+        }
+    }
     let cluster = format!("bench-hashtable-{}", std::process::id());
     children.give(Assignment {
         job,

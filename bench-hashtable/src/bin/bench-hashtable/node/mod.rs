@@ -7,6 +7,7 @@ mod barrier;
 mod clients;
 mod state;
 
+use std::cell::OnceCell;
 use std::hash::{BuildHasher, RandomState};
 use std::net::TcpListener;
 use std::time::Duration;
@@ -118,8 +119,12 @@ impl Participant<'_> {
         tracing::info!(replica, pid = std::process::id(), "the load starts");
         started();
         let mut memory = Resident::new();
-        let tally = self.apply_load(&mut memory)?;
-        let tallies = self.barrier.exchange(Note::Drained(tally))?;
+        let (tally, applied) = self.apply_load(&mut memory)?;
+        let tallies = self.barrier.exchange(Note::Drained(tally, applied))?;
+        let applied = Vec::from_iter(tallies.iter().filter_map(|note| match note {
+            Note::Drained(_, applied) => Some(*applied),
+            _ => None,
+        }));
         let digests = self
             .barrier
             .exchange(Note::Hashed(self.hash_table(&mut memory)))?;
@@ -128,15 +133,14 @@ impl Participant<'_> {
             .into_iter()
             .zip(tallies)
             .filter_map(|notes| match notes {
-                (Note::Hashed(node), Note::Drained(tally)) => Some((node, tally)),
+                (Note::Hashed(node), Note::Drained(tally, _)) => Some((node, tally)),
                 _ => None,
             });
-        Ok(Results::merge(
-            &self.job.scenario,
-            self.job.setting(),
-            self.job.duration,
-            nodes.collect(),
-        ))
+        let job = self.job;
+        let mut results =
+            Results::merge(&job.scenario, job.setting(), job.duration, nodes.collect());
+        results.charge_backlog(&applied);
+        Ok(results)
     }
 
     /// Waits for all nodes, and returns how their options differ, if they do.
@@ -170,15 +174,19 @@ impl Participant<'_> {
         Ok(None)
     }
 
-    fn apply_load(&mut self, memory: &mut Resident) -> Result<Tally> {
+    /// Also returns how many messages the replica applied within the window.
+    fn apply_load(&mut self, memory: &mut Resident) -> Result<(Tally, u64)> {
         let (job, replica) = (self.job, self.replica);
         let clients = Clients::start(job, self.rank, replica).cannot("start a thread")?;
         let mut loaded = Loaded {
             node: self,
             clients: &clients,
             switch: job.switch_oracle.as_ref(),
+            applied_before: OnceCell::new(),
         };
         let mut tally = clients.meter.measure(job, &mut loaded, memory)?;
+        let applied =
+            replica.stats().delivered.messages - loaded.applied_before.get().unwrap_or(&0);
         let preferences = replica
             .stats()
             .classes
@@ -191,7 +199,7 @@ impl Participant<'_> {
         self.barrier
             .wait_until("this replica's last requests", || clients.running() == 0)?;
         check_requests(&clients)?;
-        Ok(tally)
+        Ok((tally, applied))
     }
 
     /// Hashes the table, which no request changes any more.
@@ -229,11 +237,14 @@ struct Loaded<'a, 'n> {
     node: &'a mut Participant<'n>,
     clients: &'a Clients,
     switch: Option<&'a (Duration, String)>,
+    /// The messages that the replica had applied when the window opened.
+    applied_before: OnceCell<u64>,
 }
 
 impl LoadTarget for Loaded<'_, '_> {
     fn counts(&self, finished: &[u64]) -> Vec<Counts> {
         let stats = self.node.replica.stats();
+        self.applied_before.get_or_init(|| stats.delivered.messages);
         let classes = self
             .node
             .job

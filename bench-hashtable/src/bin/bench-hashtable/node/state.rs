@@ -23,7 +23,8 @@ pub enum Note {
     /// The node is ready. `process` tells it from an earlier start of the same node.
     Joined { process: u64, terms: Vec<String> },
     /// Its window is over and all its requests have finished.
-    Drained(Tally),
+    /// With the messages that the replica applied within the window.
+    Drained(Tally, u64),
     /// It has hashed the table.
     Hashed(NodeResult),
     /// It has read all that it needs.
@@ -34,7 +35,7 @@ impl Note {
     pub fn round(&self) -> Round {
         match self {
             Note::Joined { .. } => Round::Joined,
-            Note::Drained(_) => Round::Drained,
+            Note::Drained(..) => Round::Drained,
             Note::Hashed(_) => Round::Hashed,
             Note::Leaving => Round::Leaving,
         }
