@@ -105,7 +105,7 @@ measure() {
         sleep 0.05
     done
     wait $load || true
-    echo "$(grep -o 'overall: [0-9]*' "$folder/load" | sed -n '$s/.* //p')" $((pause / 1000))
+    echo "$(grep -o 'rps=[0-9.]* (overall: [0-9]*' "$folder/load" | sed -n '$s/.* //p')" $((pause / 1000))
 }
 
 (($#)) || set -- {follower,leader}-{link,disk,processor}

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use htr::log::Fatal;
+use htr::log::{self, Fatal};
 use htr::{Config, Failure, Limits, Replica, StartError};
 use tokio::sync::watch;
 
@@ -42,7 +42,9 @@ impl ServerError {
             self,
             ServerError::Failed(Failure::Log(
                 Fatal::Removed(_) | Fatal::RolledBack { .. } | Fatal::Forked { .. }
-            ))
+            )) | ServerError::Start(StartError::Log(log::StartError::Storage(
+                log::StorageError::Condemned { .. }
+            )))
         )
     }
 }

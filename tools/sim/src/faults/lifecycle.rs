@@ -17,6 +17,7 @@ use super::application::Application;
 use super::check::{Cursor, Rule};
 use super::coverage::Path;
 use super::event::{Event, MachineId, Task};
+use super::fault::Fault;
 use super::local_files::LocalFiles;
 use super::machine::{CLUSTER_NAME, Machine, MemberState};
 use super::port::{LocalClock, Port};
@@ -117,7 +118,8 @@ impl World {
         for peer in (0..self.machines.len()).filter(|peer| *peer != id) {
             self.connect(id, peer, Duration::ZERO);
         }
-        if self.plan.durability == Durability::Disk {
+        // Otherwise a survey would find nothing, and only cost time.
+        if (self.plan.faults.iter()).any(|it| matches!(it, Fault::FillDisks | Fault::Damage)) {
             self.wake_within(id, Task::Survey, Duration::ZERO);
         }
         self.after_input(id);

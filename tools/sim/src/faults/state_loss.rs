@@ -17,6 +17,7 @@ impl World {
             self.observer.reach(Path::Wiped);
             self.kill(victim, outage);
             self.machines[victim].disk.wipe();
+            self.machines[victim].disk.set_capacity(None);
             self.machines[victim].files.wipe();
             // A cluster is bootstrapped only if all its members hold the backup. Later that is a choice.
             let is_bootstrapped = self.observer.stream(|stream| stream.has_begun());
