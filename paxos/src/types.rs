@@ -240,7 +240,8 @@ impl Status {
     /// Makes it the status of a replica that has stopped.
     #[doc(hidden)]
     pub fn mark_stopped(&mut self) {
-        (self.role, self.leader) = (Role::Stopped, None);
+        self.role = Role::Stopped;
+        self.leader.take_if(|it| *it == self.id);
     }
 
     /// The status of a replica that is a cluster by itself and has delivered up to `delivered`.

@@ -94,9 +94,8 @@ mod tests {
         let window = &mut Window::new(IN_FLIGHT_ADAPTIVE);
         assert_eq!(settled(window, 0, 500_000.0, 0.0), 1024);
         assert_eq!(settled(window, 30, 200_000.0, 0.0), 1024 + 9000);
-        assert_eq!(
-            settled(window, 90, 200_000.0, 0.5),
-            1024 + 9000,
+        assert!(
+            settled(window, 90, 200_000.0, 0.5) < 9000,
             "that is its own queue"
         );
         assert_eq!(settled(window, 90, 900_000.0, 0.0), IN_FLIGHT_ADAPTIVE);

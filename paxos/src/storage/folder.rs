@@ -348,8 +348,9 @@ fn recover(shared: &Shared) -> Result<(Found, Option<String>), StorageError> {
         fs.sync_dir().context(fs, "sync", "the list of files")?;
     }
     // The first release left them readable by all. A file of another owner stays as it is.
-    for name in scan::list(fs)? {
-        let _ = fs.make_private(&name.to_string());
+    let names = fs.list().unwrap_or_default();
+    for name in names.iter().filter(|it| it.contains(".htr")) {
+        let _ = fs.make_private(name);
     }
     Ok((found, reason))
 }

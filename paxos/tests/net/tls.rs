@@ -216,3 +216,19 @@ fn keys_are_private_and_never_overwritten() {
         );
     }
 }
+
+#[test]
+fn a_certificate_that_expires_within_thirty_days_is_a_problem() {
+    for (days, expected) in [(29, 1), (31, 0)] {
+        let dir = tempfile::tempdir().unwrap();
+        write_certificates(&dir, [ONE], SystemTime::now() + 24 * HOUR * days).unwrap();
+        let config = alone(|cluster| cluster.tls(dir.path()));
+        let (node, _events) = htr_paxos::start(config).unwrap();
+        let problems = || node.control().problems().into_iter();
+        let expiring = || problems().filter(|it| it.message.contains("expires in 29.0 days"));
+        wait_for("a report", || {
+            node.control().status().leader.is_some() && problems().count() == expected
+        });
+        assert_eq!(expiring().count(), expected);
+    }
+}

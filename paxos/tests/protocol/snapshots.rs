@@ -115,7 +115,7 @@ fn a_transfer_that_outlasts_several_snapshot_intervals_catches_up() {
             (cluster.status(2).role, cluster.get(2).app.restores),
             (Role::Follower, 1)
         );
-        assert!(cluster.status(0).decided.0 - cluster.status(2).delivered.0 < 50);
+        assert!(cluster.status(0).decided.0 < cluster.status(2).delivered.0 + 50);
     }
 }
 

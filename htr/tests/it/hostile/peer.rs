@@ -97,6 +97,8 @@ impl Peer {
             Some((&HANG_UP, &[peer])) => self.core.handle_disconnected(now, ReplicaId(peer.into())),
             Some((&RESTART, [])) => {
                 self.medium.kill();
+                // Spoilt gossip can say that the folder was put back to an older copy.
+                self.medium.overwrite("condemned.txt", None);
                 *self = Peer::start(self.id, self.medium.clone(), now + PERIOD).unwrap();
             }
             _ => {

@@ -7,5 +7,5 @@ mod timer;
 
 pub use candidate::Candidate;
 pub use pre_vote::PreCandidate;
-pub use slow_leader::{LeaderWatch, undue_delay};
+pub use slow_leader::LeaderWatch;
 pub use timer::ElectionTimer;

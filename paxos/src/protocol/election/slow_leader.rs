@@ -18,6 +18,7 @@ const SLOW_FACTOR: u32 = 4;
 const FUTILE_WITHIN: u64 = 2;
 const PATIENCE: u64 = 10;
 const DOUBLINGS_MAX: u32 = 5;
+const CHALLENGES_MAX: u32 = 8;
 
 #[derive(Debug, Default)]
 pub struct LeaderWatch {
@@ -28,44 +29,53 @@ pub struct LeaderWatch {
     patient_until: Tick,
     tolerated: Duration,
     futile_changes: u32,
-}
-
-/// How long the leader takes to answer, if this replica and a majority without it would do much better.
-pub fn undue_delay(
-    cx: &Context,
-    leader: ReplicaId,
-    membership: &Membership,
-    peers: &Peers,
-    health: &Health,
-) -> Option<Duration> {
-    let is_overloaded = |id| peers.vitals(cx, id).is_some_and(|it| it.is_overloaded);
-    let measure = |id, it: &RoundTrips| {
-        it.present(cx)
-            .filter(|_| id != leader && !is_overloaded(id))
-    };
-    let own = peers.majority_round_trip(cx, membership, measure)?;
-    let round_trips = peers.round_trips(cx, leader)?;
-    // Plain silence is for the election timeout to judge.
-    let theirs = match peers.is_streaming(cx, leader) {
-        true => round_trips.present(cx),
-        false => round_trips.typical(),
-    };
-    let timing = cx.clock.timing();
-    let stall = is_overloaded(leader).then(|| timing.span(timing.stall_ticks));
-    let allowed = (own + health.own_wait(cx)).saturating_mul(SLOW_FACTOR);
-    let allowed = allowed.saturating_add(cx.settings().slow_leader_margin);
-    let delay = theirs.unwrap_or_default() + stall.unwrap_or_default();
-    (!health.is_overloaded() && delay > allowed).then_some(delay)
+    /// Each recent one doubles the wait for an overdue probe. Otherwise a message that takes longer
+    /// than that on any link would depose every leader that sends it.
+    challenges: u32,
+    last_challenge: Tick,
 }
 
 impl LeaderWatch {
+    /// How long the leader takes to answer, if this replica and a majority without it would do much better.
+    pub fn undue_delay(
+        &self,
+        cx: &Context,
+        leader: ReplicaId,
+        membership: &Membership,
+        peers: &Peers,
+        health: &Health,
+    ) -> Option<Duration> {
+        let is_overloaded = |id| peers.vitals(cx, id).is_some_and(|it| it.is_overloaded);
+        let measure = |id, it: &RoundTrips| {
+            it.present(cx)
+                .filter(|_| id != leader && !is_overloaded(id))
+        };
+        let own = peers.majority_round_trip(cx, membership, measure)?;
+        let round_trips = peers.round_trips(cx, leader)?;
+        // Plain silence is for the election timeout to judge.
+        let timing = cx.clock.timing();
+        let is_overdue = |it: &Duration| {
+            peers.is_streaming(cx, leader)
+                && *it >= timing.span(timing.stall_ticks << self.challenges)
+        };
+        let theirs = round_trips
+            .present(cx)
+            .filter(is_overdue)
+            .or(round_trips.typical());
+        let stall = is_overloaded(leader).then(|| timing.span(timing.stall_ticks));
+        let allowed = (own + health.own_wait(cx)).saturating_mul(SLOW_FACTOR);
+        let allowed = allowed.saturating_add(cx.settings().slow_leader_margin);
+        let delay = theirs.unwrap_or_default() + stall.unwrap_or_default();
+        (!health.is_overloaded() && delay > allowed).then_some(delay)
+    }
+
     /// If the holder of `ballot` is slow: the decided slot that a challenger must have.
     pub fn verdict(&self, ballot: Ballot) -> Option<Slot> {
         let (slow, decided) = self.slow?;
         (slow == ballot).then_some(decided)
     }
 
-    /// `delay` is the [`undue_delay`] of the holder of `ballot`.
+    /// `delay` is the [`undue_delay`](Self::undue_delay) of the holder of `ballot`.
     pub fn tick(
         &mut self,
         cx: &mut Context,
@@ -77,8 +87,15 @@ impl LeaderWatch {
         if cx.clock.ticks_since(self.patient_until) > PATIENCE * laggard_ticks {
             self.futile_changes = 0;
         }
+        if cx.clock.ticks_since(self.last_challenge) > (PATIENCE * laggard_ticks) << self.challenges
+        {
+            self.challenges = 0;
+        }
         let is_tolerated =
             |it: &Duration| now < self.patient_until && *it / SLOW_FACTOR <= self.tolerated;
+        if self.slow.take_if(|(slow, _)| *slow != ballot).is_some() {
+            self.challenges = CHALLENGES_MAX.min(self.challenges + 1);
+        }
         let Some(delay) = delay.filter(|it| !is_tolerated(it)) else {
             return self.slow = None;
         };
@@ -96,7 +113,7 @@ impl LeaderWatch {
         if self.verdict(ballot).is_none() {
             tracing::info!(id = %cx.id(), leader = %ballot.leader, "the leader is slow; looking for another");
             cx.count(RarePath::SlowLeaderChallenged);
-            self.slow = Some((ballot, decided));
+            (self.slow, self.last_challenge) = (Some((ballot, decided)), now);
         }
     }
 }

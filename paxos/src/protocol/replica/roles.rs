@@ -13,7 +13,7 @@ use bytes::Bytes;
 use super::Paxos;
 use crate::protocol::bootstrap::Bootstrap;
 use crate::protocol::context::{RarePath, Tick};
-use crate::protocol::election::{Candidate, PreCandidate, undue_delay};
+use crate::protocol::election::{Candidate, PreCandidate};
 use crate::protocol::log::Kind;
 use crate::protocol::message::{Message, Term};
 use crate::protocol::replication::Leader;
@@ -226,7 +226,7 @@ impl Paxos {
     pub(super) fn watch_leader(&mut self) {
         let (ballot, membership) = (self.acceptor.promised(), self.members.latest());
         let delay = match self.acceptor.is_in_step() && self.may_lead() {
-            true => undue_delay(
+            true => self.watch.undue_delay(
                 &self.cx,
                 ballot.leader,
                 membership,
