@@ -241,11 +241,17 @@ impl Paxos {
         if self.acceptor.is_linked() != accept.hears {
             self.peers.request_gossip();
         }
+        let is_first = self.acceptor.followed().is_none();
         let decided = self
             .acceptor
             .on_accept(&mut self.cx, &mut self.log, accept, value);
         self.acceptor.on_leader_vote(vote);
         self.decide_through(decided);
+        // Behind a long batch, the answer could come too late for a new leader to keep its office.
+        if is_first {
+            let (taken, is_full) = (self.delivery.taken(&self.log), self.is_full());
+            self.acceptor.flush(&mut self.cx, &self.log, taken, is_full);
+        }
     }
 
     fn on_ack(&mut self, from: MemberIncarnation, ack: &Ack) {
