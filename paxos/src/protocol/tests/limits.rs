@@ -161,3 +161,15 @@ fn a_disk_is_hung_once_its_oldest_write_has_waited_for_the_timeout() {
     sync(&mut cx);
     assert_eq!((cx.is_disk_hung(), cx.journal.unsynced_bytes()), (false, 0));
 }
+
+/// A leader of the first release may leave such an entry behind undecided slots.
+#[test]
+fn a_revived_change_does_not_undo_a_later_one() {
+    let change = || joined(voters(3)).removal(ReplicaId(2), |_| true).unwrap();
+    let later = Membership {
+        slot: Slot(4),
+        ..voters(4)
+    };
+    assert!(joined(voters(3)).outcome(Slot(5), change()).is_some());
+    assert!(joined(later).outcome(Slot(5), change()).is_none());
+}
