@@ -123,6 +123,28 @@ fn a_migration_follows_a_clean_stop_and_a_crash_that_left_only_values() {
 }
 
 #[test]
+fn a_client_keeps_its_session_through_a_migration() {
+    let machine = Machine::new();
+    let old = machine.start(v1::service(), Mode::Sm).unwrap();
+    let client = machine.client::<v1::Bank>();
+    let deposit = v1::Deposit {
+        account: 1,
+        cents: 5,
+    };
+    assert_eq!(client.execute(deposit), Ok(5));
+    old.shutdown();
+    let new = machine.start(v3::service(), Mode::Sm).unwrap();
+    assert_eq!(
+        new.execute(v3::Deposit {
+            account: 1,
+            cents: 1
+        }),
+        Ok(6)
+    );
+    assert_eq!(new.stats().sessions, 1);
+}
+
+#[test]
 fn old_requests_in_the_log_stop_a_migration_until_the_old_program_has_stopped_cleanly() {
     let (machine, old) = Machine::with_deposit(Mode::Sm);
     crash(old);
