@@ -13,7 +13,7 @@ use crate::api::pending::Interest;
 use crate::format::catalogue::*;
 use crate::format::message::*;
 use crate::format::upgrade::*;
-use crate::remote::wire::{Call, Reply};
+use crate::remote::wire::{Call, Change, Reply};
 use crate::replicated::sessions::{Resumed, Sessions};
 
 const U8: &str = "01 00 01";
@@ -73,6 +73,12 @@ fn every_call_of_a_client_keeps_its_bytes() {
         (Call::Resume { session, epoch: Epoch(2), unanswered }, "04 0a00000000000000 02 01 03 04"),
         (Call::Close(session), "05 0a00000000000000"),
         (Call::Describe { name: "add", arguments: Shape::of::<u8>() }, &format!("06 03 'add' {U8}")),
+        (
+            Call::Subscribe { id: RequestId(4), name: "sum", arguments: b"xy", options: Options::new() },
+            "07 04 03 'sum' 02 'xy' 00 00 00 00",
+        ),
+        (Call::Unsubscribe(RequestId(4)), "08 04"),
+        (Call::Changes, "09"),
     ]);
     pin_variants(&[(Interest::Waiting, "00"), (Interest::Gone, "01"), (Interest::Cancelled, "02")]);
 }
@@ -83,6 +89,8 @@ fn every_reply_to_a_client_keeps_its_bytes() {
     let unknown = || Error::Unknown(Cause::Cancelled);
     pin(&Reply { clock: Clock(3), answer: Ok(b"ok") }, "03 00 02 'ok'");
     pin(&Reply { clock: Clock(3), answer: Err(unknown()) }, "03 01 02 02");
+    pin(&Change { id: RequestId(4), news: Ok((Clock(3), b"ok")) }, "04 00 03 02 'ok'");
+    pin(&Change { id: RequestId(4), news: Err(unknown()) }, "04 01 02 02");
     let executed = vec![(RequestId(3), Ok(vec![9])), (RequestId(4), Err(Box::new(unknown())))];
     pin(
         &Resumed { session: SESSION, executed, complete: true },
@@ -113,6 +121,9 @@ fn every_reply_to_a_client_keeps_its_bytes() {
         (Cause::Unreachable("x".into()), "0f 01 'x'"),
         (Cause::AwaitingSwitch, "10"),
         (Cause::NoSpace, "11"),
+        (Cause::TooManySubscriptions { subscriptions_max: 300 }, "12 ac02"),
+        (Cause::SubscriptionsTooLarge { max_bytes: 300 }, "13 ac02"),
+        (Cause::SubscriptionsUnsupported, "14"),
     ]);
 }
 

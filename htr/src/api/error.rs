@@ -125,6 +125,21 @@ pub enum Cause {
         "the replicas' disks are nearly full, so only deletions are taken; free space, or delete data"
     )]
     NoSpace,
+    /// The replica has `Limits::subscriptions_max` subscriptions.
+    #[error("the replica has {subscriptions_max} subscriptions; drop some, or raise the limit")]
+    TooManySubscriptions {
+        /// The limit.
+        subscriptions_max: usize,
+    },
+    /// The subscription would take the replica past `Limits::subscription_bytes_max`.
+    #[error("the replica's subscriptions would pass {max_bytes} bytes; drop some, or ask for less")]
+    SubscriptionsTooLarge {
+        /// The limit.
+        max_bytes: usize,
+    },
+    /// The replica runs the first release of this crate.
+    #[error("the replica's version of htr has no subscriptions; upgrade it")]
+    SubscriptionsUnsupported,
 }
 
 impl Cause {

@@ -1,5 +1,7 @@
 //! The sizes past which a replica refuses a request.
 
+use std::time::Duration;
+
 const MIB: usize = 1 << 20;
 
 /// The default of [`Limits::in_flight_max`]. It is odd, since a program that sets a round number means it.
@@ -16,7 +18,7 @@ pub struct Limits {
     /// updates (and a remote caller's result) in DU mode. An [`Update`](crate::Update) that is too
     /// large in one mode is run in the other. Default 8 MiB, and never above the log's own limit.
     pub transaction_bytes_max: usize,
-    /// The largest encoded result for a remote client. Default 4 MiB.
+    /// The largest encoded result for a remote client or a subscriber. Default 4 MiB.
     pub result_bytes_max: usize,
     /// Unfinished requests on this replica, suspended ones included. Default 65,536.
     pub requests_max: usize,
@@ -29,6 +31,15 @@ pub struct Limits {
     /// Results kept for clients that may ask again. Past it, the session that holds most loses
     /// its results, though never the record of what was applied. Default 64 MiB.
     pub session_bytes_max: usize,
+    /// Subscriptions on this replica, local and remote. Default 65,536.
+    pub subscriptions_max: usize,
+    /// Their arguments, latest results and read sets. Equal subscriptions count once. Default
+    /// 256 MiB.
+    pub subscription_bytes_max: usize,
+    /// How long a subscribed query rests after a commit has made it run again. Commits within that
+    /// time share the next run. With many equal subscriptions it rests this long for each ten of
+    /// them, up to ten times as long. Default 10 ms.
+    pub subscription_gap: Duration,
 }
 
 impl Default for Limits {
@@ -40,6 +51,9 @@ impl Default for Limits {
             in_flight_max: IN_FLIGHT_ADAPTIVE,
             sessions_max: 16_384,
             session_bytes_max: 64 * MIB,
+            subscriptions_max: 65_536,
+            subscription_bytes_max: 256 * MIB,
+            subscription_gap: Duration::from_millis(10),
         }
     }
 }

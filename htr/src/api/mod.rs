@@ -3,10 +3,12 @@
 pub(crate) mod blocking;
 pub(crate) mod error;
 pub(crate) mod limits;
+pub(crate) mod mailbox;
 pub(crate) mod options;
 pub(crate) mod oracle;
 pub(crate) mod pending;
 pub(crate) mod random;
 pub(crate) mod stats;
+pub(crate) mod subscription;
 pub(crate) mod transaction;
 pub(crate) mod tx;

@@ -26,6 +26,8 @@ pub struct Stats {
     pub delivered: Delivered,
     /// Client sessions in the cluster.
     pub sessions: usize,
+    /// Its subscriptions, local and remote.
+    pub subscriptions: usize,
     /// Where some replica's digest was last seen to differ from this one's.
     pub digest_dispute: Option<Dispute>,
     /// The oldest reader, and the memory that old versions hold.

@@ -1,15 +1,20 @@
 //! The first stage: a new request is taken on, or refused at once.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::reply;
 use super::stages::Pipeline;
 use crate::api::error::{Cause, Error};
+use crate::api::mailbox::Subscriber;
 use crate::api::options::Options;
 use crate::api::pending::Reply;
-use crate::api::transaction::{Kind, Transaction};
+use crate::api::subscription::{self, Subscription};
+use crate::api::transaction::{Kind, Query, Transaction, marker};
+use crate::format::arguments;
 use crate::request::Request;
 use crate::request::body::Local;
+use crate::request::live_query::LiveQuery;
 
 /// Session messages may pass the limit on requests by so many. A client needs one answered to
 /// learn the fate of its updates, and even to have one refused.
@@ -39,6 +44,26 @@ pub(crate) fn local_request<S: 'static, K: 'static, T: Transaction<S, K>>(
             None
         }
     }
+}
+
+/// Takes on the subscription of a caller in this process.
+pub(crate) fn subscribe<S: 'static, Q: Query<S>>(
+    pipeline: &Pipeline<S>,
+    query: Q,
+    options: Options,
+) -> Subscription<Q::Output> {
+    let subscriptions = &pipeline.subscriptions;
+    let membership = subscriptions.membership();
+    let id = membership.id;
+    let (publisher, subscription) = subscription::channel(Arc::new(membership));
+    match arguments::encode(query).and_then(|it| LiveQuery::new::<marker::Query, Q>(&it)) {
+        Ok(query) => {
+            let request = subscriptions.first_run((id, Arc::new(publisher)), query, options);
+            submit(pipeline, request);
+        }
+        Err(cause) => publisher.offer(Err(Error::NotApplied(cause))),
+    }
+    subscription
 }
 
 /// Takes on a new request. It comes back if it can run now.

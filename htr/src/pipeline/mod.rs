@@ -12,6 +12,7 @@
 //! | [`reply`] | Its caller is told. |
 //!
 //! A request that must run again, after a conflict or a `retry`, goes back to scheduling.
+//! [`subscriptions`] makes a request for each run of a subscribed query.
 
 pub(crate) mod admission;
 mod algorithm;
@@ -20,6 +21,7 @@ pub(crate) mod delivery;
 pub(crate) mod execution;
 mod reply;
 mod scheduling;
+pub(crate) mod subscriptions;
 
 // What the stages share.
 mod alarm;

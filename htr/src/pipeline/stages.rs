@@ -14,6 +14,7 @@ use super::comparison_timer::ComparisonTimer;
 use super::context::Context;
 use super::oracle::OracleHost;
 use super::scheduling::Scheduler;
+use super::subscriptions::Subscriptions;
 use super::sweep::Sweep;
 use crate::api::error::{Failure, Never};
 use crate::api::oracle::{Load, Oracle, RunStats, Setup};
@@ -42,7 +43,8 @@ pub(crate) struct Pipeline<S> {
     pub(crate) cx: Arc<Context>,
     pub(crate) program: Program<S>,
     pub(crate) oracle: OracleHost,
-    pub(crate) scheduler: Scheduler<S>,
+    pub(crate) scheduler: Arc<Scheduler<S>>,
+    pub(crate) subscriptions: Arc<Subscriptions<S>>,
     pub(crate) outbox: CachePadded<Outbox<S>>,
     pub(super) comparison_timer: ComparisonTimer,
     pub(super) applier_stats: Mutex<ApplierStats>,
@@ -58,11 +60,16 @@ impl<S> Pipeline<S> {
         oracle: Box<dyn Oracle>,
         workers: usize,
         digest_interval: Duration,
-    ) -> Self {
+    ) -> Self
+    where
+        S: 'static,
+    {
         let cx = Arc::new(cx);
+        let scheduler = Arc::new(Scheduler::new(Arc::clone(&cx)));
         Pipeline {
             oracle: OracleHost::new(oracle, Setup::new(&program.registry.classes, workers)),
-            scheduler: Scheduler::new(Arc::clone(&cx)),
+            subscriptions: Subscriptions::new(Arc::clone(&cx), Arc::clone(&scheduler)),
+            scheduler,
             outbox: Outbox::new(Arc::clone(&cx)).into(),
             comparison_timer: ComparisonTimer::new(digest_interval),
             applier_stats: Mutex::default(),
@@ -133,6 +140,7 @@ impl<S> Pipeline<S> {
         }
         self.room_freed();
         self.give_up_overdue(now);
+        self.subscriptions.dispatch();
         true
     }
 
@@ -155,6 +163,7 @@ impl<S> Pipeline<S> {
         }
         self.scheduler.queue.close();
         self.give_up_overdue(Time::NEVER);
+        self.subscriptions.stop();
         // The timer also fails the requests that a hung applier holds.
         self.cx.alarm.lower(now);
         self.announce_stop(None);
@@ -249,6 +258,7 @@ impl<S> Pipeline<S> {
             in_flight: self.outbox.len(),
             delivered,
             sessions,
+            subscriptions: self.subscriptions.len(),
             digest_dispute,
             store: store.stats(),
         }

@@ -12,13 +12,14 @@ use htr_stm_core::Clock;
 use htr_tob::rpc::{CallerKind, Dialer};
 
 use super::submission::{Submission, decode_answer};
-use super::thread::{ClientThread, Shared};
+use super::thread::{ClientThread, Recipient, Shared};
 use crate::api::blocking;
 use crate::api::error::{Cause, Error, StartError};
 use crate::api::options::Options;
 use crate::api::pending;
 use crate::api::pending::{Callback, Interest, Pending, Reply};
-use crate::api::transaction::{Data, Portable};
+use crate::api::subscription::{self, Subscription};
+use crate::api::transaction::{Data, Portable, Query, marker};
 use crate::replicated::sessions::Answer;
 use crate::request::body::Caller;
 
@@ -47,7 +48,8 @@ impl<S> ClientBuilder<S> {
     }
 
     /// Sets how many requests may be unfinished before more are refused. The default is 65,536.
-    /// Up to 1,024 updates and 1,024 queries of them are on their way at a time.
+    /// Up to 1,024 updates and 1,024 queries of them are on their way at a time. A subscription
+    /// counts as one request for as long as it lasts.
     pub fn requests_max(mut self, requests_max: usize) -> Self {
         self.requests_max = requests_max;
         self
@@ -102,7 +104,7 @@ impl<S> ClientBuilder<S> {
 
 struct Inner {
     shared: Arc<Shared>,
-    outbox: Sender<(Submission, Box<dyn Caller>)>,
+    outbox: Sender<(Submission, Recipient)>,
     requests_max: usize,
     thread: Option<JoinHandle<()>>,
 }
@@ -205,8 +207,23 @@ impl<S> Client<S> {
         self.send(transaction, Callback(then));
     }
 
+    /// Gives the result of a query now, and again whenever it changes. It does not block.
+    ///
+    /// The handle's [`Options`] apply to the first result. A refusal takes that result's place.
+    /// After that the subscription follows the client from replica to replica, and waits for as
+    /// long as none can be reached. It ends with an error once the last clone of the client is dropped.
+    pub fn subscribe<Q: Query<S>>(&self, query: Q) -> Subscription<Q::Output> {
+        let (publisher, subscription) = subscription::channel(self.inner.shared.clone());
+        self.hand_over::<marker::Query, Q>(query, Recipient::Subscriber(publisher));
+        subscription
+    }
+
     fn send<K, T: Portable<S, K>>(&self, transaction: T, reply: impl Reply<T::Output, T::Error>) {
-        let caller: Box<dyn Caller> = Box::new(Typed(reply, PhantomData));
+        let caller = Box::new(Typed(reply, PhantomData));
+        self.hand_over(transaction, Recipient::Caller(caller));
+    }
+
+    fn hand_over<K, T: Portable<S, K>>(&self, transaction: T, caller: Recipient) {
         let Inner {
             shared,
             outbox,

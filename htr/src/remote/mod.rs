@@ -1,6 +1,7 @@
 //! Clients in other processes, and the replica's side of their connections.
 
 pub(crate) mod client;
+mod feed;
 mod link;
 pub(crate) mod logic;
 pub(crate) mod server;

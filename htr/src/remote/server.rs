@@ -8,7 +8,8 @@ use htr_stm_core::Clock;
 use htr_stm_core::shape::{Rules, Shape};
 use parking_lot::Mutex;
 
-use super::wire::{Call, Described, Reply};
+use super::feed::Feed;
+use super::wire::{Call, Described, Reply, Subscribed};
 use crate::api::error::{Cause, Error};
 use crate::api::options::Options;
 use crate::api::pending::{Interest, InterestWatcher};
@@ -21,6 +22,7 @@ use crate::pipeline::stages::Pipeline;
 use crate::replicated::sessions::{Answer, LANES};
 use crate::request::body::{Body, Caller, Remote};
 use crate::request::end::{End, RunResult, Verdict};
+use crate::request::registry::Entry;
 use crate::request::{Label, Origin, Request};
 
 /// What a connection's requests need to know of it.
@@ -101,6 +103,7 @@ pub struct Connection<S> {
     /// Weak, because the pipeline owns the network that owns its connections.
     pipeline: Weak<Pipeline<S>>,
     connection: Arc<ConnectionState>,
+    feed: Feed<S>,
 }
 
 impl<S> Connection<S> {
@@ -109,6 +112,7 @@ impl<S> Connection<S> {
         Connection {
             pipeline,
             connection,
+            feed: Feed::new(),
         }
     }
 }
@@ -164,6 +168,20 @@ impl<S: 'static> Connection<S> {
                 let described = self.describe(&pipeline, name, &arguments);
                 return caller.answer(Ok(to_bytes(&described)), Clock::default());
             }
+            Ok(Call::Subscribe {
+                id,
+                name,
+                arguments,
+                options,
+            }) => {
+                let subscribed = self.subscribe(&pipeline, id, name, arguments, options);
+                return caller.answer(Ok(to_bytes(&subscribed)), Clock::default());
+            }
+            Ok(Call::Unsubscribe(id)) => {
+                self.feed.unsubscribe(id);
+                return caller.answer(Ok(Vec::new()), Clock::default());
+            }
+            Ok(Call::Changes) => return self.feed.ask(caller),
             Ok(Call::Open) => SessionMessage::Open {
                 session: SessionId(pipeline.cx.environment.entropy()),
                 sessions_max: limits.sessions_max,
@@ -214,13 +232,45 @@ impl<S: 'static> Connection<S> {
         ticket: Option<Ticket>,
         caller: Box<dyn Caller>,
     ) {
-        let (entry, limits) = (pipeline.program.registry.find(name), &pipeline.cx.limits);
-        let Some(entry) = entry.filter(|it| (it.kind == Kind::Query) == ticket.is_none()) else {
-            return caller.refuse(unregistered(name));
+        let (entry, origin, arguments) = match self.receive(pipeline, name, arguments, ticket) {
+            Ok(received) => received,
+            Err(cause) => return caller.refuse(cause),
         };
+        let result_bytes_max = pipeline.cx.limits.result_bytes_max;
+        if let Some((label, body)) = (entry.receive)(entry, arguments, result_bytes_max, caller) {
+            let mut request = Request::new(pipeline.cx.now(), label, options, body);
+            (request.origin, request.ticket) = (origin, ticket);
+            admission::submit(pipeline, request);
+        }
+    }
+
+    fn subscribe(
+        &self,
+        pipeline: &Pipeline<S>,
+        id: RequestId,
+        name: &str,
+        arguments: &[u8],
+        options: Options,
+    ) -> Subscribed {
+        let (entry, _, arguments) = self.receive(pipeline, name, arguments, None)?;
+        let query = (entry.subscribe)(&arguments)?;
+        self.feed.subscribe(pipeline, id, query, options)
+    }
+
+    /// Finds a transaction, and gives its arguments this program's shape.
+    fn receive<'p>(
+        &self,
+        pipeline: &'p Pipeline<S>,
+        name: &str,
+        arguments: &[u8],
+        ticket: Option<Ticket>,
+    ) -> Result<(&'p Entry<S>, Origin, Vec<u8>), Cause> {
+        let (entry, limits) = (pipeline.program.registry.find(name), &pipeline.cx.limits);
+        let entry = entry.filter(|it| (it.kind == Kind::Query) == ticket.is_none());
+        let entry = entry.ok_or_else(|| unregistered(name))?;
         let (len_bytes, max_bytes) = (arguments.len(), limits.transaction_bytes_max);
         if len_bytes > max_bytes {
-            return caller.refuse(Cause::TransactionTooLarge {
+            return Err(Cause::TransactionTooLarge {
                 len_bytes,
                 max_bytes,
             });
@@ -230,17 +280,9 @@ impl<S: 'static> Connection<S> {
             Some(None) => (Origin::Client, Ok(arguments.to_vec())),
             Some(Some(convert)) => (Origin::Client, convert(arguments)),
         };
-        let arguments = match arguments {
-            Ok(arguments) => arguments,
-            Err(it) => return caller.refuse(Cause::encoding("cannot decode the arguments", it)),
-        };
-        if let Some((label, body)) =
-            (entry.receive)(entry, arguments, limits.result_bytes_max, caller)
-        {
-            let mut request = Request::new(pipeline.cx.now(), label, options, body);
-            (request.origin, request.ticket) = (origin, ticket);
-            admission::submit(pipeline, request);
-        }
+        let arguments =
+            arguments.map_err(|it| Cause::encoding("cannot decode the arguments", it))?;
+        Ok((entry, origin, arguments))
     }
 }
 

@@ -11,6 +11,8 @@ use htr_tob::rpc::{CallerKind, DialEvent, Dialer, Waker};
 
 use super::logic::{Action, ClientLogic};
 use super::submission::Submission;
+use crate::api::error::{Cause, Error};
+use crate::api::mailbox::{Publisher, Sample, Subscriber};
 use crate::api::pending::{Interest, InterestWatcher};
 use crate::format::message::RequestId;
 use crate::panic::catch_panic;
@@ -37,9 +39,24 @@ impl InterestWatcher for Shared {
     }
 }
 
+/// Who is to hear of a submission.
+pub(super) enum Recipient {
+    Caller(Box<dyn Caller>),
+    Subscriber(Publisher),
+}
+
+impl Recipient {
+    pub(super) fn refuse(self, cause: Cause) {
+        match self {
+            Recipient::Caller(caller) => caller.refuse(cause),
+            Recipient::Subscriber(publisher) => publisher.offer(Err(Error::NotApplied(cause))),
+        }
+    }
+}
+
 pub(super) struct ClientThread {
     pub(super) shared: Arc<Shared>,
-    pub(super) inbox: Receiver<(Submission, Box<dyn Caller>)>,
+    pub(super) inbox: Receiver<(Submission, Recipient)>,
     pub(super) dialer: Dialer,
     /// The next to try comes first.
     pub(super) addresses: Vec<String>,
@@ -50,6 +67,7 @@ pub(super) struct ClientThread {
 struct State {
     logic: ClientLogic,
     callers: BTreeMap<RequestId, Box<dyn Caller>>,
+    subscribers: BTreeMap<RequestId, Publisher>,
     /// The first cluster that answered. A client's clock and session mean nothing in another.
     cluster: Option<ClusterId>,
     address: String,
@@ -63,10 +81,17 @@ impl ClientThread {
             let closing = self.shared.closing.load(Ordering::SeqCst);
             // Read first: a change of interest in a request that is still in the inbox must not be lost.
             let interest_changed = self.shared.interest_changed.swap(false, Ordering::SeqCst);
-            for (submission, caller) in self.inbox.try_iter() {
-                state
-                    .callers
-                    .insert(state.logic.submit(now, submission), caller);
+            for (submission, recipient) in self.inbox.try_iter() {
+                match recipient {
+                    Recipient::Caller(caller) => {
+                        let id = state.logic.submit(now, submission);
+                        state.callers.insert(id, caller);
+                    }
+                    Recipient::Subscriber(publisher) => {
+                        let id = state.logic.subscribe(now, submission);
+                        state.subscribers.insert(id, publisher);
+                    }
+                }
             }
             if closing {
                 return self.close(state);
@@ -76,6 +101,9 @@ impl ClientThread {
                     if caller.interest() != Interest::Waiting {
                         state.logic.set_interest(id, caller.interest());
                     }
+                }
+                for (&id, _) in state.subscribers.iter().filter(|(_, it)| it.is_gone()) {
+                    state.logic.unsubscribe(id);
                 }
             }
             state.logic.handle_timeout(now);
@@ -110,6 +138,22 @@ impl ClientThread {
                         tracing::error!(panic, "a request's callback panicked");
                     }
                 }
+            }
+        }
+        while let Some((id, clock, answer)) = state.logic.poll_change() {
+            let bytes = answer.map(Arc::from).map_err(|error| *error);
+            let is_last = bytes.is_err();
+            if is_last {
+                self.shared.unfinished.fetch_sub(1, Ordering::Relaxed);
+            }
+            let news = bytes.map(|bytes| Sample { clock, bytes });
+            if let Some(publisher) = state.subscribers.get(&id)
+                && let Err(panic) = catch_panic(|| publisher.offer(news))
+            {
+                tracing::error!(panic, "a subscriber's waker panicked");
+            }
+            if is_last {
+                state.subscribers.remove(&id);
             }
         }
     }

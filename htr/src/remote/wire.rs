@@ -38,6 +38,29 @@ pub(crate) enum Call<'a> {
         name: &'a str,
         arguments: Shape,
     },
+    /// Is answered at once. The results come by [`Call::Changes`], until the connection closes.
+    Subscribe {
+        id: RequestId,
+        name: &'a str,
+        arguments: &'a [u8],
+        #[serde(with = "WireOptions")]
+        options: Options,
+    },
+    Unsubscribe(RequestId),
+    /// Is answered with a list of [`Change`]s, once one of the connection's subscriptions has any.
+    Changes,
+}
+
+/// The answer to [`Call::Subscribe`]. A refusal is within it, so that an error outside it shows
+/// that the replica does not know the call.
+pub(crate) type Subscribed = Result<(), Cause>;
+
+/// A subscription's latest result with its clock, or the error that has ended it.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Change<'a> {
+    pub(crate) id: RequestId,
+    #[serde(borrow)]
+    pub(crate) news: Result<(Clock, &'a [u8]), Error>,
 }
 
 /// The answer to [`Call::Describe`]: the shape of the replica's results, or why it will refuse.

@@ -8,6 +8,7 @@ use htr_stm_core::shape::{Projection, Resolver, Rules, Shape};
 use super::Label;
 use super::body::{Body, Caller, Remote};
 use super::end::{End, Sink, discard};
+use super::live_query::LiveQuery;
 use crate::api::error::{Cause, StartError};
 use crate::api::oracle::Class;
 use crate::api::transaction::{Access, Kind, Portable, Transaction};
@@ -56,6 +57,8 @@ pub(crate) struct Entry<S> {
     adapt: Adapt<S>,
     /// Makes the body of a remote request, or answers its caller with the reason why not.
     pub(crate) receive: Receive<S>,
+    /// For a query, takes the arguments of a client's subscription.
+    pub(crate) subscribe: fn(&[u8]) -> Result<LiveQuery<S>, Cause>,
     /// Makes what turns a client's arguments of another shape into this program's.
     pub(crate) converter: arguments::MakeConverter,
 }
@@ -84,12 +87,10 @@ impl<S: 'static> Entry<S> {
             classes,
             first_class: 0,
             classify: Box::new(move |any| any.downcast_ref().map(&classify)),
-            execute: |state, arguments, access, sink| {
-                let decoded = Unreadable::catch(|| Ok(decode::<T>(arguments)?));
-                run(decoded, state, access, sink, None)
-            },
+            execute: execute::<S, K, T>,
             adapt: adapt::<S, K, T>,
             receive: receive::<S, K, T>,
+            subscribe: LiveQuery::new::<K, T>,
             converter: arguments::converter::<T>,
         }
     }
@@ -119,6 +120,16 @@ impl<S> Entry<S> {
             subclass,
         })
     }
+}
+
+pub(super) fn execute<S, K, T: Portable<S, K>>(
+    state: &S,
+    arguments: &[u8],
+    access: Access<'_, '_>,
+    sink: Sink<'_>,
+) -> End {
+    let decoded = Unreadable::catch(|| Ok(decode::<T>(arguments)?));
+    run(decoded, state, access, sink, None)
 }
 
 #[inline]

@@ -144,6 +144,8 @@ fn publish_stats(series: &Series, stats: &Stats) {
 
     let help = "Client sessions in the cluster.";
     series.level("htr_sessions", help, stats.sessions as f64);
+    let help = "Subscriptions on this replica.";
+    series.level("htr_subscriptions", help, stats.subscriptions as f64);
     let help = "1 once another replica's digest has differed.";
     series.level("htr_digest_dispute", help, stats.digest_dispute.is_some());
     let age = (store.oldest_reader).map_or(0, |it| store.clock.0.saturating_sub(it.0));

@@ -13,7 +13,8 @@ use crate::api::options::Options;
 use crate::api::oracle::Oracle;
 use crate::api::pending::{self, Callback, Pending};
 use crate::api::stats::Stats;
-use crate::api::transaction::{Closure, Transaction};
+use crate::api::subscription::Subscription;
+use crate::api::transaction::{Closure, Query, Transaction};
 use crate::api::tx::{Tx, TxResult};
 use crate::pipeline::admission;
 use crate::pipeline::execution::run_here;
@@ -196,6 +197,14 @@ impl<S: 'static> Replica<S> {
         {
             admission::submit(self.pipeline(), request);
         }
+    }
+
+    /// Gives the result of a query now, and again whenever it changes. It does not block.
+    ///
+    /// The handle's [`Options`] apply to the first result. A refusal takes that result's place.
+    /// The subscription ends with an error if the replica stops.
+    pub fn subscribe<Q: Query<S>>(&self, query: Q) -> Subscription<Q::Output> {
+        admission::subscribe(self.pipeline(), query, self.options)
     }
 
     /// Executes a closure as an update, and blocks until it has finished.

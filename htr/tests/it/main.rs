@@ -23,6 +23,7 @@ mod shop;
 mod sickness;
 mod skipping;
 mod stopping;
+mod subscriptions;
 mod traits;
 mod transactions;
 mod upgrades;

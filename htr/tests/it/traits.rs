@@ -9,6 +9,8 @@ const _: &[fn()] = &[
     shared::<Replica<()>>,
     shared::<Client<()>>,
     shared::<Pending<String, String>>,
+    shared::<Subscription<String>>,
+    sent::<View<'static>>,
     shared::<admin::Admin>,
     shared::<admin::AdminError>,
     shared::<Error<String>>,

@@ -108,6 +108,47 @@ fn after_an_everyday_change_a_new_replica_serves_what_the_old_types_can_hold() {
 }
 
 #[test]
+fn subscriptions_on_the_new_program_go_on_through_its_switch() {
+    let (log, [_, b, c]) = trio(|_| in_mode(v1::service(), Mode::Du));
+    deposit(&b, 1, 5);
+    let mut on_old = c.replica.subscribe(Balance(1));
+    let a = Site::new(&log, 0, in_mode(v2::service(), Mode::Du));
+    let mut on_new = a.replica.subscribe(Balance(1));
+    pass(2, &[&a, &b, &c]);
+    assert_eq!(on_new.take_ready(), Some(Ok(5)));
+    deposit(&b, 1, 1);
+    pass(1, &[&a, &b, &c]);
+    assert_eq!(
+        (on_old.take_ready(), on_new.take_ready()),
+        (Some(Ok(6)), Some(Ok(6)))
+    );
+
+    let b = Site::new(&log, 1, in_mode(v2::service(), Mode::Du));
+    let (account, cents, memo) = (1, 2, "rent".into());
+    let _deposit = b.replica.submit(v2::Deposit {
+        account,
+        cents,
+        memo,
+    });
+    pass(3, &[&a, &b, &c]);
+    assert_eq!(on_new.take_ready(), Some(Ok(8)));
+    let stopped = on_old.take_ready().unwrap().unwrap_err().to_string();
+    assert!(stopped.contains("switched to another program"), "{stopped}");
+
+    // A program that migrates the data gives its first result after its switch.
+    let c = Site::new(&log, 2, in_mode(v3::service(), Mode::Du));
+    let mut migrated = c.replica.with(shop::patient()).subscribe(Balance(1));
+    pass(2, &[&a, &b, &c]);
+    assert_eq!(migrated.take_ready(), None);
+    let b = Site::new(&log, 1, in_mode(v3::service(), Mode::Du));
+    pass(5, &[&a, &b, &c]);
+    assert_eq!(migrated.take_ready(), Some(Ok(8)));
+    let _deposit = b.replica.submit(v3::Deposit { account, cents });
+    pass(1, &[&b, &c]);
+    assert_eq!(migrated.take_ready(), Some(Ok(10)));
+}
+
+#[test]
 fn an_everyday_switch_that_nobody_needs_waits_a_minute_for_the_old_replica() {
     let (log, [_, _, c]) = trio(|_| in_mode(v1::service(), Mode::Du));
     let [a, b] = [0, 1].map(|id| Site::new(&log, id, in_mode(v2::service(), Mode::Du)));

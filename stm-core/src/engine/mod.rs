@@ -13,6 +13,7 @@ pub(crate) mod collection;
 pub(crate) mod history;
 pub(crate) mod log;
 pub(crate) mod readers;
+mod recorder;
 pub(crate) mod rewind;
 pub(crate) mod scan;
 pub(crate) mod shared;

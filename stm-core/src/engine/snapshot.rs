@@ -4,12 +4,13 @@ use std::cell::RefCell;
 use std::sync::atomic::Ordering::Acquire;
 
 use super::collection::{Collection, Kind};
+use super::recorder::Recorder;
 use super::rewind::Rewind;
 use super::scan::Scan;
 use super::shared::Shared;
 use super::stripes::Stripes;
 use super::sweep::Sweep;
-use crate::id::{Clock, SchemaId};
+use crate::id::{Clock, ObjectId, SchemaId, Space};
 
 /// The words that it gives stay alive as long as it does.
 ///
@@ -19,6 +20,10 @@ pub(crate) struct Snapshot<'a> {
     pub(crate) collections: &'a [Collection],
     clock: Clock,
     rewind: RefCell<Rewind>,
+    /// A dense read takes the slow path if its stripe has reached this clock. A recording snapshot
+    /// sends every read there, so that other snapshots pay nothing for the recorder.
+    pub(crate) slow_from: Clock,
+    pub(crate) recorder: Option<Box<Recorder>>,
 }
 
 impl<'a> Snapshot<'a> {
@@ -31,6 +36,25 @@ impl<'a> Snapshot<'a> {
             collections: &shared.collections,
             clock,
             rewind: RefCell::default(),
+            slow_from: Clock(clock.0.saturating_add(1)),
+            recorder: None,
+        }
+    }
+
+    pub(crate) fn begin_recording(&mut self, objects_max: usize) {
+        self.slow_from = Clock(0);
+        self.recorder = Some(Box::new(Recorder::new(objects_max)));
+    }
+
+    /// A view calls it for each object that an optimistic run would add to its read set.
+    #[inline(always)]
+    pub(crate) fn record(&self, collection: u32, space: Space, key: u64) {
+        if let Some(recorder) = &self.recorder {
+            recorder.record(ObjectId {
+                collection,
+                space,
+                key,
+            });
         }
     }
 
@@ -83,10 +107,11 @@ impl<'a> Snapshot<'a> {
         word
     }
 
-    /// Whether reads have begun to cost enough to be worth allocating for.
+    /// Whether reads have begun to cost enough to be worth a [`Sweep`].
     #[inline]
     pub(crate) fn is_far_behind(&self) -> bool {
-        self.rewind.borrow().is_far_behind()
+        // A sweep would read past the recorder.
+        self.rewind.borrow().is_far_behind() && self.recorder.is_none()
     }
 
     /// The dense words from an index on.

@@ -89,14 +89,17 @@ impl Stripes {
         self.clocks[self.stripe_of(key)].load(Relaxed) > clock.0
     }
 
-    /// The same for the stripes of an array, in fewer steps.
+    /// Whether the stripe of an array's element has reached `clock`.
     #[inline(always)]
-    pub(crate) fn index_clashes(&self, index: usize, clock: Clock) -> bool {
+    pub(crate) fn index_reaches(&self, index: usize, clock: Clock) -> bool {
+        if self.latest.load(Relaxed) < clock.0 {
+            return false;
+        }
         let clocks = &*self.clocks;
         let stripe = index & (clocks.len() - 1);
         debug_assert_eq!(stripe, self.stripe_of(index as u64));
         // SAFETY: there is at least one stripe, so the mask is below their number.
-        unsafe { clocks.get_unchecked(stripe) }.load(Relaxed) > clock.0
+        unsafe { clocks.get_unchecked(stripe) }.load(Relaxed) >= clock.0
     }
 
     #[inline]

@@ -38,7 +38,7 @@ pub(crate) struct Reader<'r, T, S> {
     collection: &'r Collection,
     /// The collection's, copied because the compiler reloads what is in memory after each atomic.
     dense: &'r [AtomicU64],
-    clock: Clock,
+    slow_from: Clock,
     handle: Handle<T, S>,
 }
 
@@ -97,7 +97,7 @@ impl<'r> Reading<'r> {
             scratch,
             collection,
             dense: &collection.dense,
-            clock: snapshot.clock(),
+            slow_from: snapshot.slow_from,
             handle,
         }
     }
@@ -172,11 +172,14 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
         if let Some(scratch) = self.scratch {
             self.note(scratch, Space::Dense, index as u64);
         }
-        if !stripes.any_after(self.clock) || !stripes.index_clashes(index, self.clock) {
+        if !stripes.index_reaches(index, self.slow_from) {
             return Ok(word);
         }
         match self.scratch {
-            None => Ok(self.snapshot.rewind_dense(stripes, index, word)),
+            None => {
+                (self.snapshot).record(self.handle.index, Space::Dense, index as u64);
+                Ok(self.snapshot.rewind_dense(stripes, index, word))
+            }
             Some((scratch, _)) => {
                 verdict(scratch, self.snapshot.is_listed(stripes, index as u64)).map(|()| word)
             }
@@ -237,6 +240,7 @@ impl<'r, T: Value> Reader<'r, T, Keyed> {
     #[inline(always)]
     pub(crate) fn entry(&self, key: u64) -> Result<Option<Ref<'r, T>>, Conflict> {
         let Some(scratch) = self.scratch else {
+            self.snapshot.record(self.handle.index, Space::Sparse, key);
             return Ok(self.peek(key));
         };
         let word = self.snapshot.newest_sparse(self.collection, key);

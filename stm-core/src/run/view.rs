@@ -8,7 +8,7 @@ use crate::engine::readers::Pin;
 use crate::engine::shared::Shared;
 use crate::engine::snapshot::Snapshot;
 use crate::error::Conflict;
-use crate::id::Clock;
+use crate::id::{Clock, ObjectId};
 
 /// A read-only run on a snapshot. It never waits and never aborts.
 ///
@@ -55,6 +55,18 @@ impl<'a> View<'a> {
     #[inline]
     pub fn clock(&self) -> Clock {
         self.snapshot.clock()
+    }
+
+    /// Keeps a read set of up to `objects_max` objects from now on.
+    #[doc(hidden)]
+    pub fn begin_recording(&mut self, objects_max: usize) {
+        self.snapshot.begin_recording(objects_max);
+    }
+
+    /// The objects read since then, sorted and without repeats. `None` if they cannot be listed.
+    #[doc(hidden)]
+    pub fn read_set(&self) -> Option<Vec<ObjectId>> {
+        self.snapshot.recorder.as_ref()?.read_set()
     }
 }
 

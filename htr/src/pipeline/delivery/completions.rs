@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use htr_stm_core::ObjectId;
 use htr_tob::Time;
 
 use crate::api::error::{Cause, Error};
@@ -16,6 +17,9 @@ use crate::request::end::{RunResult, Verdict};
 /// Results are passed on together, but not held longer than this behind slow transactions.
 const HOLD_MAX: Duration = Duration::from_micros(500);
 
+/// One huge commit does not leave a longer buffer than this behind.
+const UPDATES_KEPT: usize = 1 << 14;
+
 /// What becomes of a request.
 pub(super) enum Next {
     Finish(Verdict),
@@ -28,6 +32,8 @@ pub(super) struct Completions<S> {
     pub(super) own_runs: Vec<Option<InFlight<S>>>,
     ready: Vec<(Request<S>, Next)>,
     ready_since: Option<Time>,
+    /// What has been committed since the last pass, which subscriptions hear of all at once.
+    pub(super) updates: Vec<ObjectId>,
 }
 
 impl<S> Completions<S> {
@@ -36,6 +42,7 @@ impl<S> Completions<S> {
             own_runs: Vec::new(),
             ready: Vec::new(),
             ready_since: None,
+            updates: Vec::new(),
         }
     }
 
@@ -97,6 +104,9 @@ impl<S> Completions<S> {
         scheduler.clock_advanced();
         let missed = scheduler.suspended.missed(&pipeline.cx.store.load());
         self.add(missed, || Next::Wake);
+        pipeline.subscriptions.committed(&self.updates);
+        self.updates.clear();
+        self.updates.shrink_to(UPDATES_KEPT);
         if self.ready.is_empty() {
             return;
         }

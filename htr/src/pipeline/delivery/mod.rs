@@ -272,6 +272,7 @@ impl<S> Delivery<S> {
         // Nobody saw what the skipped commits wrote.
         let woken = self.pipeline.scheduler.suspended.all();
         self.completions.add(woken, || Next::Wake);
+        self.pipeline.subscriptions.state_replaced();
     }
 
     /// Plans a comparison of digests if there may be commits that none has covered.

@@ -328,6 +328,7 @@ impl<S> Delivery<S> {
             let updates = self.machine.writer().last_updates();
             let woken = self.pipeline.scheduler.suspended.watching(updates);
             self.completions.add(woken, || Next::Wake);
+            self.completions.updates.extend_from_slice(updates);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod requests;
 mod shapes;
+mod subscriptions;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -19,6 +20,8 @@ use crate::format::arguments::Converter;
 use crate::format::codec::decode;
 use crate::format::message::{Epoch, Lane, RequestId, SessionId};
 use crate::replicated::sessions::Answer;
+
+const ANOTHER_VERSION: &str = "the replica sent a reply of another version";
 
 /// What the driver must do.
 #[derive(Debug)]
@@ -57,10 +60,12 @@ enum Purpose {
     Probe,
     Session,
     Describe(Arc<Types>),
+    Subscribe(RequestId),
+    Changes,
 }
 
-/// Call `handle_*`, `submit` and `cancel` in any order, then `poll_action` until it is empty,
-/// then `handle_timeout` at `poll_timeout`.
+/// Call `handle_*`, `submit`, `subscribe` and the like in any order, then `poll_action` and
+/// `poll_change` until they are empty, then `handle_timeout` at `poll_timeout`.
 #[derive(Default)]
 pub struct ClientLogic {
     link: Link,
@@ -80,6 +85,7 @@ pub struct ClientLogic {
     lanes_used: u16,
     calls: BTreeMap<CallId, Purpose>,
     shapes: shapes::Comparisons,
+    subscriptions: subscriptions::Subscriptions,
     last_call: u64,
     last_request: RequestId,
     /// No request is overdue before this.
@@ -101,13 +107,7 @@ impl ClientLogic {
 
     /// Takes a request, which ends in one [`Action::Finish`].
     pub fn submit(&mut self, now: Time, submission: Submission) -> RequestId {
-        if self.requests.is_empty() {
-            self.link.become_busy(now);
-        }
-        self.last_request.0 += 1;
-        let id = self.last_request;
-        let due = now + submission.options.time_limit();
-        self.sweep_due = Some(self.sweep_due.map_or(due, |other| other.min(due)));
+        let id = self.take_on(now, now + submission.options.time_limit());
         let request = Outstanding {
             submission,
             began: now,
@@ -120,6 +120,20 @@ impl ClientLogic {
         self.requeue(id);
         self.advance(now);
         id
+    }
+
+    /// Names a new request or subscription, which is not overdue before `due`.
+    fn take_on(&mut self, now: Time, due: Time) -> RequestId {
+        if self.is_idle() {
+            self.link.become_busy(now);
+        }
+        self.sweep_due = Some(self.sweep_due.map_or(due, |other| other.min(due)));
+        self.last_request.0 += 1;
+        self.last_request
+    }
+
+    fn is_idle(&self) -> bool {
+        self.requests.is_empty() && self.subscriptions.is_empty()
     }
 
     /// Asks to stop a request. It still ends in a `Finish` that tells what happened.
@@ -156,6 +170,7 @@ impl ClientLogic {
         self.link.closed(now, reason);
         self.calls.clear();
         self.shapes = shapes::Comparisons::default();
+        self.subscriptions.connection_lost();
         self.negotiating = false;
         self.queries_sent = 0;
         let present = self.session.map(|(session, _)| session);
@@ -181,7 +196,7 @@ impl ClientLogic {
             return;
         };
         let Ok(Reply { clock, answer }) = postcard::from_bytes(reply) else {
-            return self.handle_closed(now, "the replica sent a reply of another version");
+            return self.handle_closed(now, ANOTHER_VERSION);
         };
         self.clock = self.clock.max(clock);
         match (purpose, answer) {
@@ -193,10 +208,21 @@ impl ClientLogic {
             }
             (Purpose::Probe, Ok(_) | Err(Error::NotApplied(Cause::Overloaded { .. }))) => {
                 self.link.confirmed(now);
+                self.subscriptions.probe_answered();
+            }
+            (Purpose::Subscribe(id), answer) => {
+                if let Err(reason) = self.subscribed(id, answer) {
+                    self.handle_closed(now, &reason);
+                }
+            }
+            (Purpose::Changes, answer) => {
+                if let Err(reason) = self.changed(answer) {
+                    self.handle_closed(now, &reason);
+                }
             }
             (Purpose::Session, Ok(resumed)) => match decode(resumed) {
                 Ok(resumed) => self.resumed(now, resumed),
-                Err(_) => self.handle_closed(now, "the replica sent a reply of another version"),
+                Err(_) => self.handle_closed(now, ANOTHER_VERSION),
             },
             (Purpose::Session, Err(Error::NotApplied(Cause::SessionEvicted))) => {
                 (self.session, self.stale, self.negotiating) = (None, false, false);
@@ -230,6 +256,9 @@ impl ClientLogic {
             self.calls.remove(&call);
             self.answered(id, Err(Box::new(Error::NotApplied(cause))));
             self.advance(now);
+        } else if let Some(&Purpose::Subscribe(id)) = self.calls.get(&call) {
+            self.calls.remove(&call);
+            self.subscription_too_large(id, max_bytes);
         }
     }
 
@@ -239,16 +268,18 @@ impl ClientLogic {
             for id in self.ids(|it| self.deadline(it) <= now) {
                 self.give_up(id, self.link.trouble());
             }
-            self.sweep_due = self.requests.values().map(|it| self.deadline(it)).min();
+            self.give_up_subscriptions(now, &self.link.trouble());
+            let deadlines = self.requests.values().map(|it| self.deadline(it));
+            self.sweep_due = deadlines.chain(self.subscriptions.next_deadline()).min();
         }
         self.advance(now);
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
     pub fn poll_timeout(&self) -> Time {
-        match self.sweep_due {
-            Some(due) if !self.requests.is_empty() => due.min(self.link.due()),
-            _ => Time::NEVER,
+        match self.is_idle() {
+            true => Time::NEVER,
+            false => self.sweep_due.unwrap_or(Time::NEVER).min(self.link.due()),
         }
     }
 
@@ -259,9 +290,11 @@ impl ClientLogic {
 
     /// Fails every request and gives the session back, by the call that it returns.
     pub(crate) fn close(&mut self) -> Option<CallId> {
+        let cause = Cause::Stopped("the client was closed".to_owned());
         for id in self.ids(|_| true) {
-            self.give_up(id, Cause::Stopped("the client was closed".to_owned()));
+            self.give_up(id, cause.clone());
         }
+        self.give_up_subscriptions(Time::NEVER, &cause);
         let (session, _) = self.session.take().filter(|_| self.link.is_up())?;
         self.send(&Call::Close(session), None);
         Some(CallId(self.last_call))

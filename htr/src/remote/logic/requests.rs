@@ -7,18 +7,19 @@ use std::time::Duration;
 use htr_tob::Time;
 use htr_tob::rpc::CallId;
 
+use super::shapes::Agreement;
 use super::{Action, ClientLogic, Outstanding, Purpose, RequestState};
 use crate::api::error::{Cause, Error};
 use crate::api::pending::Interest;
 use crate::format::codec::to_bytes;
 use crate::format::message::{Epoch, Lane, RequestId, SessionId, Ticket};
 use crate::remote::link::{PROBE_GAP, Step};
-use crate::remote::submission::result_lost;
+use crate::remote::submission::{Types, result_lost};
 use crate::remote::wire::Call;
 use crate::replicated::sessions::{Answer, LANES, Resumed};
 
 /// The replica's own answer at a deadline says more than the client can, so it gets this long.
-const GRACE: Duration = Duration::from_millis(250);
+pub(super) const GRACE: Duration = Duration::from_millis(250);
 
 impl ClientLogic {
     pub(super) fn ids(&self, wanted: impl Fn(&Outstanding) -> bool) -> Vec<RequestId> {
@@ -40,7 +41,7 @@ impl ClientLogic {
     }
 
     pub(super) fn advance(&mut self, now: Time) {
-        if self.requests.is_empty() {
+        if self.is_idle() {
             return;
         }
         match self.link.step(now) {
@@ -54,6 +55,7 @@ impl ClientLogic {
         if !self.link.is_up() {
             return;
         }
+        self.send_subscriptions();
         while self.queries_sent < LANES.into()
             && let Some(id) = self.first_agreed(|it| &it.queries)
         {
@@ -104,6 +106,17 @@ impl ClientLogic {
                     self.send(&question?, Some(purpose));
                     return None;
                 }
+            }
+        }
+    }
+
+    /// What the replica makes of a type. If that is not known yet, it is asked.
+    pub(super) fn agreement(&mut self, types: &Arc<Types>) -> Option<Agreement> {
+        match self.shapes.get(types) {
+            Ok(agreement) => Some(agreement),
+            Err(question) => {
+                self.send(&question?, Some(Purpose::Describe(Arc::clone(types))));
+                None
             }
         }
     }
@@ -243,7 +256,7 @@ impl ClientLogic {
         self.send_bytes(to_bytes(call), purpose);
     }
 
-    fn send_bytes(&mut self, call: Vec<u8>, purpose: Option<Purpose>) {
+    pub(super) fn send_bytes(&mut self, call: Vec<u8>, purpose: Option<Purpose>) {
         self.last_call += 1;
         let id = CallId(self.last_call);
         self.calls.extend(purpose.map(|purpose| (id, purpose)));
