@@ -82,6 +82,8 @@ pub use id::{Clock, ObjectId, RunId};
 pub use layout::{CollectionKind, CollectionLayout, Layout};
 #[doc(hidden)]
 pub use run::borrowed::{ExclusiveMut, TxMut};
+#[doc(hidden)]
+pub use run::ending::{Ending, Ends};
 pub use run::source::{Read, ReadResult, Sink, Source, Write};
 pub use run::tx::Tx;
 pub use run::view::View;

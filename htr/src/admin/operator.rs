@@ -13,6 +13,7 @@ use super::error::AdminError;
 use super::schema::SchemaInfo;
 use super::survey::{MemberStatus, STATUS_TIMEOUT, Survey};
 use super::wire::{Call, Refusal};
+use crate::api::background;
 use crate::format::catalogue::InForce;
 use crate::replicated::backup::{self, BackupInfo};
 
@@ -40,6 +41,33 @@ impl Admin {
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
+    }
+
+    /// Starts `calls` on a thread of its own, for async code to await, since every other method
+    /// blocks. Dropping the future does not stop them.
+    ///
+    /// ```no_run
+    /// # async fn operate(admin: htr::admin::Admin) -> Result<(), htr::admin::AdminError> {
+    /// let members = admin.run_async(|admin| admin.status()).await?;
+    /// admin.run_async(|admin| admin.backup("today.backup")).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn run_async<T, F>(
+        &self,
+        calls: F,
+    ) -> impl Future<Output = Result<T, AdminError>> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce(&Admin) -> Result<T, AdminError> + Send + 'static,
+    {
+        let (admin, thread) = (
+            self.clone(),
+            thread::Builder::new().name("htr-admin".into()),
+        );
+        let done = background::spawn(thread, move || calls(&admin));
+        let no_thread = |error| AdminError::Unreachable(format!("cannot start a thread: {error}"));
+        async move { done.await.map_err(no_thread)? }
     }
 
     /// The present members, by id. It fails only if none answers.

@@ -1,5 +1,6 @@
 //! What the author of a service writes against: transactions, their handles and their options.
 
+pub(crate) mod background;
 pub(crate) mod blocking;
 pub(crate) mod error;
 pub(crate) mod limits;

@@ -1,6 +1,6 @@
 //! SplitMix64. It is written out because replaying a stored log needs the same numbers for ever.
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Random(u64);
 
 impl Random {

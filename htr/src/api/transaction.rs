@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use htr_stm_core::View;
+use htr_stm_core::{Clock, View};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -11,8 +11,14 @@ use crate::api::error::{Cause, Never};
 use crate::format::arguments;
 
 /// A value that can travel between replicas and clients. Every owned serde type is one.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be sent between replicas",
+    note = "add `#[derive(serde::Serialize, serde::Deserialize)]` to `{Self}`",
+    note = "it must also be `Send`, and borrow nothing"
+)]
 pub trait Data: Serialize + DeserializeOwned + Send + 'static {}
 
+#[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned + Send + 'static> Data for T {}
 
 /// A deterministic update of the state `S`. The oracle picks the mode of each run.
@@ -116,6 +122,10 @@ pub mod marker {
 
 /// Anything that a replica can execute: every [`Update`], [`Query`] and [`Irrevocable`].
 /// Implement one of those. `K` tells which, and is inferred.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a transaction of the service `{S}`",
+    note = "implement `Update<{S}>`, `Query<{S}>` or `Irrevocable<{S}>` for it"
+)]
 pub trait Transaction<S, K>: Send + 'static {
     /// What a commit returns.
     type Output: Send + 'static;
@@ -220,4 +230,17 @@ impl<S> Query<S> for Probe {
     type Output = ();
 
     fn run(&self, _: &S, _: &mut View<'_>) {}
+}
+
+/// A [`Probe`] that gives the clock at which it ran.
+#[derive(Serialize, serde::Deserialize)]
+pub(crate) struct ReadClock;
+
+impl<S> Query<S> for ReadClock {
+    const NAME: &'static str = "";
+    type Output = Clock;
+
+    fn run(&self, _: &S, view: &mut View<'_>) -> Clock {
+        view.clock()
+    }
 }

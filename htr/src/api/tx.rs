@@ -1,15 +1,17 @@
 //! The handles through which a running update reads, writes and ends.
 
+use std::cell::Cell;
 use std::time::{Duration, SystemTime};
 
-use htr_stm_core::{Conflict, ExclusiveMut, Read, RunId, TxMut, Write};
+use htr_stm_core::{Ending, Ends, ExclusiveMut, Read, RunId, TxMut, Write};
 
 use crate::api::random::Random;
 
-/// What the body of an update returns. `?` on a read passes a conflict up to the replica.
+/// What the body of an update returns. `?` on a read passes a conflict up to the replica, and `?`
+/// on a `Result` with the transaction's own error rolls it back.
 pub type TxResult<T, E = crate::api::error::Never> = Result<T, Abort<E>>;
 
-/// Ends a run early. It comes from a read, [`Tx::rollback`] or [`Tx::retry`]: return it.
+/// Ends a run early. It comes from `?`, [`Tx::rollback`] or [`Tx::retry`]: return it.
 #[derive(Debug)]
 #[must_use = "the run ends only if this is returned"]
 pub struct Abort<E>(pub(crate) Reason<E>);
@@ -21,10 +23,16 @@ pub(crate) enum Reason<E> {
     Rollback(E),
 }
 
-impl<E> From<Conflict> for Abort<E> {
+/// From a [`Conflict`](crate::Conflict), or from an `E` that is `Serialize`.
+#[diagnostic::do_not_recommend]
+impl<E, T: Ending + Ends<E>> From<T> for Abort<E> {
     #[inline]
-    fn from(_: Conflict) -> Self {
-        Abort(Reason::Conflict)
+    fn from(ending: T) -> Self {
+        Abort(
+            ending
+                .into_own_error()
+                .map_or(Reason::Conflict, Reason::Rollback),
+        )
     }
 }
 
@@ -40,13 +48,13 @@ pub(crate) struct Inputs {
 pub struct Tx<'a> {
     run: TxMut<'a>,
     inputs: Inputs,
-    random: Random,
+    random: Cell<Random>,
 }
 
 impl<'a> Tx<'a> {
     #[inline]
     pub(crate) fn new(run: TxMut<'a>, inputs: Inputs) -> Self {
-        let random = Random::from_wide(inputs.run.0);
+        let random = Cell::new(Random::from_wide(inputs.run.0));
         Tx {
             run,
             inputs,
@@ -71,13 +79,13 @@ impl<'a> Tx<'a> {
 pub struct IrrevocableTx<'a> {
     run: ExclusiveMut<'a>,
     inputs: Inputs,
-    random: Random,
+    random: Cell<Random>,
     replayed: bool,
 }
 
 impl<'a> IrrevocableTx<'a> {
     pub(crate) fn new(run: ExclusiveMut<'a>, inputs: Inputs, replayed: bool) -> Self {
-        let random = Random::from_wide(inputs.run.0);
+        let random = Cell::new(Random::from_wide(inputs.run.0));
         IrrevocableTx {
             run,
             inputs,
@@ -110,8 +118,12 @@ macro_rules! run_handle {
 
             /// The next of this run's random numbers, which are the same on every replica and in
             /// every replay. They are not fit for secrets.
-            pub fn random(&mut self) -> u64 {
-                self.random.next()
+            // It takes `&self`, so that it can stand among the arguments of a write.
+            pub fn random(&self) -> u64 {
+                let mut random = self.random.get();
+                let number = random.next();
+                self.random.set(random);
+                number
             }
         }
 

@@ -2,25 +2,25 @@
 
 use std::marker::PhantomData;
 use std::sync::Arc;
-use std::{fmt, io};
+use std::{fmt, io, thread};
 
 use htr_stm_core::{Clock, View};
 use htr_tob::{Control, NetworkStatus, Problem, Status};
 
-use crate::api::blocking;
 use crate::api::error::{Error, Failure};
 use crate::api::options::Options;
 use crate::api::oracle::Oracle;
 use crate::api::pending::{self, Callback, Pending};
 use crate::api::stats::Stats;
 use crate::api::subscription::Subscription;
-use crate::api::transaction::{Closure, Query, Transaction};
+use crate::api::transaction::{Closure, Query, ReadClock, Transaction};
 use crate::api::tx::{Tx, TxResult};
+use crate::api::{background, blocking};
 use crate::pipeline::admission;
 use crate::pipeline::execution::run_here;
 use crate::pipeline::stages::Pipeline;
 use crate::replicated::backup::BackupInfo;
-use crate::runtime::threads::Runtime;
+use crate::runtime::threads::{Runtime, STACK_BYTES};
 
 /// One replica of a service with state `S`.
 ///
@@ -232,9 +232,30 @@ impl<S: 'static> Replica<S> {
         self.runtime.instance.sync(self.options)
     }
 
+    /// Starts a [`sync`](Self::sync), for async code to await.
+    pub fn sync_async(&self) -> Pending<Clock> {
+        self.with(self.options.linearizable()).submit(ReadClock)
+    }
+
     /// Writes a backup while commits go on. It begins with a [`sync`](Self::sync), whose
     /// [`Error`] it wraps. [`admin::restore`](crate::admin::restore) starts a cluster from it.
     pub fn backup(&self, out: impl io::Write) -> io::Result<BackupInfo> {
         self.runtime.instance.backup(Some(self.options), out)
+    }
+}
+
+impl<S: Send + Sync + 'static> Replica<S> {
+    /// Starts a [`backup`](Self::backup) on a thread of its own, for async code to await. It gives
+    /// `out` back. Dropping the future does not stop the backup.
+    pub fn backup_async<W: io::Write + Send + 'static>(
+        &self,
+        mut out: W,
+    ) -> impl Future<Output = io::Result<(BackupInfo, W)>> + Send + use<S, W> {
+        let (instance, options) = (Arc::clone(&self.runtime.instance), self.options);
+        let thread = thread::Builder::new().name("htr-backup".into());
+        let written = background::spawn(thread.stack_size(STACK_BYTES), move || {
+            Ok((instance.backup(Some(options), &mut out)?, out))
+        });
+        async { written.await? }
     }
 }

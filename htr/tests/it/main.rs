@@ -11,6 +11,7 @@ mod deviants;
 mod digests;
 mod fixtures;
 mod hostile;
+mod idioms;
 mod lab;
 mod limits;
 mod model;

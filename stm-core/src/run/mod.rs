@@ -2,6 +2,7 @@
 
 pub(crate) mod access;
 pub(crate) mod borrowed;
+pub(crate) mod ending;
 pub(crate) mod gather;
 pub(crate) mod source;
 pub(crate) mod tx;

@@ -20,8 +20,14 @@ use crate::wire::{Input, put_varint};
 /// Values travel as [postcard](https://docs.rs/postcard), which is not self-describing. A value
 /// that needs more (an untagged enum, a flattened struct) is refused with an
 /// [`EncodeError`](crate::EncodeError) when it is written. Skipped fields are reset on commit.
+#[diagnostic::on_unimplemented(
+    message = "a collection cannot hold a `{Self}`",
+    note = "add `#[derive(serde::Serialize, serde::Deserialize)]` to `{Self}`",
+    note = "it must also be `Send` and `Sync`, and borrow nothing"
+)]
 pub trait Value: Serialize + DeserializeOwned + Send + Sync + 'static {}
 
+#[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for T {}
 
 /// Why a value cannot be stored.
