@@ -311,6 +311,12 @@ impl Harness for Application {
         Stamp(self.port.entropy())
     }
 
+    fn interleave(&self) {
+        if self.port.rng.lock().percent(30) {
+            self.apply_under_run();
+        }
+    }
+
     fn irrevocable_ran(&self, request: RequestId, stamp: Stamp, replayed: bool) {
         if self.has_crashed() || self.poison.kills(request, self.id) {
             self.has_crashed.store(true, Ordering::Relaxed);

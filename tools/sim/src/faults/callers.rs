@@ -33,6 +33,9 @@ impl World {
         if self.rng.percent(5) {
             self.cancel_latest(caller);
         }
+        if self.rng.percent(15) {
+            self.subscribe(caller);
+        }
         let gap = self.rng.up_to(self.plan.burst_gap_max);
         self.queue.after(gap, Event::Burst);
     }

@@ -62,7 +62,7 @@ impl World {
         }
     }
 
-    fn drive_client(&mut self, client: usize) {
+    pub fn drive_client(&mut self, client: usize) {
         while let Some(action) = self.clients[client].logic.poll_action() {
             match action {
                 Action::Connect => {
@@ -90,6 +90,7 @@ impl World {
                 }
             }
         }
+        self.collect_remote_changes(client);
         self.observer.check(self.clients[client].check_clock());
         let due = self.clients[client].logic.poll_timeout();
         if self.clients[client].wakeup.lower(due) {

@@ -93,6 +93,8 @@ paths! {
     TooLarge = "request: too large in both modes",
     Overloaded = "request: refused by a full replica",
     NoSpace = "request: refused for a lack of space",
+    SubscriptionChanged = "subscription: changed result",
+    SubscriptionMoved = "subscription: result through another connection",
     ReplyLost = "session: reply lost",
     ResultRecovered = "session: result fetched through another connection",
     Evicted = "session: evicted",

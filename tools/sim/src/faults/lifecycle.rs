@@ -104,6 +104,7 @@ impl World {
             // An adaptive window is never smaller than this.
             in_flight_max: self.plan.limits.in_flight_max.min(1024),
             waiting: Vec::new(),
+            subscribers: Vec::new(),
             connections: BTreeMap::new(),
             applied_before: machine.applied,
             backed_up: false,

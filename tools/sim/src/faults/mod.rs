@@ -35,6 +35,7 @@ mod requests;
 mod runner;
 mod slowness;
 mod state_loss;
+mod subscribers;
 mod tasks;
 mod workload;
 mod world;

@@ -184,6 +184,7 @@ fn limits(rng: &mut Rng) -> Limits {
     limits.in_flight_max = rng.pick(&[2, 1000, limits.in_flight_max]);
     limits.sessions_max = rng.pick(&[1, 2, 16]);
     limits.session_bytes_max = rng.pick(&[20, 10_000]);
+    limits.subscription_gap = rng.pick(&[Duration::ZERO, limits.subscription_gap]);
     limits
 }
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use htr::Replica;
 use htr::sans_io::{self, Connection, Worker};
+use htr::{Replica, Subscription};
 use htr_paxos::disk::{Disk, DiskDone, DiskOp};
 use htr_paxos::protocol::Protocol;
 use htr_paxos::protocol::invariants::{Phase, View};
@@ -18,6 +18,7 @@ use super::event::{ConnectionId, MachineId};
 use super::observer::Observer;
 use super::port::Port;
 use super::requests::Waiting;
+use super::subscribers::Subscriber;
 use super::workload::{State, Version};
 use crate::event_queue::Wakeup;
 
@@ -34,6 +35,7 @@ pub struct Process {
     /// With so many broadcasts under way, updates stay in the worker's queue.
     pub in_flight_max: usize,
     pub waiting: Vec<Waiting>,
+    pub subscribers: Vec<(Subscription<Vec<u64>>, Subscriber)>,
     pub connections: BTreeMap<ConnectionId, Connection<State>>,
     /// How far earlier processes of this replica applied the stream.
     pub applied_before: Position,

@@ -87,7 +87,8 @@ impl World {
         }
         let missing = members.iter().find_map(|id| self.member_behind(*id));
         let missing = missing.or_else(|| self.request_standing_still(&members));
-        missing.or_else(|| self.unfinished_request(&members))
+        let missing = missing.or_else(|| self.unfinished_request(&members));
+        missing.or_else(|| self.stale_subscriber(&members))
     }
 
     /// By a replica's own count, every request that it has not finished must be suspended.

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::check::{Verdict, ensure};
 use super::event::{ConnectionId, MachineId};
+use super::subscribers::Subscriber;
 use super::workload::{RequestId, Stamp, Version, Work};
 use crate::event_queue::Wakeup;
 
@@ -93,6 +94,7 @@ pub struct Client {
     /// When the last call and the last reply arrive, since a connection keeps their order.
     pub arrivals: [Time; 2],
     pub requests: BTreeMap<sans_io::RequestId, Sent>,
+    pub subscribers: BTreeMap<sans_io::RequestId, Subscriber>,
     pub wakeup: Wakeup,
     /// The newest version that an answer has shown it.
     pub seen: Version,

@@ -229,6 +229,7 @@ impl World {
     /// Passes on what a call into the replica has brought about.
     pub fn after_replica(&mut self, id: MachineId) {
         self.collect_results(id);
+        self.collect_local_changes(id);
         self.send_replies();
         let Some(process) = &self.machines[id].process else {
             return;

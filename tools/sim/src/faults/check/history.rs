@@ -116,6 +116,13 @@ impl History {
         Replay::new(&self.model, self.version(), Stamp(0)).look(op)
     }
 
+    /// What `ops` give together at `version`, if there has been one.
+    pub fn read_at(&self, ops: &[ReadOp], version: Version) -> Option<Vec<u64>> {
+        let model =
+            (version <= self.version()).then(|| Replay::new(&self.model, version, Stamp(0)));
+        model.map(|mut model| ops.iter().map(|op| model.look(*op)).collect())
+    }
+
     /// Whether any replica has reported its state at `position`.
     pub fn knows(&self, position: Position) -> bool {
         self.points.contains_key(&position)

@@ -22,6 +22,8 @@ pub enum Rule {
     Certification,
     /// A suspended `retry` is woken as soon as something that it read has changed.
     Wakeup,
+    /// A subscriber gets true results in order, and in the end the latest.
+    Subscription,
     /// Every run, however it ends, reads the state that its replica had when it began.
     Opacity,
     /// No request reads a state older than it was promised.

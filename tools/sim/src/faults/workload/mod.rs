@@ -13,7 +13,7 @@ pub use mix::Mix;
 pub use model::{Model, Object, Version};
 pub use program::Program;
 pub use replay::Replay;
-pub use service::{Change, Effect, Harness, Look, State, service};
+pub use service::{Change, Effect, Harness, Look, State, Watch, service};
 pub use table::Sizes;
 pub use work::{
     ArrayName, Collections, Ending, Key, PLANNED_PANIC, ReadOp, RequestId, Stamp, Step, Work,

@@ -19,6 +19,8 @@ pub trait Harness: Send + Sync {
     fn perform(&self, work: &Work, collections: &mut dyn Collections, stamp: Stamp) -> Ending;
     /// A stamp for a run that has no random source.
     fn fresh_stamp(&self) -> Stamp;
+    /// May let the applier work in the middle of a run.
+    fn interleave(&self);
     fn irrevocable_ran(&self, request: RequestId, stamp: Stamp, replayed: bool);
 }
 
@@ -36,7 +38,7 @@ pub fn service(program: Program, sizes: Sizes, harness: Arc<dyn Harness>) -> Ser
         false => service.update::<Change<1>>().irrevocable::<Effect<1>>(),
         true => service.update::<Change<2>>().irrevocable::<Effect<2>>(),
     };
-    service.query::<Look>()
+    service.query::<Look>().query::<Watch>()
 }
 
 impl State {
@@ -109,6 +111,31 @@ impl Query<State> for Look {
         let stamp = state.harness.fresh_stamp();
         (state.harness).perform(&self.0.decode(), &mut Reading(&state.table, view), stamp);
         stamp
+    }
+}
+
+/// A query to subscribe to. Its reads are encoded, which keeps its shape small.
+#[derive(Serialize, Deserialize)]
+pub struct Watch(Vec<u8>);
+
+impl Watch {
+    pub fn new(ops: &[ReadOp]) -> Self {
+        Self(postcard::to_stdvec(ops).expect("reads are plain data"))
+    }
+}
+
+impl Query<State> for Watch {
+    const NAME: &str = "watch";
+    type Output = Vec<u64>;
+
+    fn run(&self, state: &State, view: &mut View<'_>) -> Vec<u64> {
+        let ops: Vec<ReadOp> = postcard::from_bytes(&self.0).expect("it was encoded here");
+        let read = |op| {
+            let value = state.table.read(view, op).expect("a view has no conflicts");
+            state.harness.interleave();
+            value
+        };
+        ops.into_iter().map(read).collect()
     }
 }
 
