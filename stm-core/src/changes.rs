@@ -13,6 +13,7 @@ use crate::value::bucket::Bucket;
 use crate::value::codec::Owned;
 use crate::value::encoding::{Unstorable, Value, as_stored};
 use crate::value::inline::pack;
+use crate::value::key::Key;
 
 /// A key or a value on its way through migrations.
 pub(crate) type Erased = Box<dyn Any>;
@@ -48,8 +49,14 @@ pub(crate) struct Contents {
     pub(crate) kind: CollectionKind,
     pub(crate) key: Type,
     pub(crate) value: Type,
-    /// Makes an entry into an object key and a word of the collection.
-    pub(crate) store: fn(Erased, Erased) -> Result<(u64, Owned), Unstorable>,
+    /// Makes an entry into a word of the collection, and says where it goes.
+    pub(crate) store: fn(Erased, Erased) -> Result<(Place, Owned), Unstorable>,
+}
+
+pub(crate) enum Place {
+    Object(u64),
+    /// In an ordered map.
+    Sorted(Key),
 }
 
 impl Contents {
@@ -60,8 +67,11 @@ impl Contents {
                 as_stored::<V>(unerase(value))?,
             );
             Ok(match pack(&key) {
-                Some(word) => (word, Owned::new(value)),
-                None => (fingerprint(&key), Owned::new(Bucket::single(key, value))),
+                Some(word) => (Place::Object(word), Owned::new(value)),
+                None => (
+                    Place::Object(fingerprint(&key)),
+                    Owned::new(Bucket::single(key, value)),
+                ),
             })
         };
         Self {
@@ -69,6 +79,18 @@ impl Contents {
             key: Type::of::<K>(),
             value: Type::of::<V>(),
             store,
+        }
+    }
+
+    pub(crate) fn sorted<K: Value + Ord, V: Value>() -> Self {
+        Self {
+            kind: CollectionKind::OrderedMap,
+            key: Type::of::<K>(),
+            value: Type::of::<V>(),
+            store: |key, value| {
+                let place = Place::Sorted(Key::checked::<K>(&unerase(key))?);
+                Ok((place, Owned::new(as_stored::<V>(unerase(value))?)))
+            },
         }
     }
 }
@@ -183,7 +205,7 @@ impl Changes {
                 return Err(format!("it has two migrations to version {}", step.version));
             } else if step.version < version {
                 return Err(format!("it lacks a migration to version {version}"));
-            } else if step.keys.is_some() && contents.kind != CollectionKind::Map {
+            } else if step.keys.is_some() && !contents.kind.has_keys() {
                 return Err("it is not a map, so it has no keys to migrate".into());
             }
             for (needed, types) in [(&mut key, step.keys), (&mut value, Some(step.values))] {

@@ -88,7 +88,14 @@ impl Committer {
             return Err(DescriptorError::NeedsCheckpoint);
         }
         // SAFETY: we are the writer.
-        unsafe { certify(&self.shared, descriptor, &mut self.sections) }
+        unsafe {
+            certify(
+                &self.shared,
+                &self.history.written,
+                descriptor,
+                &mut self.sections,
+            )
+        }
     }
 
     /// Commits the descriptor that was last certified.
@@ -195,6 +202,12 @@ unsafe fn install(collections: &[Collection], history: &mut History, clock: Cloc
         Next::Value(value) => Some(value.into_word()),
         Next::Counter(count) => Some(count),
         Next::Absent => None,
+        // SAFETY: the draft that follows drops that word from the tree.
+        Next::Replaces(old) => return unsafe { history.record(collection, id, clock, old) },
+        // SAFETY: we are the writer, and store the word below.
+        Next::Version(draft) => unsafe {
+            Some(history.replace_version((id.collection, collection), clock, *draft))
+        },
     };
     match id.space {
         Space::Dense => {

@@ -13,6 +13,7 @@ use crate::shape::{Shape, ValueError};
 use crate::value::codec::{Codec, inline_codec};
 use crate::value::encoding::Value;
 use crate::value::inline::is_inline;
+use crate::value::key::Key;
 use crate::wire::{Input, put_varint};
 
 /// The collections of a store, in enough detail to read its data without its program.
@@ -48,6 +49,8 @@ pub enum CollectionKind {
     Heap,
     /// A [`Queue`](crate::Queue).
     Queue,
+    /// An [`OrderedMap`](crate::OrderedMap).
+    OrderedMap,
 }
 
 /// A key or value type.
@@ -89,7 +92,7 @@ impl TryFrom<Vec<CollectionLayout>> for Layout {
         let number = TypeLayout::of::<u64>(&Samples::default());
         let is_valid = |collection: &CollectionLayout| {
             let fits = |part: &TypeLayout| part.inline == part.inline_codec().is_some();
-            (collection.kind == CollectionKind::Map || collection.key == number)
+            (collection.kind.has_keys() || collection.key == number)
                 && fits(&collection.key)
                 && fits(&collection.value)
         };
@@ -119,7 +122,7 @@ impl CollectionLayout {
 
     /// The shape of a map's keys.
     pub fn key(&self) -> Option<&Shape> {
-        (self.kind == CollectionKind::Map).then_some(&self.key.shape)
+        self.kind.has_keys().then_some(&self.key.shape)
     }
 
     /// The shape of its values.
@@ -140,6 +143,14 @@ impl CollectionLayout {
         self.kind.engine_kind(!self.key.inline)
     }
 
+    pub(crate) fn is_ordered(&self) -> bool {
+        self.engine_kind() == Kind::Ordered
+    }
+
+    pub(crate) fn has_buckets(&self) -> bool {
+        self.engine_kind() == Kind::Map { hashed: true }
+    }
+
     pub(crate) fn is_regular(&self) -> bool {
         self.key.regular.and(self.value.regular) == Regular::Yes
     }
@@ -150,7 +161,7 @@ impl CollectionLayout {
 
     /// The type that one word stands for: a value, or a bucket of entries.
     pub(crate) fn word(&self) -> TypeLayout {
-        if self.key.inline {
+        if !self.has_buckets() {
             return self.value.clone();
         }
         TypeLayout {
@@ -165,11 +176,16 @@ impl CollectionLayout {
             key: self.key.shape.clone(),
             value: self.value.shape.clone(),
             key_codec: self.key.inline_codec(),
+            is_ordered: self.is_ordered(),
         }
     }
 }
 
 impl CollectionKind {
+    pub(crate) fn has_keys(self) -> bool {
+        matches!(self, Self::Map | Self::OrderedMap)
+    }
+
     pub(crate) fn engine_kind(self, hashed: bool) -> Kind {
         match self {
             Self::Var => Kind::Array { len: 1 },
@@ -178,6 +194,7 @@ impl CollectionKind {
             },
             Self::Map | Self::Heap => Kind::Map { hashed },
             Self::Queue => Kind::Queue,
+            Self::OrderedMap => Kind::Ordered,
         }
     }
 }
@@ -204,16 +221,23 @@ pub(crate) struct Entries {
     pub(crate) key: Shape,
     value: Shape,
     key_codec: Option<&'static dyn Codec>,
+    is_ordered: bool,
 }
 
 impl Entries {
     /// Takes the word of the object `object_key` off `input`, and visits its encoded entries.
+    /// An ordered map has no object keys, and its own key comes before the word.
     pub(crate) fn take<E: From<ValueError>>(
         &self,
         object_key: u64,
         input: &mut Input<'_>,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
+        if self.is_ordered {
+            let key = input.name().map_err(|cut| ValueError::new(cut.0))?;
+            let key = self.key.key_to_postcard(&Key::from_bytes(key))?;
+            return visit(&key, self.value.split(&mut input.0)?);
+        }
         let Some(codec) = self.key_codec else {
             let entries = self.take_bucket(input)?;
             return entries
@@ -287,6 +311,7 @@ impl fmt::Display for CollectionKind {
             Self::Map => f.write_str("map"),
             Self::Heap => f.write_str("heap"),
             Self::Queue => f.write_str("queue"),
+            Self::OrderedMap => f.write_str("ordered map"),
         }
     }
 }

@@ -10,8 +10,9 @@
 //! | [`Tx`] | any thread | once its descriptor is certified | yes |
 //! | [`Exclusive`] | on the writer | when it commits | no |
 //!
-//! A [`Schema`] declares the collections: [`Var`], [`Array`], [`Map`], [`Queue`] and [`Heap`].
-//! When their types change, [`Writer::compare`] says how the program fits the stored [`Layout`].
+//! A [`Schema`] declares the collections: [`Var`], [`Array`], [`Map`], [`OrderedMap`], [`Queue`] and
+//! [`Heap`]. When their types change, [`Writer::compare`] says how the program fits the stored
+//! [`Layout`].
 //!
 //! ```
 //! use htr_stm_core::{Conflict, RunId, Schema, Scratch};
@@ -74,6 +75,8 @@ pub use checkpoint::write::Checkpoint;
 pub use collections::array::Array;
 pub use collections::heap::{Heap, Link};
 pub use collections::map::Map;
+pub use collections::ordered_map::{OrderedMap, Range};
+pub use collections::prefix::Prefix;
 pub use collections::queue::Queue;
 pub use collections::var::Var;
 pub use error::{Conflict, DescriptorError, EncodeError, RestoreError, SchemaError};

@@ -15,6 +15,7 @@ use crate::shape::samples::Samples;
 use crate::value::bucket::Buckets;
 use crate::value::codec::{Owned, codec_of};
 use crate::value::encoding::{Unstorable, Value, as_stored};
+use crate::value::key::{Key, KeyError};
 
 /// At 48 bytes a record, the log levels off at 24 MiB.
 const HORIZON_UPDATES: u64 = 1 << 19;
@@ -51,6 +52,8 @@ pub(crate) struct Handle<T, S> {
 pub(crate) enum Elements {}
 /// The values are the sparse words, and the dense words are counters.
 pub(crate) enum Keyed {}
+/// The values are the words of a tree.
+pub(crate) enum Sorted {}
 
 impl Schema {
     /// A schema with no collections.
@@ -119,6 +122,29 @@ impl Schema {
         self.declare(name, contents, buckets, Box::new(fill))
     }
 
+    pub(crate) fn declare_sorted<K: Value + Ord, V: Value, I: Iterator<Item = (K, V)>>(
+        &mut self,
+        name: &str,
+        initial: impl Fn() -> I + Send + 'static,
+    ) -> Handle<V, Sorted> {
+        let fill = move |collection: &mut Collection| {
+            let mut last: Option<(K, Key)> = None;
+            for (key, value) in initial() {
+                let encoded = Key::checked(&key)?;
+                if last.is_some_and(|last| last.0.cmp(&key) != last.1.cmp(&encoded)) {
+                    return Err(KeyError::OtherOrder.into());
+                }
+                // SAFETY: the collection is declared below, with the codec of `V`.
+                unsafe { collection.fill_sorted(&encoded, Owned::new(as_stored(value)?)) };
+                last = Some((key, encoded));
+            }
+            Ok(())
+        };
+        let handle = self.declare(name, Contents::sorted::<K, V>(), None, Box::new(fill));
+        self.declared[handle.index as usize].is_key = Key::is_of::<K>;
+        handle
+    }
+
     fn declare<T: Value, S>(
         &mut self,
         name: &str,
@@ -132,6 +158,7 @@ impl Schema {
             kind: contents.kind.engine_kind(buckets.is_some()),
             codec: codec_of::<T>(),
             buckets,
+            is_key: |_| false,
         });
         self.contents.push(contents);
         self.initialisers.push(fill);

@@ -1,14 +1,17 @@
 //! The read set and the updates of a run, kept by collection.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 
+use crate::engine::collection::MAP_CONTENTS;
+use crate::engine::ordered::span::{Span, Spans};
 use crate::hash::KeyMap;
 use crate::id::{ObjectId, RunId, Space};
 use crate::read_log::ReadLog;
 use crate::value::codec::Owned;
 use crate::value::encoding::Unstorable;
+use crate::value::key::{Key, object_key};
 
 /// Up to this many updates of a collection are searched without an index.
 const UNINDEXED_MAX: usize = 8;
@@ -45,6 +48,18 @@ pub(crate) struct Part {
     pub(crate) popped: u64,
     /// An update that could not be made. It fails the commit.
     pub(crate) unstorable: Option<Unstorable>,
+    pub(crate) ordered: OrderedPart,
+}
+
+/// What only an ordered map needs.
+#[derive(Default)]
+pub(crate) struct OrderedPart {
+    /// The place of each key among the updates.
+    pub(crate) positions: BTreeMap<Key, usize>,
+    /// Two for each scan: what it has read from its front, and from its back.
+    pub(crate) spans: RefCell<Vec<Span>>,
+    /// The run has popped all the entries outside this, so a scan need not step over each again.
+    pub(crate) unpopped: Option<Span>,
 }
 
 pub(crate) struct Update {
@@ -138,6 +153,15 @@ impl Scratch {
                 });
                 self.read_set.extend(ids);
             }
+            // No object stands for a range, so the one that every write to its map touches does.
+            let spans = self.parts[collection as usize].ordered.spans.get_mut();
+            if spans.iter().any(|span| !span.is_empty()) {
+                self.read_set.push(ObjectId {
+                    collection,
+                    space: Space::Dense,
+                    key: MAP_CONTENTS as u64,
+                });
+            }
         }
         self.read_set.sort_unstable();
         self.read_set.dedup();
@@ -154,7 +178,8 @@ impl fmt::Debug for Scratch {
 impl Part {
     #[inline]
     pub(crate) fn read_count(&self) -> usize {
-        self.reads.iter().map(ReadLog::len).sum()
+        let scans = self.ordered.spans.borrow().len() / 2;
+        self.reads.iter().map(ReadLog::len).sum::<usize>() + scans
     }
 
     #[inline]
@@ -197,7 +222,40 @@ impl Part {
         self.positions.get(&key).copied()
     }
 
+    /// Like [`Part::own`], for an ordered map.
+    #[inline]
+    pub(crate) fn own_entry(&self, key: &Key) -> Option<Option<u64>> {
+        let position = self.ordered.positions.get(key)?;
+        Some(self.updates[*position].word())
+    }
+
+    /// The run's first or last write in a span that is not empty.
+    pub(crate) fn first_in(&self, span: &Span, backwards: bool) -> Option<(&Key, Option<u64>)> {
+        let mut writes = self.ordered.positions.range::<Key, _>(span.bounds());
+        let (key, &position) = if backwards {
+            writes.next_back()
+        } else {
+            writes.next()
+        }?;
+        Some((key, self.updates[position].word()))
+    }
+
+    /// Like [`Part::write`], for an ordered map.
+    pub(crate) fn write_entry(&mut self, key: Key, value: Option<Owned>) {
+        (self.ordered.unpopped).take_if(|unpopped| !unpopped.contains(&key));
+        let position = self.ordered.positions.entry(key).or_insert_with_key(|key| {
+            self.updates.push(Update {
+                key: object_key(key),
+                value: None,
+                merge: false,
+            });
+            self.updates.len() - 1
+        });
+        self.updates[*position].value = value;
+    }
+
     fn clear(&mut self) {
+        self.ordered.clear();
         for keys in &mut self.reads {
             keys.keys_mut().clear();
             keys.keys_mut().shrink_to(KEPT_ENTRIES_MAX);
@@ -217,6 +275,24 @@ impl Part {
         (self.growth, self.popped, self.unstorable) = (0, 0, None);
         self.counted.set(0);
         self.touched.set(false);
+    }
+}
+
+impl OrderedPart {
+    /// All that the run's scans have read.
+    pub(crate) fn scanned(&self) -> Spans {
+        Spans::union(self.spans.borrow().clone())
+    }
+
+    #[inline]
+    fn clear(&mut self) {
+        let spans = self.spans.get_mut();
+        if !spans.is_empty() || !self.positions.is_empty() {
+            spans.clear();
+            spans.shrink_to(KEPT_ENTRIES_MAX);
+            self.positions.clear();
+            self.unpopped = None;
+        }
     }
 }
 

@@ -54,6 +54,7 @@ impl<'a> CheckpointReader<'a> {
     }
 
     /// Reads a collection's list. `take` gets each object's key, and must take its word.
+    /// For an ordered map it gets zero, and must take the key too.
     #[inline]
     pub(crate) fn each_word<E: From<RestoreError>>(
         &mut self,
@@ -61,6 +62,9 @@ impl<'a> CheckpointReader<'a> {
         mut take: impl FnMut(u64, &mut Input<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         let malformed = |malformed| E::from(RestoreError::from(malformed));
+        if heading.kind == Kind::Ordered {
+            return self.0.each(|item| take(0, item));
+        }
         let Kind::Array { len } = heading.kind else {
             return self
                 .0
@@ -92,11 +96,12 @@ fn take_heading(item: &mut Input<'_>) -> Result<Heading, Malformed> {
         Kind::Map { hashed: false },
         Kind::Map { hashed: true },
         Kind::Queue,
+        Kind::Ordered,
     ];
     let kind = kinds.into_iter().find(|kind| kind.code() == code);
     let kind = kind.ok_or(Malformed("it holds an unknown kind of collection"))?;
     let counters = match kind {
-        Kind::Array { .. } => [0; 2],
+        Kind::Array { .. } | Kind::Ordered => [0; 2],
         _ => [first, item.varint()?],
     };
     Ok(Heading {
@@ -129,7 +134,7 @@ impl Heading {
     }
 
     pub(crate) fn set_counters(&self, collection: &mut Collection) {
-        if !matches!(collection.declared.kind, Kind::Array { .. }) {
+        if !matches!(collection.declared.kind, Kind::Array { .. } | Kind::Ordered) {
             for (word, counter) in collection.dense.iter().zip(self.counters) {
                 word.store(counter, Relaxed);
             }

@@ -12,8 +12,9 @@ use crate::engine::collection::{Collection, Kind};
 use crate::engine::history::History;
 use crate::engine::shared::Shared;
 use crate::error::{Malformed, RestoreError};
-use crate::id::{Clock, ObjectId};
+use crate::id::{Clock, ObjectId, Space};
 use crate::schema::Schema;
+use crate::value::key::{Key, object_key, put_key};
 
 /// With an adapter the checkpoint is of its layout, which the new store follows too.
 pub(crate) fn restore(
@@ -44,7 +45,7 @@ pub(crate) fn restore(
             form(index),
         )?;
     }
-    let history = read_log(&mut reader.0, &header, &shared, &listed)?;
+    let history = read_log(&mut reader.0, &header, &mut shared, &listed)?;
     let mut must_reread = false;
     for index in (0..is_new.len()).filter(|&index| is_new[index]) {
         schema.initialise(&mut shared.collections, index)?;
@@ -77,12 +78,21 @@ pub(crate) fn read_contents(
 ) -> Result<(), RestoreError> {
     heading.set_counters(collection);
     reader.each_word(heading, |key, input| {
+        let sorted = match collection.is_ordered() {
+            true => Some(
+                collection
+                    .key(input.name()?)
+                    .map_err(|why| heading.mismatch(why))?,
+            ),
+            false => None,
+        };
         let value = form.decode(collection, input);
         let value = value.map_err(|reason| heading.mismatch(reason))?;
         // SAFETY: the value comes from the collection's own codec.
         unsafe {
-            match collection.declared.kind {
-                Kind::Array { .. } => collection.fill_element(key as usize, value),
+            match (sorted, collection.declared.kind) {
+                (Some(key), _) => _ = collection.fill_sorted(&key, value),
+                (_, Kind::Array { .. }) => collection.fill_element(key as usize, value),
                 _ => _ = collection.fill_key(key, value),
             }
         }
@@ -94,15 +104,17 @@ pub(crate) fn read_contents(
 fn read_log(
     list: &mut ListReader<'_>,
     header: &Header,
-    shared: &Shared,
+    shared: &mut Shared,
     listed: &[u32],
 ) -> Result<History, RestoreError> {
     const IMPOSSIBLE: Malformed = Malformed("its log holds an impossible update");
     let mut history = History::default();
     let mut clock = header.horizon;
+    // The keys that each commit wrote to each ordered map.
+    let mut written: Vec<((u32, Clock), Vec<u8>)> = Vec::new();
     list.each(|item| {
         clock = Clock(clock.0.saturating_add(item.varint()?));
-        let (place, key) = (item.varint()?, item.varint()?);
+        let place = item.varint()?;
         let rank = usize::try_from(place >> 1).map_err(|_| IMPOSSIBLE)?;
         let index = *listed.get(rank).ok_or(IMPOSSIBLE)?;
         let collection = &shared.collections[index as usize];
@@ -113,6 +125,16 @@ fn read_log(
         if clock <= header.horizon || clock > header.clock {
             return Err(IMPOSSIBLE.into());
         }
+        let key = if collection.is_ordered() && space == Space::Sparse {
+            let key = Key::from_bytes(item.name()?);
+            let same = written.pop_if(|last| last.0 == (index, clock));
+            let (commit, mut keys) = same.unwrap_or(((index, clock), Vec::new()));
+            put_key(&mut keys, &key);
+            written.push((commit, keys));
+            object_key(&key)
+        } else {
+            item.varint()?
+        };
         // SAFETY: there is no old word.
         unsafe {
             history.record(
@@ -128,5 +150,9 @@ fn read_log(
         };
         Ok::<_, RestoreError>(())
     })?;
+    for ((index, clock), keys) in written {
+        let version = shared.collections[index as usize].version_mut();
+        version.later = history.written.push(index, &version.later, clock, &keys);
+    }
     Ok(history)
 }

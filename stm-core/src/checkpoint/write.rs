@@ -6,14 +6,17 @@ use super::list::ListWriter;
 use super::{FORMAT, MAGIC};
 use crate::adapter::{Adapter, Form};
 use crate::committer::Committer;
-use crate::engine::collection::{Collection, Kind};
+use crate::engine::collection::{Collection, Kind, MAP_LEN};
 use crate::engine::log::Records;
+use crate::engine::ordered::written::Later;
 use crate::engine::readers::DetachedPin;
 use crate::engine::shared::Shared;
 use crate::engine::snapshot::Snapshot;
 use crate::error::DescriptorError;
-use crate::id::Clock;
+use crate::id::{Clock, Space};
 use crate::platform::Arc;
+use crate::value::encoding::Unstorable;
+use crate::value::key::put_key;
 use crate::wire::{put_name, put_varint};
 
 /// A store at one commit, ready to be written out. Like a view, it holds memory until it is
@@ -28,6 +31,8 @@ pub struct Checkpoint {
     horizon_updates: u64,
     digest: u64,
     records: Records,
+    /// By collection, the keys that the records of an ordered map stand for.
+    written: Vec<Option<Later>>,
     adapter: Option<std::sync::Arc<Adapter>>,
     is_known: bool,
 }
@@ -44,6 +49,15 @@ impl Checkpoint {
             horizon_updates: committer.horizon_updates,
             digest: committer.digest,
             records: committer.history.log().after(shared.horizon()),
+            written: (0..shared.collections.len() as u32)
+                .map(|index| {
+                    committer
+                        .history
+                        .written
+                        .after(index, shared.horizon())
+                        .cloned()
+                })
+                .collect(),
             adapter: committer.adapter().cloned(),
             is_known: !committer.needs_checkpoint,
         }
@@ -103,6 +117,8 @@ impl Checkpoint {
         for (rank, &index) in (0_u64..).zip(listed) {
             ranks[index as usize] = rank;
         }
+        let written = self.written.iter();
+        let mut keys: Vec<_> = written.map(|it| it.as_ref().map(Later::keys)).collect();
         let mut last = self.horizon;
         let records = self
             .records
@@ -115,7 +131,14 @@ impl Checkpoint {
                 item,
                 ranks[record.collection as usize] << 1 | record.space as u64,
             );
-            put_varint(item, record.key);
+            match &mut keys[record.collection as usize] {
+                Some(keys) if record.space == Space::Sparse => {
+                    let key = keys.next().expect("each record was logged with its key");
+                    put_varint(item, key.len() as u64);
+                    item.extend_from_slice(key);
+                }
+                _ => put_varint(item, record.key),
+            }
             last = record.clock;
         }
         list.end()
@@ -127,6 +150,7 @@ fn put_heading(item: &mut Vec<u8>, snapshot: &Snapshot<'_>, collection: &Collect
     item.push(collection.declared.kind.code());
     match collection.declared.kind {
         Kind::Array { len } => put_varint(item, len as u64),
+        Kind::Ordered => put_varint(item, snapshot.dense(collection, MAP_LEN)),
         _ => (0..collection.dense.len())
             .for_each(|i| put_varint(item, snapshot.dense(collection, i))),
     }
@@ -138,19 +162,30 @@ fn write_contents(
     collection: &Collection,
     form: &Form,
 ) -> io::Result<()> {
+    let refusal = |why: Unstorable| io::Error::other(why.in_collection(collection.name()));
+    let put_value = |item: &mut Vec<u8>, word| {
+        let start = item.len();
+        // SAFETY: the word is one of this collection's values, and the snapshot keeps it alive.
+        let encoded = unsafe { collection.declared.codec.encode(word, item) };
+        encoded.and_then(|()| form.project(item, start))
+    };
+    if collection.is_ordered() {
+        for (key, word) in snapshot.version(collection).tree.entries() {
+            let item = list.item()?;
+            put_key(item, key);
+            put_value(item, word).map_err(refusal)?;
+        }
+        return list.end();
+    }
     let has_keys = !matches!(collection.declared.kind, Kind::Array { .. });
     snapshot.try_each_value(collection, |key, word| {
         let item = list.item()?;
         if has_keys {
             put_varint(item, key);
         }
-        let start = item.len();
-        // SAFETY: the word is one of this collection's values, and the snapshot keeps it alive.
-        let encoded = unsafe { collection.declared.codec.encode(word, item) };
-        encoded
-            .and_then(|()| form.project(item, start))
+        put_value(item, word)
             .and_then(|()| form.check_key(key))
-            .map_err(|unstorable| io::Error::other(unstorable.in_collection(collection.name())))
+            .map_err(refusal)
     })?;
     list.end()
 }

@@ -24,5 +24,7 @@ macro_rules! handle_traits {
 pub(crate) mod array;
 pub(crate) mod heap;
 pub(crate) mod map;
+pub(crate) mod ordered_map;
+pub(crate) mod prefix;
 pub(crate) mod queue;
 pub(crate) mod var;

@@ -5,6 +5,8 @@ use std::ops::Range;
 use super::FORMAT;
 use super::keys::Keys;
 use crate::engine::collection::Collection;
+use crate::engine::ordered::span::Spans;
+use crate::engine::ordered::written::Written;
 use crate::engine::shared::Shared;
 use crate::error::{Conflict, DescriptorError, Malformed};
 use crate::id::Clock;
@@ -24,6 +26,7 @@ pub(crate) struct Section {
 /// The caller is the writer.
 pub(crate) unsafe fn certify(
     shared: &Shared,
+    written: &Written,
     descriptor: &[u8],
     sections: &mut Vec<Section>,
 ) -> Result<Result<(), Conflict>, DescriptorError> {
@@ -44,6 +47,12 @@ pub(crate) unsafe fn certify(
             let stripes = collection.stripes(space);
             // SAFETY: we are the writer, and come this far only if `start` is within the horizon.
             conflict = conflict || unsafe { keys.any_changed(stripes, start) };
+        }
+        if collection.is_ordered() {
+            let spans = Spans::take(&mut input)?;
+            let later = || written.after(index, start);
+            conflict =
+                conflict || (!spans.is_empty() && later().is_some_and(|it| it.wrote_in(&spans)));
         }
         let len = u32::from_le_bytes(input.array()?);
         let from = descriptor.len() - input.0.len();

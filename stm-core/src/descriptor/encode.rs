@@ -10,6 +10,7 @@ use crate::scratch::{Part, Scratch};
 use crate::shape::depth::Depth;
 use crate::value::codec::Owned;
 use crate::value::encoding::Unstorable;
+use crate::value::key::put_key;
 use crate::wire::{Input, put_name, put_varint};
 
 /// How a descriptor is written.
@@ -92,9 +93,18 @@ impl Section<'_> {
             let keys = if self.encoding.exclusive { &[] } else { keys };
             put_keys(out, keys, collection.dense.len() as u64);
         }
+        if collection.is_ordered() {
+            match self.encoding.exclusive {
+                true => put_varint(out, 0),
+                false => part.ordered.scanned().put(out),
+            }
+        }
         let len_at = out.len();
         out.extend([0; 4]);
-        self.put_updates(out)?;
+        match collection.is_ordered() {
+            true => self.put_entries(out)?,
+            false => self.put_updates(out)?,
+        }
         let len = u32::try_from(out.len() - len_at - 4).map_err(|_| Unstorable::TooLong)?;
         out[len_at..len_at + 4].copy_from_slice(&len.to_le_bytes());
         Ok(())
@@ -122,6 +132,19 @@ impl Section<'_> {
             out.push(PUSH);
             self.put_value(item, out)
         })
+    }
+
+    /// The updates of an ordered map, in the order of their keys.
+    fn put_entries(&self, out: &mut Vec<u8>) -> Result<(), Unstorable> {
+        for (key, &position) in &self.part.ordered.positions {
+            let value = &self.part.updates[position].value;
+            out.push(if value.is_some() { SET } else { REMOVE });
+            put_key(out, key);
+            if let Some(value) = value {
+                self.put_value(value, out)?;
+            }
+        }
+        Ok(())
     }
 
     #[inline]

@@ -8,11 +8,13 @@ use super::certify::Section;
 use super::{MERGE, POP, PUSH, REMOVE, SET};
 use crate::adapter::{Adapter, Form};
 use crate::engine::collection::{Collection, Kind, MAP_CONTENTS, MAP_LEN, QUEUE_HEAD, QUEUE_TAIL};
+use crate::engine::ordered::Draft;
 use crate::error::{DescriptorError, Malformed};
 use crate::hash::roll;
 use crate::id::{ObjectId, Space};
 use crate::platform::prefetch;
 use crate::value::codec::Owned;
+use crate::value::key::{object_key, put_key};
 use crate::wire::Input;
 
 const UNKNOWN_UPDATE: Malformed = Malformed("it holds an unknown kind of update");
@@ -27,6 +29,9 @@ pub(crate) enum Next {
     Value(Owned),
     Counter(u64),
     Absent,
+    /// A key of an ordered map loses this word. Its next one is in the version that follows.
+    Replaces(Option<u64>),
+    Version(Box<Draft>),
 }
 
 /// Adds a section's updates to `staged`, and returns `digest` rolled over them.
@@ -61,6 +66,7 @@ pub(crate) unsafe fn stage(
         Kind::Array { .. } => stager.array()?,
         Kind::Map { .. } => stager.map()?,
         Kind::Queue => stager.queue()?,
+        Kind::Ordered => stager.ordered()?,
     }
     Ok(stager.digest)
 }
@@ -109,6 +115,44 @@ impl Stager<'_> {
         }
         self.set_counter(MAP_LEN, len)?;
         self.set_counter(MAP_CONTENTS, self.counter(MAP_CONTENTS).wrapping_add(1))
+    }
+
+    fn ordered(&mut self) -> Result<(), DescriptorError> {
+        let mut draft = Box::new(Draft {
+            // SAFETY: we are the writer.
+            tree: unsafe { self.collection.newest_version() }.tree.clone(),
+            keys: Vec::new(),
+            values: Vec::new(),
+            replaced_bytes: 0,
+        });
+        let (mut len, mut last_key) = (self.counter(MAP_LEN), None);
+        while !self.input.is_empty() {
+            let (operation, key) = (self.input.byte()?, self.input.name()?);
+            let key = self.collection.key(key).map_err(|why| self.mismatch(why))?;
+            // A key that came twice would have its first value owned twice.
+            if last_key.is_some_and(|last| last >= key) {
+                return Err(Malformed("its keys are out of order").into());
+            }
+            let next = match operation {
+                SET => Next::Value(self.value()?),
+                REMOVE => Next::Absent,
+                _ => return Err(UNKNOWN_UPDATE.into()),
+            };
+            let object = object_key(&key);
+            self.mix(object, &next)?;
+            let mut new = None;
+            if let Next::Value(value) = next {
+                new = Some(value.word());
+                draft.values.push(value);
+            }
+            let old = draft.tree.set(&key, new, &mut draft.replaced_bytes);
+            len = len + u64::from(new.is_some()) - u64::from(old.is_some());
+            put_key(&mut draft.keys, &key);
+            self.push(Space::Sparse, object, Next::Replaces(old))?;
+            last_key = Some(key);
+        }
+        self.set_counter(MAP_LEN, len)?;
+        self.push(Space::Dense, MAP_CONTENTS as u64, Next::Version(draft))
     }
 
     /// Items get their positions only here, which is why pushes do not conflict.
@@ -164,8 +208,8 @@ impl Stager<'_> {
     }
 
     #[inline(always)]
-    fn push(&mut self, space: Space, key: u64, next: Next) -> Result<(), DescriptorError> {
-        let (tag, content) = match &next {
+    fn mix(&mut self, key: u64, next: &Next) -> Result<(), DescriptorError> {
+        let (tag, content) = match next {
             Next::Value(value) => {
                 // SAFETY: the value has just been decoded for this collection.
                 let digest = unsafe { self.form.digest(self.collection, value.word()) };
@@ -176,8 +220,16 @@ impl Stager<'_> {
             }
             Next::Counter(count) => (1, *count),
             Next::Absent => (2, 0),
+            // These are addresses, which differ between replicas.
+            Next::Replaces(_) | Next::Version(_) => return Ok(()),
         };
         self.digest = roll(roll(self.digest.wrapping_add(tag), key), content);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn push(&mut self, space: Space, key: u64, next: Next) -> Result<(), DescriptorError> {
+        self.mix(key, &next)?;
         self.staged.push(Staged {
             id: ObjectId {
                 collection: self.index,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::ordered::{OldVersion, Version};
 use super::stripes::Stripes;
 use super::table::{SHARDS, Table};
 use crate::error::SchemaError;
@@ -13,8 +14,10 @@ use crate::shape::fingerprint::fingerprint;
 use crate::value::bucket::Buckets;
 use crate::value::codec::{Codec, Owned};
 use crate::value::encoding::Unstorable;
+use crate::value::key::{KEY_BYTES_MAX, Key};
 
 /// The dense objects of a map: its length, and one that every update of the map touches.
+/// In an ordered map the second is the address of its [`Version`].
 pub(crate) const MAP_LEN: usize = 0;
 pub(crate) const MAP_CONTENTS: usize = 1;
 /// The dense objects of a queue: the position of its first item, and the one after its last.
@@ -29,6 +32,8 @@ pub(crate) enum Kind {
     Map { hashed: bool },
     /// The sparse words are the items, under their positions.
     Queue,
+    /// The values are in a tree. The sparse objects have no words: they name the keys, by hash.
+    Ordered,
 }
 
 impl Kind {
@@ -40,13 +45,14 @@ impl Kind {
             Self::Map { hashed: false } => 1,
             Self::Map { hashed: true } => 2,
             Self::Queue => 3,
+            Self::Ordered => 4,
         }
     }
 
     fn dense_len(self) -> usize {
         match self {
             Self::Array { len } => len,
-            Self::Map { .. } | Self::Queue => 2,
+            Self::Map { .. } | Self::Queue | Self::Ordered => 2,
         }
     }
 }
@@ -59,6 +65,8 @@ pub(crate) struct Declaration {
     pub(crate) codec: &'static dyn Codec,
     /// For a map with hashed keys.
     pub(crate) buckets: Option<Arc<dyn Buckets>>,
+    /// For an ordered map, whether a key is one of its type.
+    pub(crate) is_key: fn(&Key) -> bool,
 }
 
 pub(crate) struct Sparse {
@@ -87,12 +95,16 @@ impl Collection {
             len,
         };
         let growable = !matches!(declared.kind, Kind::Array { .. });
+        let dense = Words::try_zeroed(len).ok_or_else(no_room)?;
+        if declared.kind == Kind::Ordered {
+            dense[MAP_CONTENTS].store(Version::default().into_word(), Relaxed);
+        }
         Ok(Self {
             declared: declared.clone(),
             name_digest: fingerprint(&*declared.name),
             is_new: AtomicBool::new(false),
             boxed: declared.codec.is_boxed(),
-            dense: Words::try_zeroed(len).ok_or_else(no_room)?,
+            dense,
             dense_stripes: Stripes::for_array(len.min(stripes_max)),
             sparse: growable.then(|| Sparse {
                 table: Table::new(),
@@ -220,13 +232,64 @@ impl Collection {
     }
 }
 
+/// What only an ordered map has.
+impl Collection {
+    #[inline(always)]
+    pub(crate) fn is_ordered(&self) -> bool {
+        matches!(self.declared.kind, Kind::Ordered)
+    }
+
+    /// Checks a key from a descriptor or a checkpoint. An error is the reason to give.
+    pub(crate) fn key(&self, bytes: &[u8]) -> Result<Key, &'static str> {
+        let key = (bytes.len() <= KEY_BYTES_MAX).then(|| Key::from_bytes(bytes));
+        key.filter(self.declared.is_key)
+            .ok_or("a key does not decode as its type")
+    }
+
+    /// # Safety
+    /// Nothing commits while the result is in use.
+    pub(crate) unsafe fn newest_version(&self) -> &Version {
+        assert!(self.is_ordered());
+        // SAFETY: the word is a version, which is freed only after a commit has replaced it.
+        unsafe { &*Version::at(self.dense[MAP_CONTENTS].load(Relaxed)) }
+    }
+
+    pub(crate) fn version_mut(&mut self) -> &mut Version {
+        assert!(self.is_ordered());
+        // SAFETY: the word is a version, and we have the collection to ourselves.
+        unsafe { &mut *Version::at(self.dense[MAP_CONTENTS].load(Relaxed)) }
+    }
+
+    /// Gives a key its first value, or replaces that, and keeps the length. True if the key is new.
+    ///
+    /// # Safety
+    /// The value has this collection's type.
+    pub(crate) unsafe fn fill_sorted(&mut self, key: &Key, value: Owned) -> bool {
+        let old = (self.version_mut().tree).set(key, Some(value.into_word()), &mut 0);
+        let len = &self.dense[MAP_LEN];
+        len.store(len.load(Relaxed) + u64::from(old.is_none()), Relaxed);
+        // SAFETY: we have the collection to ourselves, so what is replaced can be freed at once.
+        old.inspect(|&word| unsafe { self.declared.codec.free(word) })
+            .is_none()
+    }
+}
+
 impl Drop for Collection {
     fn drop(&mut self) {
+        // SAFETY: the newest words belong to the collection, and nobody can read them any more.
+        let free = |word| unsafe { self.declared.codec.free(word) };
+        if self.is_ordered() {
+            // SAFETY: the same goes for the newest version.
+            unsafe {
+                let entries = self.newest_version().tree.entries();
+                entries.for_each(|(_, word)| free(word));
+                drop(OldVersion::new(self.dense[MAP_CONTENTS].load(Relaxed), 0));
+            }
+            return;
+        }
         if !self.boxed {
             return;
         }
-        // SAFETY: the newest words belong to the collection, and nobody can read them any more.
-        let free = |word| unsafe { self.declared.codec.free(word) };
         match &self.sparse {
             // An array whose filling failed has zeroes left.
             None => self

@@ -5,9 +5,12 @@
 //! behind the horizon too.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::collection::Collection;
+use super::collection::{Collection, MAP_CONTENTS};
 use super::log::Log;
+use super::ordered::written::Written;
+use super::ordered::{Draft, OldVersion, Version};
 use super::table::Retired;
 use crate::id::{Clock, ObjectId};
 use crate::value::codec::boxed_size_bytes;
@@ -22,6 +25,9 @@ pub(crate) struct History {
     released: u64,
     /// Replaced shards, with the clock of the commit that replaced them.
     shards: VecDeque<(Clock, Retired)>,
+    /// The same for the versions of ordered maps.
+    versions: VecDeque<(Clock, OldVersion)>,
+    pub(crate) written: Written,
     old_bytes: u64,
 }
 
@@ -69,6 +75,33 @@ impl History {
         self.shards.push_back((clock, shard));
     }
 
+    /// Logs the keys of a draft, takes over the version that it replaces, and returns its word.
+    ///
+    /// # Safety
+    /// The caller is the writer, and stores that word in `MAP_CONTENTS` as part of commit `clock`.
+    pub(crate) unsafe fn replace_version(
+        &mut self,
+        (index, collection): (u32, &Collection),
+        clock: Clock,
+        draft: Draft,
+    ) -> u64 {
+        // SAFETY: we are the writer.
+        let end = &unsafe { collection.newest_version() }.later;
+        let later = self.written.push(index, end, clock, &draft.keys);
+        let word = collection.dense[MAP_CONTENTS].load(Relaxed);
+        // SAFETY: the collection gives it up, and it is kept until no snapshot is before `clock`.
+        let old = unsafe { OldVersion::new(word, draft.replaced_bytes) };
+        self.old_bytes += old.size_bytes;
+        self.versions.push_back((clock, old));
+        // The collection owns them from now on.
+        draft
+            .values
+            .into_iter()
+            .for_each(|value| _ = value.into_word());
+        let tree = draft.tree;
+        Version { tree, later }.into_word()
+    }
+
     /// Does about `work` records' worth of freeing of each kind. True if that was not enough.
     ///
     /// # Safety
@@ -87,7 +120,17 @@ impl History {
         let more_shards = (0..blocks).all(|_| self.free_shard(limits.values));
         // SAFETY: the same contract.
         let more_chunks = (0..blocks).all(|_| unsafe { self.free_chunk(limits.records) });
-        more_values || more_shards || more_chunks
+        let more_versions = (0..work).all(|_| self.free_version(limits.values));
+        let more_keys = (0..work).all(|_| self.written.forget_one(limits.records));
+        more_values || more_shards || more_chunks || more_versions || more_keys
+    }
+
+    #[inline]
+    fn free_version(&mut self, limit: Clock) -> bool {
+        let freed = self.versions.pop_front_if(|(clock, _)| *clock <= limit);
+        freed
+            .inspect(|(_, version)| self.old_bytes -= version.size_bytes)
+            .is_some()
     }
 
     #[inline]

@@ -12,6 +12,7 @@
 pub(crate) mod collection;
 pub(crate) mod history;
 pub(crate) mod log;
+pub(crate) mod ordered;
 pub(crate) mod readers;
 pub(crate) mod rewind;
 pub(crate) mod scan;

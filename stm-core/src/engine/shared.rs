@@ -102,9 +102,8 @@ impl Shared {
 
     #[inline]
     pub(crate) fn publish_sizes(&self, history: &History) {
-        self.published
-            .log_bytes
-            .store(history.log().size_bytes(), Relaxed);
+        let log_bytes = history.log().size_bytes() + history.written.size_bytes();
+        self.published.log_bytes.store(log_bytes, Relaxed);
         self.published.old_bytes.store(history.old_bytes(), Relaxed);
     }
 

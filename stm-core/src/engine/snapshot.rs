@@ -3,13 +3,15 @@
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::collection::{Collection, Kind};
+use super::collection::{Collection, Kind, MAP_CONTENTS};
+use super::ordered::Version;
 use super::rewind::Rewind;
 use super::scan::Scan;
 use super::shared::Shared;
 use super::stripes::Stripes;
 use super::sweep::Sweep;
 use crate::id::{Clock, SchemaId};
+use crate::value::key::object_key;
 
 /// The words that it gives stay alive as long as it does.
 ///
@@ -83,6 +85,19 @@ impl<'a> Snapshot<'a> {
         word
     }
 
+    /// An ordered map as it was at the snapshot.
+    #[inline(always)]
+    pub(crate) fn version<'r>(&'r self, collection: &'r Collection) -> &'r Version {
+        assert!(collection.is_ordered());
+        // Acquire: whoever sees a version sees its tree and its undo record.
+        let mut word = collection.dense[MAP_CONTENTS].load(Acquire);
+        if collection.dense_stripes.any_after(self.clock) {
+            word = self.rewind_dense(&collection.dense_stripes, MAP_CONTENTS, word);
+        }
+        // SAFETY: the word is a version, which is kept while a snapshot can see it.
+        unsafe { &*Version::at(word) }
+    }
+
     /// Whether reads have begun to cost enough to be worth allocating for.
     #[inline]
     pub(crate) fn is_far_behind(&self) -> bool {
@@ -115,6 +130,9 @@ impl<'a> Snapshot<'a> {
         let visit = |(key, word)| visit(key, word);
         match collection.declared.kind {
             Kind::Array { .. } => (0..).zip(self.sweep(collection, 0)).try_for_each(visit),
+            Kind::Ordered => (self.version(collection).tree.entries())
+                .map(|(key, word)| (object_key(key), word))
+                .try_for_each(visit),
             _ => self
                 .scan(collection, std::iter::empty())
                 .try_for_each(visit),

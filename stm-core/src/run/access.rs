@@ -32,20 +32,20 @@ pub struct Writing<'r> {
 
 /// One collection, as a run sees it.
 pub(crate) struct Reader<'r, T, S> {
-    snapshot: &'r Snapshot<'r>,
+    pub(super) snapshot: &'r Snapshot<'r>,
     /// A read-only run has neither.
-    scratch: Option<(&'r Scratch, &'r Part)>,
-    collection: &'r Collection,
+    pub(super) scratch: Option<(&'r Scratch, &'r Part)>,
+    pub(super) collection: &'r Collection,
     /// The collection's, copied because the compiler reloads what is in memory after each atomic.
     dense: &'r [AtomicU64],
     clock: Clock,
-    handle: Handle<T, S>,
+    pub(super) handle: Handle<T, S>,
 }
 
 /// A run's updates of one collection.
 pub(crate) struct Editor<'r, T, S> {
     collection: &'r Collection,
-    part: &'r mut Part,
+    pub(super) part: &'r mut Part,
     types: PhantomData<Handle<T, S>>,
 }
 
@@ -137,7 +137,7 @@ impl<'r> Writing<'r> {
 
 impl<'r, T: Value, S> Reader<'r, T, S> {
     #[inline(always)]
-    fn part(&self) -> Option<&'r Part> {
+    pub(super) fn part(&self) -> Option<&'r Part> {
         self.scratch.map(|(_, part)| part)
     }
 
@@ -148,7 +148,12 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
 
     /// Adds an object to the read set, and certifies it. Its newest word must be loaded before.
     #[inline(always)]
-    fn certify(&self, run: (&Scratch, &Part), space: Space, key: u64) -> Result<(), Conflict> {
+    pub(super) fn certify(
+        &self,
+        run: (&Scratch, &Part),
+        space: Space,
+        key: u64,
+    ) -> Result<(), Conflict> {
         self.note(run, space, key);
         let stripes = self.collection.stripes(space);
         verdict(run.0, self.snapshot.changed(stripes, key))
@@ -183,10 +188,24 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
         }
     }
 
+    /// The number of entries in a map, with the run's updates.
+    pub(crate) fn map_len(&self) -> Result<u64, Conflict> {
+        let committed = self.dense_word(MAP_LEN)?;
+        let Some(scratch @ (_, part)) = self.scratch else {
+            return Ok(committed);
+        };
+        // The answer tells whether the keys that the run wrote were there before.
+        for update in &part.updates[part.counted.get()..] {
+            self.certify(scratch, Space::Sparse, update.key)?;
+        }
+        part.counted.set(part.updates.len());
+        Ok(committed.wrapping_add_signed(part.growth))
+    }
+
     /// # Safety
     /// `word` is a value of this collection, at the snapshot or among the run's updates.
     #[inline(always)]
-    unsafe fn lend(&self, word: u64) -> Ref<'r, T> {
+    pub(super) unsafe fn lend(&self, word: u64) -> Ref<'r, T> {
         // SAFETY: the schema matched, so it is a `T`. The run is borrowed for `'r`, so the snapshot
         // is held and the updates stand still.
         unsafe { Ref::from_word(word) }
@@ -269,20 +288,6 @@ impl<'r, T: Value> Reader<'r, T, Keyed> {
         scan.map(move |(key, word)| (key, unsafe { self.lend(word) }))
     }
 
-    /// The number of entries in a map, with the run's updates.
-    pub(crate) fn map_len(&self) -> Result<u64, Conflict> {
-        let committed = self.counter(MAP_LEN)?;
-        let Some(scratch @ (_, part)) = self.scratch else {
-            return Ok(committed);
-        };
-        // The answer tells whether the keys that the run wrote were there before.
-        for update in &part.updates[part.counted.get()..] {
-            self.certify(scratch, Space::Sparse, update.key)?;
-        }
-        part.counted.set(part.updates.len());
-        Ok(committed.wrapping_add_signed(part.growth))
-    }
-
     /// How many committed items the run has taken off a queue.
     pub(crate) fn popped(&self) -> u64 {
         self.part().map_or(0, |part| part.popped)
@@ -299,6 +304,12 @@ impl<'r, T: Value> Reader<'r, T, Keyed> {
             .pushed
             .get(index)
             .map(|item| unsafe { self.lend(item.word()) })
+    }
+}
+
+impl<T, S> Editor<'_, T, S> {
+    pub(crate) fn fail(self, unstorable: Unstorable) {
+        self.part.unstorable = Some(unstorable);
     }
 }
 
@@ -336,10 +347,6 @@ impl<T: Value> Editor<'_, T, Keyed> {
             value: Some(Owned::new(bucket)),
             merge: true,
         });
-    }
-
-    pub(crate) fn fail(self, unstorable: Unstorable) {
-        self.part.unstorable = Some(unstorable);
     }
 
     pub(crate) fn push(self, item: T) {

@@ -3,6 +3,7 @@
 pub(crate) mod access;
 pub(crate) mod borrowed;
 pub(crate) mod gather;
+pub(crate) mod ordered;
 pub(crate) mod source;
 pub(crate) mod tx;
 pub(crate) mod view;

@@ -79,7 +79,8 @@ impl<'a> Tx<'a> {
         self.scratch.conflicted.get()
     }
 
-    /// The objects read so far, sorted and without repeats.
+    /// The objects read so far, sorted and without repeats. A range of an ordered map appears as an
+    /// object that every write to that map updates.
     pub fn read_set(&mut self) -> &[ObjectId] {
         self.scratch.read_set()
     }
@@ -127,6 +128,13 @@ impl<'a> Tx<'a> {
 
     fn is_stale(&self, index: u32) -> bool {
         let collection = &self.shared.collections[index as usize];
+        if collection.is_ordered() && collection.dense_stripes.any_after(self.clock()) {
+            let scanned = self.scratch.parts[index as usize].ordered.scanned();
+            let version = self.view.snapshot.version(collection);
+            if version.later.wrote_in(&scanned) {
+                return true;
+            }
+        }
         collection.spaces().iter().any(|&space| {
             let stripes = collection.stripes(space);
             let reads = &self.scratch.parts[index as usize].reads[space as usize];

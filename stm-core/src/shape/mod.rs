@@ -14,6 +14,7 @@ mod error;
 pub(crate) mod fingerprint;
 pub(crate) mod graph;
 pub(crate) mod json;
+mod key;
 pub(crate) mod plan;
 mod probe;
 mod project;

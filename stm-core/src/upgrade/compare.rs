@@ -171,12 +171,16 @@ impl Writer {
     }
 }
 
-/// `None` if the keys must be hashed anew, or the old digest cannot be computed.
+/// `None` if the keys must be hashed or sorted anew, or the old digest cannot be computed.
 fn form(old: &CollectionLayout, own: &CollectionLayout, key: &Plan, value: &Plan) -> Option<Form> {
     let hash_alike =
         |a: &TypeLayout, b: &TypeLayout| a.inline == b.inline && a.regular.is_alike(b.regular);
-    // A wider integer is packed into the same word.
-    if !hash_alike(&old.key, &own.key) || !(old.key.inline || key.is_verbatim) {
+    let keys_stay = match old.is_ordered() {
+        true => key.is_identical(),
+        // A wider integer is packed into the same word.
+        false => hash_alike(&old.key, &own.key) && (old.key.inline || key.is_verbatim),
+    };
+    if !keys_stay {
         return None;
     }
     if hash_alike(&old.value, &own.value) && key.is_identical() && value.is_identical() {

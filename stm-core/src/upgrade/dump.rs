@@ -33,7 +33,7 @@ pub enum DumpError {
 /// `{"collection":…,"key":…,"value":…}`.
 ///
 /// The key is a map's key, a heap's link, an array's index, a queue item's place from the front, or
-/// null for a variable. Only arrays come in the order of their keys.
+/// null for a variable. Only arrays and ordered maps come in the order of their keys.
 pub fn dump(
     layout: &Layout,
     checkpoint: &mut (impl Read + ?Sized),

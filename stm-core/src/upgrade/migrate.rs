@@ -7,7 +7,7 @@ use std::{fmt, io};
 use super::compare::Route;
 use super::follow::mix_contents;
 use crate::adapter::Form;
-use crate::changes::Contents;
+use crate::changes::{Contents, Place};
 use crate::checkpoint::read::{CheckpointReader, Heading};
 use crate::checkpoint::restore::read_contents;
 use crate::committer::Committer;
@@ -155,19 +155,23 @@ impl Converter<'_> {
         );
         let migrations = self.route.migrations.iter();
         let (key, value) = migrations.fold(entry, |(key, value), step| (step.convert)(key, value));
-        let (key, value) = (self.contents.store)(key, value).map_err(ValueError::new)?;
+        let (place, value) = (self.contents.store)(key, value).map_err(ValueError::new)?;
+        let collection = &mut *self.collection;
         // SAFETY: the value has the type that the collection was declared with.
-        unsafe {
-            if let Kind::Array { .. } = self.collection.declared.kind {
-                self.collection.fill_element(key as usize, value);
-            } else if self
-                .collection
-                .fill_entry(key, value)
-                .map_err(ValueError::new)?
-                == 0
-            {
-                return Err(ValueError::new("another entry has the same new key"));
+        let is_new = unsafe {
+            match (place, collection.declared.kind) {
+                (Place::Object(index), Kind::Array { .. }) => {
+                    collection.fill_element(index as usize, value);
+                    true
+                }
+                (Place::Object(key), _) => {
+                    collection.fill_entry(key, value).map_err(ValueError::new)? != 0
+                }
+                (Place::Sorted(key), _) => collection.fill_sorted(&key, value),
             }
+        };
+        if !is_new {
+            return Err(ValueError::new("another entry has the same new key"));
         }
         Ok(())
     }

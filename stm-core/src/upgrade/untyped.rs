@@ -32,7 +32,8 @@ impl Writer {
                 name: collection.name().into(),
                 kind: collection.engine_kind(),
                 codec: inline.unwrap_or(&Raw),
-                buckets: (!collection.key.inline).then(buckets),
+                buckets: collection.has_buckets().then(buckets),
+                is_key: |_| true,
             });
             forms.push(inline.map_or(Form::Raw(word.shape), |_| Form::Own));
         }

@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::inline::is_inline;
+use super::key::KeyError;
 use crate::error::EncodeError;
 use crate::shape::depth::Depth;
 use crate::shape::fingerprint::{fingerprint, fingerprint_within};
@@ -37,6 +38,8 @@ pub(crate) enum Unstorable {
     TooLong,
     #[error(transparent)]
     TooDeep(#[from] TooDeep),
+    #[error(transparent)]
+    Key(#[from] KeyError),
     #[error("the older layout that is still in use has no room for it ({0})")]
     NeedsSwitch(ValueError),
 }

@@ -4,5 +4,6 @@ pub(crate) mod bucket;
 pub(crate) mod codec;
 pub(crate) mod encoding;
 pub(crate) mod inline;
+pub(crate) mod key;
 pub(crate) mod raw;
 pub(crate) mod reference;

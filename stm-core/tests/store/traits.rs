@@ -10,6 +10,7 @@ const _: &[fn()] = &[
     shared::<Var<String>>,
     shared::<Array<String>>,
     shared::<Map<String, String>>,
+    shared::<OrderedMap<String, String>>,
     shared::<Queue<String>>,
     shared::<Heap<String>>,
     shared::<Link<String>>,

@@ -7,6 +7,7 @@ mod formats;
 mod hostile;
 mod migrations;
 mod model;
+mod ordered;
 mod random_changes;
 mod resolving;
 mod sets;

@@ -8,7 +8,7 @@ use crate::support::{checkpoint, commit, deliver, describe};
 use crate::tracing::Sku;
 use crate::{assert_says, build, types};
 
-fn migrate(old: &Writer, new: &mut Writer) -> Result<(), RestoreError> {
+pub fn migrate(old: &Writer, new: &mut Writer) -> Result<(), RestoreError> {
     assert_eq!(new.compare(old.layout()), Ok(Fit::Migration));
     let mut untyped = Writer::untyped(old.layout());
     untyped.restore(&mut &checkpoint(old)[..]).unwrap();

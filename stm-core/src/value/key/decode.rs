@@ -1,0 +1,206 @@
+//! Reading a key back from its limbs.
+
+use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
+
+use super::{KEY_BYTES_MAX, KeyError, WIDE_VARIANT};
+
+type Name = &'static str;
+
+#[inline]
+pub(crate) fn decode<K: DeserializeOwned>(limbs: &[u64]) -> Result<K, KeyError> {
+    K::deserialize(&mut Decoder::new(limbs))
+}
+
+/// Reads zeroes past the last limb.
+pub(crate) struct Decoder<'a> {
+    limbs: &'a [u64],
+    read_bytes: usize,
+}
+
+impl<'a> Decoder<'a> {
+    #[inline]
+    pub(crate) fn new(limbs: &'a [u64]) -> Self {
+        Self {
+            limbs,
+            read_bytes: 0,
+        }
+    }
+
+    /// Reads whether an option is filled, or a sequence has another item.
+    #[inline]
+    pub(crate) fn flag(&mut self) -> Result<bool, KeyError> {
+        Ok(self.take(1)? != 0)
+    }
+
+    /// Reads which variant an enum is.
+    #[inline]
+    pub(crate) fn position(&mut self) -> Result<u32, KeyError> {
+        match self.take(1)? as u32 {
+            WIDE_VARIANT => Ok(self.take(4)? as u32),
+            position => Ok(position),
+        }
+    }
+
+    /// Reads from one to eight bytes.
+    #[inline(always)]
+    fn take(&mut self, bytes: usize) -> Result<u64, KeyError> {
+        let (index, used) = (self.read_bytes / 8, self.read_bytes % 8);
+        let limb = |index: usize| self.limbs.get(index).copied().unwrap_or(0);
+        let mut aligned = limb(index) << (8 * used);
+        if used + bytes > 8 {
+            aligned |= limb(index + 1) >> (64 - 8 * used);
+        }
+        self.read_bytes += bytes;
+        if self.read_bytes > KEY_BYTES_MAX {
+            return Err(KeyError::TooLong);
+        }
+        Ok(aligned >> (64 - 8 * bytes))
+    }
+
+    #[inline]
+    fn take_u128(&mut self) -> Result<u128, KeyError> {
+        Ok(u128::from(self.take(8)?) << 64 | u128::from(self.take(8)?))
+    }
+}
+
+macro_rules! integers {
+    ($($method:ident($type:ty) $visit:ident),+) => {$(
+        #[inline]
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, KeyError> {
+            visitor.$visit((self.take(size_of::<$type>())? as $type).wrapping_add(<$type>::MIN))
+        }
+    )+};
+}
+
+macro_rules! methods {
+    ($($($method:ident($($argument:tt: $type:ty),*))|+ => |$this:pat_param, $visitor:pat_param| $body:expr;)+) => {$(
+        methods!(@ [$($method($($argument: $type),*))+] $this, $visitor, $body);
+    )+};
+    (@ [$($method:ident($($argument:tt: $type:ty),*))+] $this:pat_param, $visitor:pat_param, $body:expr) => {$(
+        #[inline]
+        fn $method<V: Visitor<'de>>(self, $($argument: $type,)* $visitor: V) -> Result<V::Value, KeyError> {
+            let $this = self;
+            $body
+        }
+    )+};
+}
+
+impl<'de> Deserializer<'de> for &mut Decoder<'_> {
+    type Error = KeyError;
+
+    integers! {
+        deserialize_u8(u8) visit_u8, deserialize_u16(u16) visit_u16,
+        deserialize_u32(u32) visit_u32, deserialize_u64(u64) visit_u64,
+        deserialize_i8(i8) visit_i8, deserialize_i16(i16) visit_i16,
+        deserialize_i32(i32) visit_i32, deserialize_i64(i64) visit_i64
+    }
+
+    methods! {
+        deserialize_u128() => |this, visitor| visitor.visit_u128(this.take_u128()?);
+        deserialize_i128() => |this, visitor| {
+            visitor.visit_i128((this.take_u128()? as i128).wrapping_add(i128::MIN))
+        };
+        deserialize_bool() => |this, visitor| visitor.visit_bool(this.flag()?);
+        deserialize_char() => |this, visitor| {
+            visitor.visit_char(char::from_u32(this.take(4)? as u32).ok_or(KeyError::Changed)?)
+        };
+        deserialize_str() | deserialize_string() => |this, visitor| {
+            let mut bytes = Vec::with_capacity((8 * this.limbs.len()).saturating_sub(this.read_bytes));
+            while let Some(byte) = (this.take(1)? as u8).checked_sub(1) {
+                bytes.push(byte);
+            }
+            visitor.visit_string(String::from_utf8(bytes).map_err(|_| KeyError::Changed)?)
+        };
+        deserialize_bytes() | deserialize_byte_buf() => |this, visitor| {
+            visitor.visit_byte_buf(de::Deserialize::deserialize(this)?)
+        };
+        deserialize_option() => |this, visitor| match this.flag()? {
+            true => visitor.visit_some(this),
+            false => visitor.visit_none(),
+        };
+        deserialize_unit() | deserialize_unit_struct(_: Name) => |_, visitor| visitor.visit_unit();
+        deserialize_newtype_struct(_: Name) => |this, visitor| visitor.visit_newtype_struct(this);
+        deserialize_seq() => |this, visitor| visitor.visit_seq(Items(this));
+        deserialize_tuple(len: usize) => |this, visitor| visitor.visit_seq(Fields(this, len));
+        deserialize_tuple_struct(_: Name, len: usize) => |this, visitor| {
+            visitor.visit_seq(Fields(this, len))
+        };
+        deserialize_struct(_: Name, fields: &'static [Name]) => |this, visitor| {
+            visitor.visit_seq(Fields(this, fields.len()))
+        };
+        deserialize_enum(_: Name, _: &'static [Name]) => |this, visitor| visitor.visit_enum(this);
+        deserialize_any() => |_, _| Err(KeyError::Changed);
+    }
+
+    serde::forward_to_deserialize_any!(f32 f64 map identifier ignored_any);
+
+    fn is_human_readable(&self) -> bool {
+        false
+    }
+}
+
+struct Items<'d, 'a>(&'d mut Decoder<'a>);
+
+impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
+    type Error = KeyError;
+
+    #[inline]
+    fn next_element_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, KeyError> {
+        let more = self.0.flag()?;
+        more.then(|| seed.deserialize(&mut *self.0)).transpose()
+    }
+}
+
+/// The fields of a record, and how many are left.
+struct Fields<'d, 'a>(&'d mut Decoder<'a>, usize);
+
+impl<'de> de::SeqAccess<'de> for Fields<'_, '_> {
+    type Error = KeyError;
+
+    #[inline]
+    fn next_element_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, KeyError> {
+        let Some(left) = self.1.checked_sub(1) else {
+            return Ok(None);
+        };
+        self.1 = left;
+        seed.deserialize(&mut *self.0).map(Some)
+    }
+}
+
+impl<'de> de::EnumAccess<'de> for &mut Decoder<'_> {
+    type Error = KeyError;
+    type Variant = Self;
+
+    #[inline]
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self), KeyError> {
+        let position = self.position()?.into_deserializer();
+        seed.deserialize(position).map(|variant| (variant, self))
+    }
+}
+
+impl<'de> de::VariantAccess<'de> for &mut Decoder<'_> {
+    type Error = KeyError;
+
+    #[inline]
+    fn unit_variant(self) -> Result<(), KeyError> {
+        Ok(())
+    }
+
+    #[inline]
+    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, KeyError> {
+        seed.deserialize(self)
+    }
+
+    methods! {
+        tuple_variant(len: usize) => |this, visitor| visitor.visit_seq(Fields(this, len));
+        struct_variant(fields: &'static [Name]) => |this, visitor| {
+            visitor.visit_seq(Fields(this, fields.len()))
+        };
+    }
+}
