@@ -66,7 +66,7 @@ pub use htr_stm_core::{
     Array, Clock, Conflict, EncodeError, Heap, Link, Map, Queue, Read, ReadResult, Ref, RunId,
     Schema, SchemaError, StoreStats, Value, Var, View, Write,
 };
-pub use htr_stm_core::{OrderedMap, Prefix, Range};
+pub use htr_stm_core::{Index, IndexRange, OrderedMap, Prefix, Range};
 pub use htr_tob::{
     Cluster, ClusterId, Config, Durability, Member, NetworkSettings, NetworkStatus, PeerStatus,
     Problem, ProblemKind, ReplicaId, Role, Settings, Slot, Status, config,

@@ -70,6 +70,7 @@ impl Committer {
         for (index, collection) in (0..).zip(self.shared().collections.iter()) {
             let is_new = !Adapter::form(adapter.as_deref(), index).is_listed();
             collection.is_new.store(is_new, Relaxed);
+            collection.was_new.fetch_or(is_new, Relaxed);
         }
         self.adapter = adapter;
     }

@@ -51,6 +51,8 @@ pub enum CollectionKind {
     Queue,
     /// An [`OrderedMap`](crate::OrderedMap).
     OrderedMap,
+    /// An [`Index`](crate::Index). Its key is a pair of the index key and the key in its map.
+    Index,
 }
 
 /// A key or value type.
@@ -183,7 +185,7 @@ impl CollectionLayout {
 
 impl CollectionKind {
     pub(crate) fn has_keys(self) -> bool {
-        matches!(self, Self::Map | Self::OrderedMap)
+        matches!(self, Self::Map | Self::OrderedMap | Self::Index)
     }
 
     pub(crate) fn engine_kind(self, hashed: bool) -> Kind {
@@ -194,7 +196,7 @@ impl CollectionKind {
             },
             Self::Map | Self::Heap => Kind::Map { hashed },
             Self::Queue => Kind::Queue,
-            Self::OrderedMap => Kind::Ordered,
+            Self::OrderedMap | Self::Index => Kind::Ordered,
         }
     }
 }
@@ -312,6 +314,7 @@ impl fmt::Display for CollectionKind {
             Self::Heap => f.write_str("heap"),
             Self::Queue => f.write_str("queue"),
             Self::OrderedMap => f.write_str("ordered map"),
+            Self::Index => f.write_str("index"),
         }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::changes::{Changes, Contents};
 use crate::engine::collection::{Collection, Declaration, MAP_LEN};
+use crate::engine::ordered::indexer::{Duplicates, Indexer, Rows};
 use crate::error::{EncodeError, SchemaError};
 use crate::id::SchemaId;
 use crate::layout::CollectionKind;
@@ -145,6 +146,30 @@ impl Schema {
         handle
     }
 
+    /// `rows` takes the entries of `map`, and gives `R`s.
+    pub(crate) fn declare_index<R: Value + Ord, V>(
+        &mut self,
+        name: &str,
+        map: Handle<V, Sorted>,
+        is_unique: bool,
+        rows: Box<dyn Rows>,
+    ) -> Handle<(), Sorted> {
+        assert!(
+            map.schema == self.id,
+            "the map of index `{name}` was declared in another schema"
+        );
+        let handle = self.declare_sorted::<R, (), _>(name, std::iter::empty);
+        self.contents[handle.index as usize].kind = CollectionKind::Index;
+        self.declared[handle.index as usize].is_index = true;
+        let indexer = Arc::new(Indexer {
+            handle,
+            is_unique,
+            rows,
+        });
+        self.declared[map.index as usize].indexers.push(indexer);
+        handle
+    }
+
     fn declare<T: Value, S>(
         &mut self,
         name: &str,
@@ -159,6 +184,8 @@ impl Schema {
             codec: codec_of::<T>(),
             buckets,
             is_key: |_| false,
+            indexers: Vec::new(),
+            is_index: false,
         });
         self.contents.push(contents);
         self.initialisers.push(fill);
@@ -218,6 +245,30 @@ impl Schema {
         };
         let fill = self.initialisers.get(index).ok_or_else(unknown)?;
         fill(collection).map_err(|unstorable| unstorable.in_collection(name).into())
+    }
+
+    /// Fills the empty indexes that `is_wanted` picks, once their maps have their contents.
+    pub(crate) fn build_indexes(
+        &self,
+        collections: &mut [Collection],
+        duplicates: Duplicates,
+        is_wanted: impl Fn(u32) -> bool,
+    ) -> Result<(), SchemaError> {
+        for (position, declared) in self.declared.iter().enumerate() {
+            for indexer in declared
+                .indexers
+                .iter()
+                .filter(|it| is_wanted(it.handle.index))
+            {
+                let pair = collections.get_disjoint_mut([position, indexer.handle.index as usize]);
+                let [map, index] = pair.expect("an index is declared after its map");
+                assert!(Arc::ptr_eq(&map.declared.name, &declared.name));
+                // SAFETY: the collections are this schema's, in its order.
+                let built = unsafe { indexer.build(map, index, duplicates) };
+                built.map_err(|unstorable| unstorable.in_collection(index.name()))?;
+            }
+        }
+        Ok(())
     }
 }
 

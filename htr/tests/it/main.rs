@@ -14,6 +14,7 @@ mod hostile;
 mod lab;
 mod limits;
 mod model;
+mod ordered;
 mod overload;
 mod recovery;
 mod redeploys;

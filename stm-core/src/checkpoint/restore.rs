@@ -10,6 +10,7 @@ use crate::adapter::{Adapter, Form};
 use crate::committer::Committer;
 use crate::engine::collection::{Collection, Kind};
 use crate::engine::history::History;
+use crate::engine::ordered::indexer::Duplicates;
 use crate::engine::shared::Shared;
 use crate::error::{Malformed, RestoreError};
 use crate::id::{Clock, ObjectId, Space};
@@ -51,6 +52,8 @@ pub(crate) fn restore(
         schema.initialise(&mut shared.collections, index)?;
         must_reread |= matches!(form(index as u32), Form::Older(_));
     }
+    let is_missing = |index| is_new[index as usize] && form(index).is_listed();
+    schema.build_indexes(&mut shared.collections, Duplicates::Keep, is_missing)?;
     shared.publish(header.clock, header.horizon);
     let mut committer = Committer::new(shared, history, header.horizon_updates, header.digest);
     committer.set_adapter(adapter.cloned());

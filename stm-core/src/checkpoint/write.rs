@@ -92,6 +92,8 @@ impl Checkpoint {
         let form = |index| Adapter::form(self.adapter.as_deref(), index);
         let mut listed = self.shared.by_name.to_vec();
         listed.retain(|&index| form(index).is_listed());
+        // A restore builds the indexes that are left out.
+        listed.retain(|&index| !self.shared.collections[index as usize].is_stale());
         let mut list = ListWriter::new(out);
         for &index in &listed {
             put_heading(

@@ -23,8 +23,10 @@ macro_rules! handle_traits {
 
 pub(crate) mod array;
 pub(crate) mod heap;
+pub(crate) mod index;
 pub(crate) mod map;
 pub(crate) mod ordered_map;
 pub(crate) mod prefix;
 pub(crate) mod queue;
+mod reindex;
 pub(crate) mod var;

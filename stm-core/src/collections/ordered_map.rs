@@ -9,7 +9,9 @@ use std::ops::RangeBounds;
 use serde::Serialize;
 
 use super::prefix::Prefix;
+use super::reindex::reindex;
 use crate::engine::ordered::span::Span;
+use crate::engine::ordered::stored_key;
 use crate::error::Conflict;
 use crate::run::access::{Editor, Reader};
 use crate::run::ordered::Scan;
@@ -17,7 +19,6 @@ use crate::run::source::{Read, ReadResult, Sink, Source, Write, finish_read};
 use crate::schema::{Handle, Schema, Sorted};
 use crate::value::encoding::Value;
 use crate::value::inline::is_inline;
-use crate::value::key::decode::decode;
 use crate::value::key::{Key, KeyError, compare};
 use crate::value::reference::Ref;
 
@@ -83,11 +84,6 @@ impl Schema {
             keys: PhantomData,
         }
     }
-}
-
-#[inline(always)]
-pub(super) fn stored_key<K: Value>(limbs: &[u64]) -> K {
-    decode(limbs).expect("the key decoded when it was stored")
 }
 
 impl<K: Value + Ord + Clone, V: Value> OrderedMap<K, V> {
@@ -177,9 +173,10 @@ impl<K: Value + Ord + Clone, V: Value> OrderedMap<K, V> {
     }
 
     /// Writes `value` under `key` without reading it, so inserts never conflict with each other.
+    /// If the map has an [`Index`](crate::Index), it does read the key.
     pub fn insert<W: Write>(&self, run: &mut W, key: K, value: V) {
         match self.place(run, &key) {
-            Ok((encoded, is_new)) => self.editor(run).put(encoded, Some(value), is_new.into()),
+            Ok((encoded, is_new)) => self.put(run, encoded, Some(value), is_new.into()),
             Err(error) => self.editor(run).fail(error.into()),
         }
     }
@@ -241,10 +238,15 @@ impl<K: Value + Ord + Clone, V: Value> OrderedMap<K, V> {
         Ok((encoded, is_new))
     }
 
+    fn put(&self, run: &mut impl Write, key: Key, mut value: Option<V>, growth: i64) {
+        reindex(run, self.handle, &key, &mut value);
+        self.editor(run).put(key, value, growth);
+    }
+
     fn take(&self, run: &mut impl Write, key: Key) -> Result<bool, Conflict> {
         let is_present = self.reader(run).entry(&key)?.is_some();
         if is_present {
-            self.editor(run).put(key, None, -1);
+            self.put(run, key, None, -1);
         }
         Ok(is_present)
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::ordered::indexer::Indexer;
 use super::ordered::{OldVersion, Version};
 use super::stripes::Stripes;
 use super::table::{SHARDS, Table};
@@ -67,6 +68,9 @@ pub(crate) struct Declaration {
     pub(crate) buckets: Option<Arc<dyn Buckets>>,
     /// For an ordered map, whether a key is one of its type.
     pub(crate) is_key: fn(&Key) -> bool,
+    /// For an ordered map, its indexes.
+    pub(crate) indexers: Vec<Arc<Indexer>>,
+    pub(crate) is_index: bool,
 }
 
 pub(crate) struct Sparse {
@@ -80,6 +84,8 @@ pub(crate) struct Collection {
     /// The layout that the store follows lacks it. A run on another thread that sees this change
     /// late began before the switch, and is never certified.
     pub(crate) is_new: AtomicBool,
+    /// It has been new at some time. Unlike `is_new`, this never goes back.
+    pub(crate) was_new: AtomicBool,
     boxed: bool,
     pub(crate) dense: Words,
     pub(crate) dense_stripes: Stripes,
@@ -103,6 +109,7 @@ impl Collection {
             declared: declared.clone(),
             name_digest: fingerprint(&*declared.name),
             is_new: AtomicBool::new(false),
+            was_new: AtomicBool::new(false),
             boxed: declared.codec.is_boxed(),
             dense,
             dense_stripes: Stripes::for_array(len.min(stripes_max)),
@@ -237,6 +244,11 @@ impl Collection {
     #[inline(always)]
     pub(crate) fn is_ordered(&self) -> bool {
         matches!(self.declared.kind, Kind::Ordered)
+    }
+
+    /// Whether this is an index that may have missed writes. Only a new store has it built again.
+    pub(crate) fn is_stale(&self) -> bool {
+        self.declared.is_index && self.was_new.load(Relaxed)
     }
 
     /// Checks a key from a descriptor or a checkpoint. An error is the reason to give.

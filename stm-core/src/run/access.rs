@@ -160,7 +160,7 @@ impl<'r, T: Value, S> Reader<'r, T, S> {
     }
 
     #[inline(always)]
-    fn note(&self, (scratch, part): (&Scratch, &Part), space: Space, key: u64) {
+    pub(super) fn note(&self, (scratch, part): (&Scratch, &Part), space: Space, key: u64) {
         if part.reads[space as usize].push(key) {
             scratch.touch(self.handle.index);
         }

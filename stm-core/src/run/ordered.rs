@@ -2,9 +2,11 @@
 
 use std::cell::RefCell;
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use super::access::{Editor, Reader};
 use crate::engine::ordered::cursor::Cursor;
+use crate::engine::ordered::indexer::Indexer;
 use crate::engine::ordered::span::{Cut, Side, Span};
 use crate::engine::ordered::tree::Tree;
 use crate::error::Conflict;
@@ -35,6 +37,23 @@ impl<'r, T: Value> Reader<'r, T, Sorted> {
             self.certify(run, Space::Sparse, object_key(key))?;
         }
         Ok(self.peek(key))
+    }
+
+    /// Reads an entry at the snapshot, and leaves it to certification to find a conflict.
+    pub(crate) fn entry_certified_later(&self, key: &Key) -> Option<Ref<'r, T>> {
+        if let Some(run) = self.scratch {
+            self.note(run, Space::Sparse, object_key(key));
+        }
+        self.peek(key)
+    }
+
+    #[inline]
+    pub(crate) fn indexers(&self) -> &'r [Arc<Indexer>] {
+        &self.collection.declared.indexers
+    }
+
+    pub(crate) fn is_stale(&self) -> bool {
+        self.collection.is_stale()
     }
 
     /// Reads an entry and leaves the read set alone. The caller answers for that.

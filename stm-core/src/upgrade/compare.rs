@@ -119,7 +119,10 @@ impl Writer {
             ));
         }
         let migrations = schema.changes.after(name, version);
-        if migrations.len() as u32 != own.version - version {
+        // A later version of an index is built from its map, so what is stored need not fit.
+        let is_rebuilt = own.kind == CollectionKind::Index && version < own.version;
+        let old = if is_rebuilt { own } else { old };
+        if !is_rebuilt && migrations.len() as u32 != own.version - version {
             return Err(format!(
                 "is stored at version {version}, and this program has no migration from there; add `schema.migrate({name:?}, {next}, |old| ..)`"
             ));
@@ -148,7 +151,10 @@ impl Writer {
                 &old.key,
                 key,
                 "key",
-                &format!("migrate_entries({name:?}, {next}, |key: OldKey, value: Old| ..)"),
+                &match own.kind {
+                    CollectionKind::Index => format!("version({name:?}, {next})"),
+                    _ => format!("migrate_entries({name:?}, {next}, |key: OldKey, value: Old| ..)"),
+                },
             )?,
             reader(
                 &old.value,
@@ -157,7 +163,7 @@ impl Writer {
                 &format!("migrate({name:?}, {next}, |old: Old| ..)"),
             )?,
         ];
-        let in_place = migrations.is_empty() && !grows;
+        let in_place = migrations.is_empty() && !grows && !is_rebuilt;
         let form = in_place
             .then(|| form(old, own, &readers[0].1, &readers[1].1))
             .flatten();

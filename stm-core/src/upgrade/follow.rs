@@ -1,16 +1,18 @@
 //! Everyday changes: following the stored layout, and switching to another in place.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::compare::Route;
 use crate::adapter::{Adapter, Form};
 use crate::checkpoint::restore::reread;
 use crate::committer::Committer;
+use crate::engine::collection::Collection;
 use crate::engine::snapshot::Snapshot;
 use crate::error::{EncodeError, RestoreError};
 use crate::hash::roll;
 use crate::id::Clock;
-use crate::layout::{CollectionLayout, Layout, TypeLayout};
+use crate::layout::{CollectionKind, CollectionLayout, Layout, TypeLayout};
 use crate::shape::plan::Plan;
 use crate::shape::{Mismatch, Rules};
 use crate::writer::Writer;
@@ -34,6 +36,8 @@ impl Writer {
             if self.reread_if(|_| true).is_err() {
                 self.committer.needs_checkpoint = true;
             }
+        } else if self.reread_if(|_| false).is_err() {
+            self.committer.needs_checkpoint = true;
         }
         Ok(())
     }
@@ -74,15 +78,25 @@ impl Writer {
             return Err(refuse(&"its contents are unknown"));
         }
         let is_mixed = |name: &str| to.get(name).is_some() && !unchanged.contains(&name);
-        let digest = mix_contents(&self.committer, adapter.as_deref(), is_mixed)
-            .map_err(|why| refuse(&why))?;
+        // A new index has no contents until the store is reread.
+        let is_index = |name: &str| {
+            to.get(name)
+                .is_some_and(|it| it.kind == CollectionKind::Index)
+        };
+        let digest = self.committer.digest;
+        let digest = mix_contents(&self.committer, digest, adapter.as_deref(), |name| {
+            is_mixed(name) && !is_index(name)
+        })
+        .map_err(|why| refuse(&why))?;
         let before = self.adapter();
         self.committer.set_adapter(adapter);
         if let Err(why) = self.reread_if(|name| from.get(name).is_none()) {
             self.committer.set_adapter(before);
             return Err(refuse(&why));
         }
-        self.committer.digest = digest;
+        let is_new_index = |name: &str| is_mixed(name) && is_index(name);
+        let mixed = mix_contents(&self.committer, digest, None, is_new_index);
+        self.committer.digest = mixed.expect("the values of an index are units");
         Ok(())
     }
 
@@ -118,7 +132,8 @@ impl Writer {
         })))
     }
 
-    /// Rereads the store if a collection that `is_initial` names has an older type in the layout.
+    /// Rereads the store if a collection that `is_initial` names has an older type in the layout,
+    /// or if the layout has an index that must be built.
     fn reread_if(&mut self, is_initial: impl Fn(&str) -> bool) -> Result<(), RestoreError> {
         let forms = self
             .committer
@@ -126,8 +141,16 @@ impl Writer {
             .into_iter()
             .flat_map(|adapter| &adapter.forms);
         let mut declared = self.schema.declared.iter().zip(forms);
-        if declared
-            .any(|(declared, form)| matches!(form, Form::Older(_)) && is_initial(&declared.name))
+        let must_be_built = |it: &Collection| it.is_stale() && !it.is_new.load(Relaxed);
+        if self
+            .committer
+            .shared()
+            .collections
+            .iter()
+            .any(must_be_built)
+            || declared.any(|(declared, form)| {
+                matches!(form, Form::Older(_)) && is_initial(&declared.name)
+            })
         {
             self.replace(reread(&self.schema, &self.committer)?);
         }
@@ -144,9 +167,10 @@ fn is_unchanged(old: &CollectionLayout, new: &CollectionLayout) -> Result<bool, 
     Ok(is_same(&old.key, &new.key, "key")? & is_same(&old.value, &new.value, "value")?)
 }
 
-/// The store's digest, rolled over the collections that `is_mixed` names, as `adapter` shows them.
+/// `digest`, rolled over the collections that `is_mixed` names, as `adapter` shows them.
 pub(super) fn mix_contents(
     committer: &Committer,
+    mut digest: u64,
     adapter: Option<&Adapter>,
     is_mixed: impl Fn(&str) -> bool,
 ) -> Result<u64, EncodeError> {
@@ -154,7 +178,6 @@ pub(super) fn mix_contents(
     let (clock, _pin) = shared.snapshot();
     // SAFETY: the pin holds the snapshot until we return.
     let snapshot = unsafe { Snapshot::new(shared, clock) };
-    let mut digest = committer.digest;
     for &index in &shared.by_name {
         let (collection, form) = (
             &shared.collections[index as usize],

@@ -13,6 +13,7 @@ use crate::checkpoint::restore::read_contents;
 use crate::committer::Committer;
 use crate::engine::collection::{Collection, Kind};
 use crate::engine::history::History;
+use crate::engine::ordered::indexer::Duplicates;
 use crate::engine::shared::Shared;
 use crate::error::{RestoreError, SchemaError};
 use crate::layout::{CollectionLayout, Layout};
@@ -60,7 +61,9 @@ impl Writer {
         let (mut is_new, mut copied) = (vec![true; collections.len()], Vec::new());
         for heading in &headings {
             let (position, old) = heading.find_in(stored)?;
-            let Some(route) = &routes[position] else {
+            // An index is built again, since the entries of its map may change.
+            let is_copied = |route: &&Route<'_>| !schema.declared[route.index].is_index;
+            let Some(route) = routes[position].as_ref().filter(is_copied) else {
                 reader.skip_list()?;
                 continue;
             };
@@ -89,6 +92,7 @@ impl Writer {
         for index in (0..is_new.len()).filter(|&index| is_new[index]) {
             schema.initialise(&mut collections, index)?;
         }
+        schema.build_indexes(&mut collections, Duplicates::Keep, |_| true)?;
         let shared = Shared::new(schema.id, collections);
         shared.publish(header.clock, header.clock);
         // Untyped stores that cannot compute the digest would each have another.
@@ -99,7 +103,7 @@ impl Writer {
         };
         let mut committer =
             Committer::new(shared, History::default(), header.horizon_updates, digest);
-        committer.digest = mix_contents(&committer, None, |name| !copied.contains(&name))
+        committer.digest = mix_contents(&committer, digest, None, |name| !copied.contains(&name))
             .map_err(SchemaError::from)?;
         Ok(committer)
     }

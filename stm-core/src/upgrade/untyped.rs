@@ -34,6 +34,8 @@ impl Writer {
                 codec: inline.unwrap_or(&Raw),
                 buckets: collection.has_buckets().then(buckets),
                 is_key: |_| true,
+                indexers: Vec::new(),
+                is_index: false,
             });
             forms.push(inline.map_or(Form::Raw(word.shape), |_| Form::Own));
         }

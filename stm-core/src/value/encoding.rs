@@ -40,6 +40,10 @@ pub(crate) enum Unstorable {
     TooDeep(#[from] TooDeep),
     #[error(transparent)]
     Key(#[from] KeyError),
+    #[error("the index is unique, and another entry has the same index key")]
+    Duplicate,
+    #[error("the function that gives its index key panicked")]
+    IndexPanicked,
     #[error("the older layout that is still in use has no room for it ({0})")]
     NeedsSwitch(ValueError),
 }

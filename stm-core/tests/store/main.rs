@@ -4,6 +4,7 @@ mod allocator;
 mod checkpoints;
 mod collections;
 mod garbage;
+mod indexes;
 mod memory;
 mod model;
 mod ordered;

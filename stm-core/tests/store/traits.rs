@@ -11,6 +11,7 @@ const _: &[fn()] = &[
     shared::<Array<String>>,
     shared::<Map<String, String>>,
     shared::<OrderedMap<String, String>>,
+    shared::<Index<u8, String, String>>,
     shared::<Queue<String>>,
     shared::<Heap<String>>,
     shared::<Link<String>>,

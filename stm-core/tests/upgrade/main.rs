@@ -5,6 +5,7 @@ mod depth;
 mod dynamic;
 mod formats;
 mod hostile;
+mod indexes;
 mod migrations;
 mod model;
 mod ordered;

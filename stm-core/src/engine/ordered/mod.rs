@@ -9,6 +9,7 @@
 //! locking: the keys that were [`written`] since the run began are tested against its [`span`]s.
 
 pub(crate) mod cursor;
+pub(crate) mod indexer;
 mod rows;
 pub(crate) mod span;
 pub(crate) mod tree;
@@ -17,11 +18,18 @@ pub(crate) mod written;
 use std::ptr;
 
 use crate::value::codec::Owned;
+use crate::value::encoding::Value;
+use crate::value::key::decode::decode;
 use tree::Tree;
 use written::Later;
 
 /// A key, which may be padded with zero limbs, and the word of its value.
 pub(crate) type Entry<'t> = (&'t [u64], u64);
+
+#[inline(always)]
+pub(crate) fn stored_key<K: Value>(limbs: &[u64]) -> K {
+    decode(limbs).expect("the key decoded when it was stored")
+}
 
 /// An ordered map as one commit left it.
 #[derive(Default)]

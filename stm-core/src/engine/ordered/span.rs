@@ -112,6 +112,23 @@ impl Span {
         }
     }
 
+    /// The keys that begin with something in `range`.
+    pub(crate) fn of_prefixes<Q: Serialize + ?Sized>(range: &impl RangeBounds<Q>) -> Self {
+        let around = |prefix| Self::of_prefix::<Q>(prefix, false);
+        Self {
+            start: match range.start_bound() {
+                Bound::Included(prefix) => around(prefix).start,
+                Bound::Excluded(prefix) => around(prefix).end,
+                Bound::Unbounded => Cut::start(),
+            },
+            end: match range.end_bound() {
+                Bound::Included(prefix) => around(prefix).end,
+                Bound::Excluded(prefix) => around(prefix).start,
+                Bound::Unbounded => Cut::End,
+            },
+        }
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.start >= self.end
     }

@@ -41,20 +41,49 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    /// Reads from one to eight bytes.
+    /// The next eight bytes.
     #[inline(always)]
-    fn take(&mut self, bytes: usize) -> Result<u64, KeyError> {
+    fn peek(&self) -> u64 {
         let (index, used) = (self.read_bytes / 8, self.read_bytes % 8);
-        let limb = |index: usize| self.limbs.get(index).copied().unwrap_or(0);
-        let mut aligned = limb(index) << (8 * used);
-        if used + bytes > 8 {
-            aligned |= limb(index + 1) >> (64 - 8 * used);
-        }
+        let limb = |index: usize| u128::from(self.limbs.get(index).copied().unwrap_or(0));
+        ((limb(index) << 64 | limb(index + 1)) >> (64 - 8 * used)) as u64
+    }
+
+    #[inline(always)]
+    fn skip(&mut self, bytes: usize) -> Result<(), KeyError> {
         self.read_bytes += bytes;
         if self.read_bytes > KEY_BYTES_MAX {
             return Err(KeyError::TooLong);
         }
-        Ok(aligned >> (64 - 8 * bytes))
+        Ok(())
+    }
+
+    /// Reads from one to eight bytes.
+    #[inline(always)]
+    fn take(&mut self, bytes: usize) -> Result<u64, KeyError> {
+        let value = self.peek() >> (64 - 8 * bytes);
+        self.skip(bytes).map(|()| value)
+    }
+
+    /// Goes eight bytes at a time, since a scan over string keys spends most of its time here.
+    #[inline]
+    fn take_string(&mut self) -> Result<String, KeyError> {
+        const ONES: u64 = u64::from_le_bytes([1; 8]);
+        let left = (8 * self.limbs.len()).saturating_sub(self.read_bytes);
+        let mut bytes = Vec::with_capacity(left + 8);
+        loop {
+            let chunk = self.peek().swap_bytes();
+            // Only a zero borrows from the next byte, so all is right up to the first zero.
+            let text = chunk.wrapping_sub(ONES);
+            let len = (text & !chunk & (ONES << 7)).trailing_zeros() as usize / 8;
+            bytes.extend_from_slice(&text.to_le_bytes());
+            if len < 8 {
+                bytes.truncate(bytes.len() - 8 + len);
+                self.skip(len + 1)?;
+                return String::from_utf8(bytes).map_err(|_| KeyError::Changed);
+            }
+            self.skip(8)?;
+        }
     }
 
     #[inline]
@@ -105,11 +134,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'_> {
             visitor.visit_char(char::from_u32(this.take(4)? as u32).ok_or(KeyError::Changed)?)
         };
         deserialize_str() | deserialize_string() => |this, visitor| {
-            let mut bytes = Vec::with_capacity((8 * this.limbs.len()).saturating_sub(this.read_bytes));
-            while let Some(byte) = (this.take(1)? as u8).checked_sub(1) {
-                bytes.push(byte);
-            }
-            visitor.visit_string(String::from_utf8(bytes).map_err(|_| KeyError::Changed)?)
+            visitor.visit_string(this.take_string()?)
         };
         deserialize_bytes() | deserialize_byte_buf() => |this, visitor| {
             visitor.visit_byte_buf(de::Deserialize::deserialize(this)?)

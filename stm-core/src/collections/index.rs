@@ -1,0 +1,217 @@
+//! Secondary indexes: declaring and reading them.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::iter::FusedIterator;
+use std::marker::PhantomData;
+use std::ops::RangeBounds;
+
+use serde::Serialize;
+
+use super::ordered_map::OrderedMap;
+use super::prefix::Prefix;
+use crate::engine::ordered::indexer::rows_by;
+use crate::engine::ordered::span::Span;
+use crate::engine::ordered::stored_key;
+use crate::run::access::Reader;
+use crate::run::ordered::Scan;
+use crate::run::source::{Read, ReadResult, Source, finish_read};
+use crate::schema::{Handle, Schema, Sorted};
+use crate::value::encoding::Value;
+use crate::value::key::Key;
+use crate::value::reference::Ref;
+
+/// Finds the entries of an [`OrderedMap<K, V>`] by another key, of type `I`.
+///
+/// Every write to the map keeps the index in step, within the same run. Entries come in the order of
+/// their index keys, and then of their own.
+///
+/// ```
+/// use htr_stm_core::{RunId, Schema, Scratch};
+///
+/// let mut schema = Schema::new();
+/// let emails = schema.ordered_map::<u64, String>("emails");
+/// let by_email = schema.unique_index("by email", emails, |_, email| email.to_lowercase());
+/// let (mut writer, mut scratch) = (schema.build()?, Scratch::default());
+///
+/// let mut run = writer.begin(&mut scratch, RunId(1));
+/// emails.insert(&mut run, 7, "Ann@example.org".into());
+/// assert_eq!(by_email.get(&run, "ann@example.org").unwrap().0, 7);
+/// emails.insert(&mut run, 8, "ANN@example.org".into());
+/// assert!(run.commit().is_err());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Index<I, K, V> {
+    handle: Handle<(), Sorted>,
+    map: OrderedMap<K, V>,
+    keys: PhantomData<fn(I) -> I>,
+}
+
+handle_traits!(Index<I, K, V>);
+
+/// Some entries of a map in the order of an [`Index`], from either end. Only what it has passed is
+/// read.
+#[must_use = "a range reads nothing until it is iterated"]
+pub struct IndexRange<'r, I, K, V> {
+    rows: Rows<'r>,
+    map: Reader<'r, V, Sorted>,
+    keys: PhantomData<fn() -> (I, K)>,
+}
+
+enum Rows<'r> {
+    Stored(Scan<'r, ()>),
+    /// From a scan of the whole map, while the index is not built.
+    Computed(std::vec::IntoIter<Key>),
+}
+
+impl Schema {
+    /// Declares an index of `map`, in which each entry has the key that `index_key` gives.
+    ///
+    /// The function must depend on its arguments alone. If it is changed, give the index a higher
+    /// [`version`](Schema::version), so that it is built again. The limits on the keys of an ordered
+    /// map apply to an index key and the entry's own key together.
+    ///
+    /// # Panics
+    /// If `map` is from another schema.
+    pub fn index<I: Value + Ord + Clone, K: Value + Ord + Clone, V: Value>(
+        &mut self,
+        name: &str,
+        map: OrderedMap<K, V>,
+        index_key: impl Fn(&K, &V) -> I + Send + Sync + 'static,
+    ) -> Index<I, K, V> {
+        let handle = self.declare_index::<(I, K), V>(name, map.handle, false, rows_by(index_key));
+        Index::new(handle, map)
+    }
+
+    /// Like [`Schema::index`], but an insert that gives an entry the index key of another fails the
+    /// commit with an [`EncodeError`](crate::EncodeError).
+    pub fn unique_index<I: Value + Ord + Clone, K: Value + Ord + Clone, V: Value>(
+        &mut self,
+        name: &str,
+        map: OrderedMap<K, V>,
+        index_key: impl Fn(&K, &V) -> I + Send + Sync + 'static,
+    ) -> Index<I, K, V> {
+        let handle = self.declare_index::<(I, K), V>(name, map.handle, true, rows_by(index_key));
+        Index::new(handle, map)
+    }
+}
+
+impl<I: Value + Ord + Clone, K: Value + Ord + Clone, V: Value> Index<I, K, V> {
+    fn new(handle: Handle<(), Sorted>, map: OrderedMap<K, V>) -> Self {
+        let keys = PhantomData;
+        Self { handle, map, keys }
+    }
+
+    /// Reads the first entry that has this index key: in a unique index, the only one.
+    pub fn get<'r, R: Read, Q>(&self, run: &'r R, key: &Q) -> ReadResult<R, Option<(K, Ref<'r, V>)>>
+    where
+        I: Borrow<Q>,
+        Q: Serialize + ToOwned<Owned = I> + ?Sized,
+    {
+        finish_read::<R, _>(Ok(self.scan(run, Span::of_prefix(key, false)).next()))
+    }
+
+    /// Reads the entries that have this index key.
+    pub fn get_all<'r, R: Read, Q>(
+        &self,
+        run: &'r R,
+        key: &Q,
+    ) -> ReadResult<R, IndexRange<'r, I, K, V>>
+    where
+        I: Borrow<Q>,
+        Q: Serialize + ToOwned<Owned = I> + ?Sized,
+    {
+        finish_read::<R, _>(Ok(self.scan(run, Span::of_prefix(key, false))))
+    }
+
+    /// Reads all entries.
+    pub fn iter<'r, R: Read>(&self, run: &'r R) -> ReadResult<R, IndexRange<'r, I, K, V>> {
+        finish_read::<R, _>(Ok(self.scan(run, Span::all())))
+    }
+
+    /// Reads the entries whose index keys are in `range`.
+    pub fn range<'r, R: Read, Q>(
+        &self,
+        run: &'r R,
+        range: impl RangeBounds<Q>,
+    ) -> ReadResult<R, IndexRange<'r, I, K, V>>
+    where
+        I: Borrow<Q>,
+        Q: Serialize + ToOwned<Owned = I> + ?Sized,
+    {
+        finish_read::<R, _>(Ok(self.scan(run, Span::of_prefixes(&range))))
+    }
+
+    /// Reads the entries whose index keys begin with `prefix`.
+    pub fn prefix<'r, R: Read, P: Prefix<I> + ?Sized>(
+        &self,
+        run: &'r R,
+        prefix: &P,
+    ) -> ReadResult<R, IndexRange<'r, I, K, V>> {
+        finish_read::<R, _>(Ok(self.scan(run, Span::of_prefix(prefix, P::IS_OPEN))))
+    }
+
+    fn scan<'r>(&self, run: &'r impl Read, span: Span) -> IndexRange<'r, I, K, V> {
+        let (index, map) = (
+            run.source().reading().open(self.handle),
+            self.map.reader(run),
+        );
+        let rows = match index.is_stale() {
+            false => Rows::Stored(index.scan(span)),
+            true => Rows::Computed(self.compute(&map, &span).into_iter()),
+        };
+        let keys = PhantomData;
+        IndexRange { rows, map, keys }
+    }
+
+    /// An entry whose row cannot be stored is left out. It will keep the index from being built.
+    #[cold]
+    fn compute(&self, map: &Reader<'_, V, Sorted>, span: &Span) -> Vec<Key> {
+        let mut indexers = map.indexers().iter();
+        let indexer = indexers.find(|indexer| indexer.handle.index == self.handle.index);
+        let indexer = indexer.expect("the index was declared for this map");
+        let (mut entries, mut keys) = (map.scan(Span::all()), Vec::new());
+        while let Some((key, value)) = entries.step(false) {
+            let key = indexer.rows.of(key, &*value).map(|row| row.key);
+            keys.extend(key.ok().filter(|key| span.contains(key)));
+        }
+        keys.sort_unstable();
+        keys
+    }
+}
+
+impl<'r, I: Value, K: Value, V: Value> IndexRange<'r, I, K, V> {
+    fn step(&mut self, backwards: bool) -> Option<(K, Ref<'r, V>)> {
+        let (_, key): (I, K) = match &mut self.rows {
+            Rows::Stored(rows) => stored_key(rows.step(backwards)?.0),
+            Rows::Computed(rows) if backwards => stored_key(&rows.next_back()?),
+            Rows::Computed(rows) => stored_key(&rows.next()?),
+        };
+        let value = self.map.entry_certified_later(&Key::sought(&key)).expect(
+            "an index names an entry that is gone; if its function has changed, raise its `schema.version(..)`",
+        );
+        Some((key, value))
+    }
+}
+
+impl<'r, I: Value, K: Value, V: Value> Iterator for IndexRange<'r, I, K, V> {
+    type Item = (K, Ref<'r, V>);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.step(false)
+    }
+}
+
+impl<I: Value, K: Value, V: Value> DoubleEndedIterator for IndexRange<'_, I, K, V> {
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.step(true)
+    }
+}
+
+impl<I: Value, K: Value, V: Value> FusedIterator for IndexRange<'_, I, K, V> {}
+
+impl<I, K, V> fmt::Debug for IndexRange<'_, I, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("IndexRange").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,82 @@
+//! Keeping the indexes of a map in step with a write to it.
+
+use crate::engine::ordered::indexer::Indexer;
+use crate::run::source::{Read, Sink, Source, Write};
+use crate::schema::{Handle, Sorted};
+use crate::shape::depth::Depth;
+use crate::value::encoding::{Unstorable, Value, always_round_trips, encode_checked};
+use crate::value::key::{Key, KeyError};
+
+/// The row that an index loses, and the one that it gains.
+type Change = [Option<Key>; 2];
+
+/// Updates the indexes of `map` for a write that is about to set `key` to `value`, or remove it.
+///
+/// The value becomes what the store will hold, so that a skipped field cannot mislead an index.
+#[inline]
+pub(super) fn reindex<V: Value>(
+    run: &mut impl Write,
+    map: Handle<V, Sorted>,
+    key: &Key,
+    value: &mut Option<V>,
+) {
+    if built(run, map).next().is_none() {
+        return;
+    }
+    if let Some(value) = value.as_mut().filter(|_| !always_round_trips::<V>()) {
+        match encode_checked(value, Depth::LIMITED, &mut Vec::new()) {
+            Ok(stored) => *value = stored,
+            Err(why) => return run.source_mut().writing().open(map).fail(why),
+        }
+    }
+    let old = run.source().reading().open(map).entry_certified_later(key);
+    let values = [old.as_deref(), value.as_ref()];
+    let changes = built(run, map).map(|index| (index.handle, change(run, index, key, values)));
+    for (index, change) in Vec::from_iter(changes) {
+        match change {
+            Ok([lost, gained]) => {
+                for (row, unit, growth) in [(lost, None, -1), (gained, Some(()), 1)] {
+                    let Some(row) = row else { continue };
+                    run.source_mut()
+                        .writing()
+                        .open(index)
+                        .put(row, unit, growth);
+                }
+            }
+            Err(why) => run.source_mut().writing().open(index).fail(why),
+        }
+    }
+}
+
+/// The indexes that are kept in step. One that the followed layout lacks is built at the switch.
+fn built<V: Value>(run: &impl Read, map: Handle<V, Sorted>) -> impl Iterator<Item = &Indexer> {
+    let indexers = run.source().reading().open(map).indexers().iter();
+    (indexers.map(|indexer| &**indexer))
+        .filter(|indexer| !run.source().reading().open(indexer.handle).is_stale())
+}
+
+fn change<V: Value>(
+    run: &impl Read,
+    indexer: &Indexer,
+    key: &Key,
+    values: [Option<&V>; 2],
+) -> Result<Change, Unstorable> {
+    let [old, new] = values.map(|value| value.map(|value| indexer.rows.of(key, value)).transpose());
+    let lost = old?.map(|row| row.key);
+    let Some(new) = new? else {
+        return Ok([lost, None]);
+    };
+    if lost.as_ref() == Some(&new.key) {
+        return Ok([None, None]);
+    }
+    let index = run.source().reading().open(indexer.handle);
+    let sorts_alike = |other| indexer.rows.sort_alike(other, &new.key);
+    if !index.neighbours(&new.key).all(sorts_alike) {
+        return Err(KeyError::OtherOrder.into());
+    }
+    // The scan is certified, so of two runs that take the same index key only one commits.
+    if indexer.is_unique && index.scan(new.equals).step(false).is_some() {
+        return Err(Unstorable::Duplicate);
+    }
+    Ok([lost, Some(new.key)])
+}
