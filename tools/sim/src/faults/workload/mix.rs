@@ -13,11 +13,12 @@ enum Collection {
     Heap,
 }
 
-const COLLECTIONS: [Collection; 6] = [
+const COLLECTIONS: [Collection; 7] = [
     Collection::Array(ArrayName::Words),
     Collection::Array(ArrayName::Boxes),
     Collection::Map(MapName::Numbers),
     Collection::Map(MapName::Strings),
+    Collection::Map(MapName::Ordered),
     Collection::Queue,
     Collection::Heap,
 ];
@@ -31,7 +32,7 @@ pub struct Mix {
 
 impl Mix {
     pub fn draw(rng: &mut Rng) -> Self {
-        let (collections, keys) = (rng.pick(&[1, 1, 2, 3, 6]), rng.pick(&[2, 4, 8, 8]));
+        let (collections, keys) = (rng.pick(&[1, 1, 2, 3, 7]), rng.pick(&[2, 4, 8, 8]));
         Self {
             collections: rng.sample(COLLECTIONS, collections),
             keys: rng.sample(Key::all(), keys),
@@ -65,6 +66,8 @@ impl Mix {
             (Collection::Array(array), _) => ReadOp::Element(array, key),
             (Collection::Map(map), 0) => ReadOp::Entries(map),
             (Collection::Map(map), 1 | 2) => ReadOp::MapLen(map),
+            (Collection::Map(MapName::Ordered), 3 | 4) => ReadOp::AtOrAfter(key),
+            (Collection::Map(MapName::Ordered), 5 | 6) => ReadOp::AtOrBefore(key),
             (Collection::Map(map), _) => ReadOp::Entry(map, key),
             (Collection::Queue, 0) => ReadOp::Items,
             (Collection::Queue, 1) => ReadOp::QueueLen,

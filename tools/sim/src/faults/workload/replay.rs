@@ -129,6 +129,12 @@ impl<'a> Replay<'a> {
         committed.chain(self.pushed.iter().copied())
     }
 
+    /// Reads keys of the ordered map up to the first that is present.
+    fn scan(&mut self, keys: impl Iterator<Item = u8>) -> u64 {
+        let mut entries = keys.map(|key| (key.into(), self.get(entry(MapName::Ordered, Key(key)))));
+        checksum(entries.find(|(_, value)| *value != 0).into_iter())
+    }
+
     /// A root that was never linked leads to an entry that never exists.
     fn target(&mut self, root: Key) -> Object {
         Object::Entry(Keyed::Heap, self.get(Object::Root(root)))
@@ -146,6 +152,8 @@ impl<'a> Replay<'a> {
                 checksum(Key::all().map(|key| (key.0.into(), self.peek(entry(map, key)))))
             }
             ReadOp::MapLen(map) => self.len(Keyed::Map(map)),
+            ReadOp::AtOrAfter(key) => self.scan(key.0..Key::COUNT),
+            ReadOp::AtOrBefore(key) => self.scan((0..=key.0).rev()),
             ReadOp::Item(index) => self.item(index.0.into()).0,
             ReadOp::Items => checksum((0..).zip(self.items())),
             ReadOp::QueueLen => self.items().count() as u64,

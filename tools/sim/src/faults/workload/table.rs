@@ -1,6 +1,6 @@
 //! The workload's collections in a replica's store.
 
-use htr::{Array, Conflict, Heap, Link, Map, Queue, Read, Schema, Write};
+use htr::{Array, Conflict, Heap, Link, Map, OrderedMap, Queue, Read, Ref, Schema, Write};
 
 use super::program::{Numbers, Program, with_map};
 use super::work::{ArrayName, Key, MapName, ReadOp, WriteOp, checksum};
@@ -12,6 +12,15 @@ const STRINGS: [&str; Key::COUNT as usize] = ["a", "b", "c", "d", "e", "f", "g",
 /// Keys a large Fibonacci number apart have almost the same hash, and so share a stripe and a shard.
 fn number(key: Key) -> u64 {
     u64::from(key.0 % 2 + 1) + u64::from(key.0 / 2) * 46_368
+}
+
+fn pair(key: Key) -> (u8, u8) {
+    (key.0 / 3, key.0 % 3)
+}
+
+/// The place and the value of an entry of the ordered map.
+fn placed(((high, low), value): ((u8, u8), Ref<'_, Vec<u64>>)) -> (u64, u64) {
+    ((3 * high + low).into(), value[0])
 }
 
 fn word(key: Key) -> usize {
@@ -30,6 +39,7 @@ pub struct Table {
     boxes: Array<Vec<u64>>,
     numbers: Numbers,
     strings: Map<String, u64>,
+    ordered: OrderedMap<(u8, u8), Vec<u64>>,
     queue: Queue<u64>,
     roots: Array<Option<Link<Vec<u64>>>>,
     heap: Heap<Vec<u64>>,
@@ -45,6 +55,7 @@ impl Table {
             boxes: schema.array("boxes", Key::COUNT.into(), |_| Vec::new()),
             numbers,
             strings: schema.map(strings),
+            ordered: schema.ordered_map("ordered"),
             queue: schema.queue("queue"),
             roots: schema.array("roots", Key::COUNT.into(), |_| None),
             heap: schema.heap("heap"),
@@ -92,6 +103,21 @@ impl Table {
                 run.check(with_map!(&self.numbers, map => map.len(run)))? as u64
             }
             ReadOp::MapLen(MapName::Strings) => run.check(self.strings.len(run))? as u64,
+            ReadOp::Entry(MapName::Ordered, key) => {
+                (run.check(self.ordered.get_ref(run, &pair(key)))?).map_or(0, |it| sum(&it))
+            }
+            ReadOp::Entries(MapName::Ordered) => {
+                checksum(run.check(self.ordered.iter(run))?.map(placed))
+            }
+            ReadOp::MapLen(MapName::Ordered) => run.check(self.ordered.len(run))? as u64,
+            ReadOp::AtOrAfter(key) => {
+                let entries = run.check(self.ordered.range(run, pair(key)..))?;
+                checksum(entries.take(1).map(placed))
+            }
+            ReadOp::AtOrBefore(key) => {
+                let entries = run.check(self.ordered.range(run, ..=pair(key)))?;
+                checksum(entries.rev().take(1).map(placed))
+            }
             ReadOp::Item(index) => run.check(self.queue.get(run, index.0.into()))?.unwrap_or(0),
             ReadOp::Items => checksum((0..).zip(run.check(self.queue.iter(run))?.map(|it| *it))),
             ReadOp::QueueLen => run.check(self.queue.len(run))? as u64,
@@ -122,6 +148,12 @@ impl Table {
             }
             WriteOp::Remove(MapName::Strings, key) => {
                 found = Some(self.strings.remove(run, string(key)))
+            }
+            WriteOp::Insert(MapName::Ordered, key) => {
+                self.ordered.insert(run, pair(key), vec![value])
+            }
+            WriteOp::Remove(MapName::Ordered, key) => {
+                found = Some(self.ordered.remove(run, &pair(key)))
             }
             WriteOp::Push => self.queue.push(run, value),
             WriteOp::Pop => {

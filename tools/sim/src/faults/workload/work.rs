@@ -41,6 +41,8 @@ pub enum MapName {
     Numbers,
     /// Its keys do not, so the store hashes them.
     Strings,
+    /// Its keys are in order, so a scan reads only some of them.
+    Ordered,
 }
 
 /// Each gives one number: a value, zero for an absent one, a length, or the [`checksum`] of many.
@@ -51,6 +53,10 @@ pub enum ReadOp {
     Entry(MapName, Key),
     Entries(MapName),
     MapLen(MapName),
+    /// Scans the ordered map from a key up to the first entry.
+    AtOrAfter(Key),
+    /// The same, backwards.
+    AtOrBefore(Key),
     Item(Key),
     Items,
     QueueLen,
@@ -62,7 +68,7 @@ pub enum ReadOp {
 impl ReadOp {
     /// Together these show the whole state.
     pub fn survey() -> impl Iterator<Item = Self> {
-        let maps = [MapName::Numbers, MapName::Strings];
+        let maps = [MapName::Numbers, MapName::Strings, MapName::Ordered];
         let entries = maps.map(|map| Key::all().map(move |key| Self::Entry(map, key)));
         let arrays = [ArrayName::Words, ArrayName::Boxes].map(Self::Elements);
         (arrays.into_iter())
