@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::changes::{Changes, Contents};
 use crate::engine::collection::{Collection, Declaration, MAP_LEN};
+use crate::engine::ordered::indexer::{Duplicates, Indexer, Rows};
 use crate::error::{EncodeError, SchemaError};
 use crate::id::SchemaId;
 use crate::layout::CollectionKind;
@@ -15,6 +16,7 @@ use crate::shape::samples::Samples;
 use crate::value::bucket::Buckets;
 use crate::value::codec::{Owned, codec_of};
 use crate::value::encoding::{Unstorable, Value, as_stored};
+use crate::value::key::{Key, KeyError};
 
 /// At 48 bytes a record, the log levels off at 24 MiB.
 const HORIZON_UPDATES: u64 = 1 << 19;
@@ -51,6 +53,8 @@ pub(crate) struct Handle<T, S> {
 pub(crate) enum Elements {}
 /// The values are the sparse words, and the dense words are counters.
 pub(crate) enum Keyed {}
+/// The values are the words of a tree.
+pub(crate) enum Sorted {}
 
 impl Schema {
     /// A schema with no collections.
@@ -119,6 +123,53 @@ impl Schema {
         self.declare(name, contents, buckets, Box::new(fill))
     }
 
+    pub(crate) fn declare_sorted<K: Value + Ord, V: Value, I: Iterator<Item = (K, V)>>(
+        &mut self,
+        name: &str,
+        initial: impl Fn() -> I + Send + 'static,
+    ) -> Handle<V, Sorted> {
+        let fill = move |collection: &mut Collection| {
+            let mut last: Option<(K, Key)> = None;
+            for (key, value) in initial() {
+                let encoded = Key::checked(&key)?;
+                if last.is_some_and(|last| last.0.cmp(&key) != last.1.cmp(&encoded)) {
+                    return Err(KeyError::OtherOrder.into());
+                }
+                // SAFETY: the collection is declared below, with the codec of `V`.
+                unsafe { collection.fill_sorted(&encoded, Owned::new(as_stored(value)?)) };
+                last = Some((key, encoded));
+            }
+            Ok(())
+        };
+        let handle = self.declare(name, Contents::sorted::<K, V>(), None, Box::new(fill));
+        self.declared[handle.index as usize].is_key = Key::is_of::<K>;
+        handle
+    }
+
+    /// `rows` takes the entries of `map`, and gives `R`s.
+    pub(crate) fn declare_index<R: Value + Ord, V>(
+        &mut self,
+        name: &str,
+        map: Handle<V, Sorted>,
+        is_unique: bool,
+        rows: Box<dyn Rows>,
+    ) -> Handle<(), Sorted> {
+        assert!(
+            map.schema == self.id,
+            "the map of index `{name}` was declared in another schema"
+        );
+        let handle = self.declare_sorted::<R, (), _>(name, std::iter::empty);
+        self.contents[handle.index as usize].kind = CollectionKind::Index;
+        self.declared[handle.index as usize].is_index = true;
+        let indexer = Arc::new(Indexer {
+            handle,
+            is_unique,
+            rows,
+        });
+        self.declared[map.index as usize].indexers.push(indexer);
+        handle
+    }
+
     fn declare<T: Value, S>(
         &mut self,
         name: &str,
@@ -132,6 +183,9 @@ impl Schema {
             kind: contents.kind.engine_kind(buckets.is_some()),
             codec: codec_of::<T>(),
             buckets,
+            is_key: |_| false,
+            indexers: Vec::new(),
+            is_index: false,
         });
         self.contents.push(contents);
         self.initialisers.push(fill);
@@ -191,6 +245,30 @@ impl Schema {
         };
         let fill = self.initialisers.get(index).ok_or_else(unknown)?;
         fill(collection).map_err(|unstorable| unstorable.in_collection(name).into())
+    }
+
+    /// Fills the empty indexes that `is_wanted` picks, once their maps have their contents.
+    pub(crate) fn build_indexes(
+        &self,
+        collections: &mut [Collection],
+        duplicates: Duplicates,
+        is_wanted: impl Fn(u32) -> bool,
+    ) -> Result<(), SchemaError> {
+        for (position, declared) in self.declared.iter().enumerate() {
+            for indexer in declared
+                .indexers
+                .iter()
+                .filter(|it| is_wanted(it.handle.index))
+            {
+                let pair = collections.get_disjoint_mut([position, indexer.handle.index as usize]);
+                let [map, index] = pair.expect("an index is declared after its map");
+                assert!(Arc::ptr_eq(&map.declared.name, &declared.name));
+                // SAFETY: the collections are this schema's, in its order.
+                let built = unsafe { indexer.build(map, index, duplicates) };
+                built.map_err(|unstorable| unstorable.in_collection(index.name()))?;
+            }
+        }
+        Ok(())
     }
 }
 

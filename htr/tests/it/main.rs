@@ -15,6 +15,7 @@ mod idioms;
 mod lab;
 mod limits;
 mod model;
+mod ordered;
 mod overload;
 mod recovery;
 mod redeploys;

@@ -119,7 +119,10 @@ impl Writer {
             ));
         }
         let migrations = schema.changes.after(name, version);
-        if migrations.len() as u32 != own.version - version {
+        // A later version of an index is built from its map, so what is stored need not fit.
+        let is_rebuilt = own.kind == CollectionKind::Index && version < own.version;
+        let old = if is_rebuilt { own } else { old };
+        if !is_rebuilt && migrations.len() as u32 != own.version - version {
             return Err(format!(
                 "is stored at version {version}, and this program has no migration from there; add `schema.migrate({name:?}, {next}, |old| ..)`"
             ));
@@ -148,7 +151,10 @@ impl Writer {
                 &old.key,
                 key,
                 "key",
-                &format!("migrate_entries({name:?}, {next}, |key: OldKey, value: Old| ..)"),
+                &match own.kind {
+                    CollectionKind::Index => format!("version({name:?}, {next})"),
+                    _ => format!("migrate_entries({name:?}, {next}, |key: OldKey, value: Old| ..)"),
+                },
             )?,
             reader(
                 &old.value,
@@ -157,7 +163,7 @@ impl Writer {
                 &format!("migrate({name:?}, {next}, |old: Old| ..)"),
             )?,
         ];
-        let in_place = migrations.is_empty() && !grows;
+        let in_place = migrations.is_empty() && !grows && !is_rebuilt;
         let form = in_place
             .then(|| form(old, own, &readers[0].1, &readers[1].1))
             .flatten();
@@ -171,12 +177,16 @@ impl Writer {
     }
 }
 
-/// `None` if the keys must be hashed anew, or the old digest cannot be computed.
+/// `None` if the keys must be hashed or sorted anew, or the old digest cannot be computed.
 fn form(old: &CollectionLayout, own: &CollectionLayout, key: &Plan, value: &Plan) -> Option<Form> {
     let hash_alike =
         |a: &TypeLayout, b: &TypeLayout| a.inline == b.inline && a.regular.is_alike(b.regular);
-    // A wider integer is packed into the same word.
-    if !hash_alike(&old.key, &own.key) || !(old.key.inline || key.is_verbatim) {
+    let keys_stay = match old.is_ordered() {
+        true => key.is_identical(),
+        // A wider integer is packed into the same word.
+        false => hash_alike(&old.key, &own.key) && (old.key.inline || key.is_verbatim),
+    };
+    if !keys_stay {
         return None;
     }
     if hash_alike(&old.value, &own.value) && key.is_identical() && value.is_identical() {
