@@ -60,12 +60,14 @@ pub use api::oracle::{
 };
 pub use api::pending::Pending;
 pub use api::stats::{ClassStats, Delivered, Dispute, Stats};
+pub use api::subscription::{Results, Subscription};
 pub use api::transaction::{Data, Irrevocable, Portable, Query, Transaction, Update};
 pub use api::tx::{Abort, IrrevocableTx, Tx, TxResult};
 pub use htr_stm_core::{
     Array, Clock, Conflict, EncodeError, Heap, Link, Map, Queue, Read, ReadResult, Ref, RunId,
     Schema, SchemaError, StoreStats, Value, Var, View, Write,
 };
+pub use htr_stm_core::{Index, IndexRange, OrderedMap, Prefix, Range};
 pub use htr_tob::{
     Cluster, ClusterId, Config, Durability, Member, NetworkSettings, NetworkStatus, PeerStatus,
     Problem, ProblemKind, ReplicaId, Role, Settings, Slot, Status, config,

@@ -12,7 +12,9 @@
 pub(crate) mod collection;
 pub(crate) mod history;
 pub(crate) mod log;
+pub(crate) mod ordered;
 pub(crate) mod readers;
+mod recorder;
 pub(crate) mod rewind;
 pub(crate) mod scan;
 pub(crate) mod shared;

@@ -3,13 +3,16 @@
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::collection::{Collection, Kind};
+use super::collection::{Collection, Kind, MAP_CONTENTS};
+use super::ordered::Version;
+use super::recorder::Recorder;
 use super::rewind::Rewind;
 use super::scan::Scan;
 use super::shared::Shared;
 use super::stripes::Stripes;
 use super::sweep::Sweep;
-use crate::id::{Clock, SchemaId};
+use crate::id::{Clock, ObjectId, SchemaId, Space};
+use crate::value::key::object_key;
 
 /// The words that it gives stay alive as long as it does.
 ///
@@ -19,6 +22,10 @@ pub(crate) struct Snapshot<'a> {
     pub(crate) collections: &'a [Collection],
     clock: Clock,
     rewind: RefCell<Rewind>,
+    /// A dense read takes the slow path if its stripe has reached this clock. A recording snapshot
+    /// sends every read there, so that other snapshots pay nothing for the recorder.
+    pub(crate) slow_from: Clock,
+    pub(crate) recorder: Option<Box<Recorder>>,
 }
 
 impl<'a> Snapshot<'a> {
@@ -31,6 +38,25 @@ impl<'a> Snapshot<'a> {
             collections: &shared.collections,
             clock,
             rewind: RefCell::default(),
+            slow_from: Clock(clock.0.saturating_add(1)),
+            recorder: None,
+        }
+    }
+
+    pub(crate) fn begin_recording(&mut self, objects_max: usize) {
+        self.slow_from = Clock(0);
+        self.recorder = Some(Box::new(Recorder::new(objects_max)));
+    }
+
+    /// A view calls it for each object that an optimistic run would add to its read set.
+    #[inline(always)]
+    pub(crate) fn record(&self, collection: u32, space: Space, key: u64) {
+        if let Some(recorder) = &self.recorder {
+            recorder.record(ObjectId {
+                collection,
+                space,
+                key,
+            });
         }
     }
 
@@ -83,10 +109,24 @@ impl<'a> Snapshot<'a> {
         word
     }
 
-    /// Whether reads have begun to cost enough to be worth allocating for.
+    /// An ordered map as it was at the snapshot.
+    #[inline(always)]
+    pub(crate) fn version<'r>(&'r self, collection: &'r Collection) -> &'r Version {
+        assert!(collection.is_ordered());
+        // Acquire: whoever sees a version sees its tree and its undo record.
+        let mut word = collection.dense[MAP_CONTENTS].load(Acquire);
+        if collection.dense_stripes.any_after(self.clock) {
+            word = self.rewind_dense(&collection.dense_stripes, MAP_CONTENTS, word);
+        }
+        // SAFETY: the word is a version, which is kept while a snapshot can see it.
+        unsafe { &*Version::at(word) }
+    }
+
+    /// Whether reads have begun to cost enough to be worth a [`Sweep`].
     #[inline]
     pub(crate) fn is_far_behind(&self) -> bool {
-        self.rewind.borrow().is_far_behind()
+        // A sweep would read past the recorder.
+        self.rewind.borrow().is_far_behind() && self.recorder.is_none()
     }
 
     /// The dense words from an index on.
@@ -115,6 +155,9 @@ impl<'a> Snapshot<'a> {
         let visit = |(key, word)| visit(key, word);
         match collection.declared.kind {
             Kind::Array { .. } => (0..).zip(self.sweep(collection, 0)).try_for_each(visit),
+            Kind::Ordered => (self.version(collection).tree.entries())
+                .map(|(key, word)| (object_key(key), word))
+                .try_for_each(visit),
             _ => self
                 .scan(collection, std::iter::empty())
                 .try_for_each(visit),

@@ -2,7 +2,9 @@
 
 pub(crate) mod access;
 pub(crate) mod borrowed;
+pub(crate) mod ending;
 pub(crate) mod gather;
+pub(crate) mod ordered;
 pub(crate) mod source;
 pub(crate) mod tx;
 pub(crate) mod view;

@@ -7,12 +7,13 @@ use std::{fmt, io};
 use super::compare::Route;
 use super::follow::mix_contents;
 use crate::adapter::Form;
-use crate::changes::Contents;
+use crate::changes::{Contents, Place};
 use crate::checkpoint::read::{CheckpointReader, Heading};
 use crate::checkpoint::restore::read_contents;
 use crate::committer::Committer;
 use crate::engine::collection::{Collection, Kind};
 use crate::engine::history::History;
+use crate::engine::ordered::indexer::Duplicates;
 use crate::engine::shared::Shared;
 use crate::error::{RestoreError, SchemaError};
 use crate::layout::{CollectionLayout, Layout};
@@ -60,7 +61,9 @@ impl Writer {
         let (mut is_new, mut copied) = (vec![true; collections.len()], Vec::new());
         for heading in &headings {
             let (position, old) = heading.find_in(stored)?;
-            let Some(route) = &routes[position] else {
+            // An index is built again, since the entries of its map may change.
+            let is_copied = |route: &&Route<'_>| !schema.declared[route.index].is_index;
+            let Some(route) = routes[position].as_ref().filter(is_copied) else {
                 reader.skip_list()?;
                 continue;
             };
@@ -89,6 +92,7 @@ impl Writer {
         for index in (0..is_new.len()).filter(|&index| is_new[index]) {
             schema.initialise(&mut collections, index)?;
         }
+        schema.build_indexes(&mut collections, Duplicates::Keep, |_| true)?;
         let shared = Shared::new(schema.id, collections);
         shared.publish(header.clock, header.clock);
         // Untyped stores that cannot compute the digest would each have another.
@@ -99,7 +103,7 @@ impl Writer {
         };
         let mut committer =
             Committer::new(shared, History::default(), header.horizon_updates, digest);
-        committer.digest = mix_contents(&committer, None, |name| !copied.contains(&name))
+        committer.digest = mix_contents(&committer, digest, None, |name| !copied.contains(&name))
             .map_err(SchemaError::from)?;
         Ok(committer)
     }
@@ -155,19 +159,23 @@ impl Converter<'_> {
         );
         let migrations = self.route.migrations.iter();
         let (key, value) = migrations.fold(entry, |(key, value), step| (step.convert)(key, value));
-        let (key, value) = (self.contents.store)(key, value).map_err(ValueError::new)?;
+        let (place, value) = (self.contents.store)(key, value).map_err(ValueError::new)?;
+        let collection = &mut *self.collection;
         // SAFETY: the value has the type that the collection was declared with.
-        unsafe {
-            if let Kind::Array { .. } = self.collection.declared.kind {
-                self.collection.fill_element(key as usize, value);
-            } else if self
-                .collection
-                .fill_entry(key, value)
-                .map_err(ValueError::new)?
-                == 0
-            {
-                return Err(ValueError::new("another entry has the same new key"));
+        let is_new = unsafe {
+            match (place, collection.declared.kind) {
+                (Place::Object(index), Kind::Array { .. }) => {
+                    collection.fill_element(index as usize, value);
+                    true
+                }
+                (Place::Object(key), _) => {
+                    collection.fill_entry(key, value).map_err(ValueError::new)? != 0
+                }
+                (Place::Sorted(key), _) => collection.fill_sorted(&key, value),
             }
+        };
+        if !is_new {
+            return Err(ValueError::new("another entry has the same new key"));
         }
         Ok(())
     }

@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::inline::is_inline;
+use super::key::KeyError;
 use crate::error::EncodeError;
 use crate::shape::depth::Depth;
 use crate::shape::fingerprint::{fingerprint, fingerprint_within};
@@ -20,8 +21,14 @@ use crate::wire::{Input, put_varint};
 /// Values travel as [postcard](https://docs.rs/postcard), which is not self-describing. A value
 /// that needs more (an untagged enum, a flattened struct) is refused with an
 /// [`EncodeError`](crate::EncodeError) when it is written. Skipped fields are reset on commit.
+#[diagnostic::on_unimplemented(
+    message = "a collection cannot hold a `{Self}`",
+    note = "add `#[derive(serde::Serialize, serde::Deserialize)]` to `{Self}`",
+    note = "it must also be `Send` and `Sync`, and borrow nothing"
+)]
 pub trait Value: Serialize + DeserializeOwned + Send + Sync + 'static {}
 
+#[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for T {}
 
 /// Why a value cannot be stored.
@@ -37,6 +44,12 @@ pub(crate) enum Unstorable {
     TooLong,
     #[error(transparent)]
     TooDeep(#[from] TooDeep),
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    #[error("the index is unique, and another entry has the same index key")]
+    Duplicate,
+    #[error("the function that gives its index key panicked")]
+    IndexPanicked,
     #[error("the older layout that is still in use has no room for it ({0})")]
     NeedsSwitch(ValueError),
 }
