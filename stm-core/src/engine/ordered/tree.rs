@@ -5,6 +5,7 @@
 
 #![deny(unsafe_code)]
 
+use std::hint::black_box;
 use std::sync::Arc;
 
 use super::rows::{Block, Rows};
@@ -195,7 +196,10 @@ impl Node {
 impl Branch {
     #[inline(always)]
     fn child_with(&self, key: &[u64]) -> usize {
-        self.fences.rows().rank(key, Side::After) - 1
+        // The children are fetched while the fences are searched.
+        let lines = self.children.iter().step_by(2);
+        black_box(lines.filter(|it| matches!(it, Node::Leaf(_))).count());
+        self.fences.rows().touch().rank(key, Side::After) - 1
     }
 
     /// Halves a child until its parts fit. One wide key can make a leaf many times too large.
