@@ -8,7 +8,10 @@ use htr::{Cause, Error, Options, Pending, Replica, Status};
 
 use crate::limits::REQUEST_TIMEOUT;
 use crate::resp::reply;
-use crate::store::{self, AwaitPop, FreeGarbage, Keyspace, ReadBurst, Replies, Step, WriteBurst};
+use crate::store::{
+    self, AwaitTake, FreeGarbage, KeyHash, Keyspace, Mark, ReadBurst, Replies, Step, Take, Watch,
+    WriteBurst,
+};
 
 /// How fresh a request that writes nothing must be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -21,6 +24,8 @@ pub enum Reads {
 
 pub struct Backend {
     replica: Replica<Keyspace>,
+    /// For `WATCH` and its `EXEC`, which must not miss a write through another replica.
+    linearizable: Replica<Keyspace>,
     options: Options,
     reads: Reads,
     /// Until the replica has caught up after its start, its snapshot may be far in the past.
@@ -36,6 +41,7 @@ impl Backend {
         };
         Backend {
             replica: replica.with(options),
+            linearizable: replica.with(options.linearizable()),
             options,
             reads,
             caught_up: AtomicBool::new(false),
@@ -80,8 +86,10 @@ impl Backend {
     }
 
     /// Runs some or all of `steps` on this thread, if they need nothing but a snapshot.
+    /// A walk over all keys is left to a worker, since it would hold up every connection.
     pub fn try_read(&self, steps: &[Step]) -> Option<Replies> {
-        (self.reads_locally() && !steps.iter().any(Step::may_write)).then(|| {
+        let is_quick_read = |step: &Step| !step.may_write() && !step.reads_all_keys();
+        (self.reads_locally() && steps.iter().all(is_quick_read)).then(|| {
             self.replica
                 .read(|keyspace, view| store::read(steps, keyspace, view))
         })
@@ -89,17 +97,23 @@ impl Backend {
 
     /// Runs some or all of `steps`, from the first on, as one transaction.
     pub fn run(&self, steps: Vec<Step>) -> Pending<Replies> {
-        if steps.iter().any(Step::may_write) {
+        if steps.iter().any(Step::is_watched) {
+            self.linearizable.submit(WriteBurst(steps))
+        } else if steps.iter().any(Step::may_write) {
             self.replica.submit(WriteBurst(steps))
         } else {
             self.replica.submit(ReadBurst(steps))
         }
     }
 
-    /// Waits up to `wait` for one of `keys` to become a list, and pops from it.
-    pub fn await_pop(&self, keys: Vec<Bytes>, wait: Duration) -> Pending<(Bytes, Bytes)> {
+    /// Waits up to `wait` for one of the keys to become a list, and takes from it.
+    pub fn await_take(&self, take: Take, wait: Duration) -> Pending<Replies> {
         let replica = self.replica.with(self.options.suspend_for(wait));
-        replica.submit(AwaitPop(keys))
+        replica.submit(AwaitTake(take))
+    }
+
+    pub fn watch(&self, keys: Vec<KeyHash>) -> Pending<Vec<Mark>> {
+        self.linearizable.submit(Watch(keys))
     }
 }
 

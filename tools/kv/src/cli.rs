@@ -10,6 +10,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::backend::Reads;
 use crate::connection::Keepalive;
+use crate::session::Password;
 use crate::store::CLASSES;
 
 const EXAMPLE: &str = "\
@@ -48,7 +49,10 @@ pub struct Arguments {
     /// Serve Prometheus metrics over HTTP here
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
     pub metrics: Option<SocketAddr>,
-    /// Allow --listen and --metrics beyond loopback, though neither has authentication
+    /// Make Redis clients give the password that is the one line of this file
+    #[arg(long = "password-file", value_name = "FILE", value_parser = Password::read)]
+    pub password: Option<Password>,
+    /// Allow --listen and --metrics beyond loopback, though neither has TLS
     #[arg(long)]
     allow_remote: bool,
     /// Refuse connections past this many
@@ -71,8 +75,8 @@ pub struct Arguments {
 #[derive(Debug, thiserror::Error)]
 pub enum UsageError {
     #[error(
-        "{0} {1} is beyond loopback, and htr-kv has no authentication; pass --allow-remote if \
-         everyone who can reach that address is trusted"
+        "{0} {1} is beyond loopback, and has no TLS; pass --allow-remote if that network is \
+         trusted, and --password-file to make Redis clients authenticate"
     )]
     Exposed(&'static str, SocketAddr),
     #[error("--oracle names the class {0:?}; the classes are {classes}", classes = CLASSES.join(", "))]

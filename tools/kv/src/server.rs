@@ -78,6 +78,7 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), ServerError>
         pool: Pool::new((arguments.client_memory as usize).saturating_mul(MIB)),
         wait_queues: WaitQueues::default(),
         keepalive: arguments.keepalive,
+        password: arguments.password.clone(),
         stopping,
     });
     let maintenance = Arc::clone(&context);

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use crate::limits::{BURST_BYTES_MAX, BURST_COMMANDS_MAX};
+use crate::resp::Protocol;
 use crate::session::{Cost, Job};
 use crate::store::{Replies, Step};
 
@@ -13,6 +14,8 @@ struct Entry {
     cost: Cost,
     /// Where the request ends in the client's stream.
     position: u64,
+    /// That of its reply. A `HELLO` behind it may have been interpreted already.
+    protocol: Protocol,
 }
 
 #[derive(Default)]
@@ -26,21 +29,24 @@ impl Backlog {
         self.entries.is_empty()
     }
 
-    /// Whether it holds as much as one transaction should take.
+    /// Whether it holds as much as one transaction should take, or ends in a `WATCH`.
     pub fn is_full(&self) -> bool {
-        self.entries.len() >= BURST_COMMANDS_MAX || self.cost.len_bytes >= BURST_BYTES_MAX
+        self.entries.len() >= BURST_COMMANDS_MAX
+            || self.cost.len_bytes >= BURST_BYTES_MAX
+            || matches!(self.entries.back().map(|it| &it.job), Some(Job::Watch(_)))
     }
 
     pub fn held_bytes(&self) -> usize {
         self.cost.held_bytes
     }
 
-    pub fn push(&mut self, job: Job, cost: Cost, position: u64) {
+    pub fn push(&mut self, job: Job, cost: Cost, position: u64, protocol: Protocol) {
         self.cost += cost;
         self.entries.push_back(Entry {
             job,
             cost,
             position,
+            protocol,
         });
     }
 
@@ -58,7 +64,14 @@ impl Backlog {
         self.front_position().is_some_and(|it| it <= position)
     }
 
-    pub fn pop(&mut self) {
+    /// Gives the first request its reply.
+    pub fn resolve(&mut self, reply: Bytes) {
+        if let Some(entry) = self.entries.front_mut() {
+            entry.job = Job::Reply(reply);
+        }
+    }
+
+    fn pop(&mut self) {
         if let Some(Entry { cost, .. }) = self.entries.pop_front() {
             self.cost.len_bytes -= cost.len_bytes;
             self.cost.held_bytes -= cost.held_bytes;
@@ -77,23 +90,30 @@ impl Backlog {
         for entry in self.entries.iter().take_while(|it| it.position <= through) {
             match &entry.job {
                 Job::Reply(_) => {}
+                // Such a step runs alone, so that no write beside it shares its conflicts.
+                Job::Run(step) if step.reads_all_keys() => {
+                    if steps.is_empty() {
+                        return (vec![step.clone()], entry.position);
+                    }
+                    break;
+                }
                 Job::Run(step) => {
                     steps.push(step.clone());
                     end = entry.position;
                 }
-                Job::Pop(..) | Job::Close(_) => break,
+                Job::Block(..) | Job::Watch(_) | Job::Close(_) => break,
             }
         }
         (steps, end)
     }
 
     /// Answers jobs from the front, for as long as their replies are known or among `replies`.
-    pub fn answer(&mut self, replies: &Replies, mut say: impl FnMut(&[u8])) {
+    pub fn answer(&mut self, replies: &Replies, mut say: impl FnMut(&[u8], Protocol)) {
         let mut replies = replies.iter();
-        loop {
-            match self.front() {
-                Some(Job::Reply(reply)) => say(reply),
-                Some(Job::Run(_)) if let Some(reply) = replies.next() => say(reply),
+        while let Some(Entry { job, protocol, .. }) = self.entries.front() {
+            match job {
+                Job::Reply(reply) | Job::Close(reply) => say(reply, *protocol),
+                Job::Run(_) if let Some(reply) = replies.next() => say(reply, *protocol),
                 _ => return,
             }
             self.pop();

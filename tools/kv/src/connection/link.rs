@@ -9,6 +9,7 @@ use tokio::net::TcpStream;
 
 use super::memory::Reservation;
 use crate::limits::{CONNECTION_BYTES_FREE, REQUEST_BYTES_MAX, UNSENT_BYTES_MAX};
+use crate::resp::Protocol;
 
 /// The least room that a read is given.
 const READ_BYTES: usize = 8 << 10;
@@ -103,8 +104,8 @@ impl Link {
         self.received_bytes - self.input.bytes.len() as u64
     }
 
-    pub fn queue_reply(&mut self, reply: &[u8]) {
-        self.output.bytes.extend_from_slice(reply);
+    pub fn queue_reply(&mut self, reply: &[u8], protocol: Protocol) {
+        protocol.put(&mut self.output.bytes, reply);
     }
 
     pub fn is_flushed(&self) -> bool {

@@ -20,9 +20,10 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::backend::{Backend, failure_reply};
+use crate::limits::UNAUTHENTICATED_BYTES_MAX;
 use crate::resp::{Framer, reply};
-use crate::session::{Cost, Job, ServerInfo, Session};
-use crate::store::{Command, Replies, Step};
+use crate::session::{Cost, Job, Password, ServerInfo, Session};
+use crate::store::{Command, KeyHash, Replies, Step, Take};
 use backlog::Backlog;
 pub use keepalive::Keepalive;
 use link::{Hangup, Link};
@@ -42,6 +43,7 @@ pub struct Context {
     pub pool: Arc<Pool>,
     pub wait_queues: WaitQueues,
     pub keepalive: Keepalive,
+    pub password: Option<Password>,
     /// Turns true when the server stops.
     pub stopping: watch::Receiver<bool>,
 }
@@ -73,9 +75,9 @@ impl Connection {
     pub fn new(context: Arc<Context>, stream: TcpStream, id: u64) -> Connection {
         Connection {
             link: Link::new(stream, Reservation::new(Arc::clone(&context.pool))),
+            session: Session::new(id, context.password.clone()),
             context,
             framer: Some(Framer::default()),
-            session: Session::new(id),
             backlog: Backlog::default(),
             overdue_bytes: 0,
             singly_bytes: 0,
@@ -137,6 +139,13 @@ impl Connection {
             && !self.backlog.is_full()
         {
             let (job, cost) = match framer.next(self.link.input()) {
+                Ok(None)
+                    if !self.session.is_authenticated()
+                        && self.link.input().len() > UNAUTHENTICATED_BYTES_MAX =>
+                {
+                    let error = "NOAUTH Authentication required before so long a command.";
+                    (Job::Close(reply::error(error)), Cost::default())
+                }
                 Ok(None) => return,
                 Ok(Some(request)) => {
                     (self.session).interpret(request, &|| self.context.server_info())
@@ -149,7 +158,7 @@ impl Connection {
             if let Job::Close(_) = job {
                 self.framer = None;
             }
-            self.backlog.push(job, cost, self.link.taken_bytes());
+            (self.backlog).push(job, cost, self.link.taken_bytes(), self.session.protocol());
         }
     }
 
@@ -161,24 +170,25 @@ impl Connection {
             self.backlog.fail(self.overdue_bytes, reads_too, &error);
         }
         match self.backlog.front() {
-            None | Some(Job::Reply(_)) => self.answer(&Replies::default()),
-            Some(Job::Run(_)) => self.run_burst().await?,
-            Some(Job::Pop(keys, wait)) => {
-                let reply = self.pop(keys.clone(), *wait).await?;
-                self.link.queue_reply(&reply);
-                self.backlog.pop();
+            None | Some(Job::Reply(_) | Job::Close(_)) => {}
+            Some(Job::Run(_)) => return self.run_burst().await,
+            Some(Job::Block(take, wait)) => {
+                let reply = self.take(take.clone(), *wait).await?;
+                self.backlog.resolve(reply);
             }
-            Some(Job::Close(reply)) => {
-                self.link.queue_reply(reply);
-                self.backlog.pop();
+            Some(Job::Watch(keys)) => {
+                let reply = self.watch(keys.clone()).await?;
+                self.backlog.resolve(reply);
             }
         }
+        self.answer(&Replies::default());
         Ok(())
     }
 
     fn answer(&mut self, replies: &Replies) {
-        self.backlog
-            .answer(replies, |reply| self.link.queue_reply(reply));
+        self.backlog.answer(replies, |reply, protocol| {
+            self.link.queue_reply(reply, protocol)
+        });
     }
 
     async fn run_burst(&mut self) -> Result<(), Hangup> {
@@ -224,49 +234,53 @@ impl Connection {
         }
     }
 
-    /// Runs a `BLPOP`, and gives its reply.
-    async fn pop(&mut self, keys: Vec<Bytes>, wait: Duration) -> Result<Bytes, Hangup> {
+    /// Runs a `WATCH`, and gives its reply.
+    async fn watch(&mut self, keys: Vec<KeyHash>) -> Result<Bytes, Hangup> {
+        Ok(match self.finish(self.context.backend.watch(keys)).await? {
+            Ok(marks) => {
+                self.session.confirm_watch(marks);
+                reply::OK
+            }
+            Err(error) => self.note_failure(&error),
+        })
+    }
+
+    /// Runs a blocking command, and gives its reply.
+    async fn take(&mut self, take: Take, wait: Duration) -> Result<Bytes, Hangup> {
         let began = Instant::now();
-        let attempt = vec![Step::One(Command::PopFirst(keys.clone()))];
+        let attempt = vec![Step::One(Command::Take(take.clone()))];
         let attempt = self.context.backend.run(attempt);
         match self.finish(attempt).await? {
             Err(error) => return Ok(self.note_failure(&error)),
             Ok(replies) => {
-                if let Some(reply) = replies.iter().find(|&it| it != reply::NIL_ARRAY) {
-                    return Ok(Bytes::copy_from_slice(reply));
+                let reply = Bytes::from(replies.into_bytes());
+                if reply != reply::NIL_ARRAY && reply != reply::NIL {
+                    return Ok(reply);
                 }
             }
         }
         let keepalive = self.context.keepalive;
         keepalive.limit_replies(self.link.socket(), true)?;
         let left = || wait.saturating_sub(began.elapsed());
-        let reply = self.block(&keys, left).await?;
+        let reply = self.block(&take, left).await?;
         keepalive.limit_replies(self.link.socket(), false)?;
         Ok(reply)
     }
 
-    /// The part of a `BLPOP` that waits.
-    async fn block(
-        &mut self,
-        keys: &[Bytes],
-        left: impl Fn() -> Duration,
-    ) -> Result<Bytes, Hangup> {
+    /// The part of a blocking command that waits.
+    async fn block(&mut self, take: &Take, left: impl Fn() -> Duration) -> Result<Bytes, Hangup> {
         let context = Arc::clone(&self.context);
-        let waiter = context.wait_queues.join(keys);
+        let waiter = context.wait_queues.join(&take.keys);
         let Ok(_front) = self
             .while_connected(timeout(left(), waiter.reach_front()))
             .await?
         else {
             return Ok(reply::NIL_ARRAY);
         };
-        let mut pending = (context.backend).await_pop(keys.to_vec(), left());
+        let mut pending = (context.backend).await_take(take.clone(), left());
         let outcome = self.while_connected(&mut pending).await;
         Ok(match outcome.inspect_err(|_| pending.cancel())? {
-            Ok((key, element)) => reply::build(|out| {
-                reply::put_array(out, 2);
-                reply::put_bulk(out, &key);
-                reply::put_bulk(out, &element);
-            }),
+            Ok(replies) => replies.into_bytes().into(),
             Err(Error::NotApplied(Cause::StillWaiting)) => reply::NIL_ARRAY,
             Err(error) => self.note_failure(&error),
         })

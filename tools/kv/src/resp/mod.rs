@@ -1,9 +1,11 @@
-//! RESP2: requests in, replies out.
+//! RESP2 and RESP3: requests in, replies out.
 
 mod inline;
+mod protocol;
 pub mod reply;
 mod request;
 
+pub use protocol::Protocol;
 pub use request::{Framer, Request};
 
 /// Parses an integer as strictly as Redis: no `+`, no space, no leading zero and no `-0`.

@@ -26,7 +26,7 @@ pub fn put_bulk(out: &mut Vec<u8>, value: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
-fn put_number(out: &mut Vec<u8>, kind: u8, value: impl itoa::Integer) {
+pub(super) fn put_number(out: &mut Vec<u8>, kind: u8, value: impl itoa::Integer) {
     out.push(kind);
     out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
     out.extend_from_slice(b"\r\n");

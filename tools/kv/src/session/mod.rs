@@ -1,7 +1,10 @@
-//! What a connection's requests mean: the command table, and `MULTI`. No I/O happens here.
+//! What a connection's requests mean: the command table, `AUTH`, `MULTI` and `WATCH`.
 
+mod handshake;
 mod introspection;
 mod parse;
+mod password;
+mod watches;
 
 use std::ops::AddAssign;
 use std::time::Duration;
@@ -9,19 +12,23 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::limits::REQUEST_BYTES_MAX;
-use crate::resp::{Request, reply};
-use crate::store::{Command, Lookup, Step};
-use introspection::Identity;
+use crate::resp::{Protocol, Request, reply};
+use crate::store::{Command, KeyHash, Lookup, Mark, Step, Take};
+use handshake::Handshake;
 pub use introspection::ServerInfo;
 use parse::{Parsed, Spec};
+pub use password::Password;
+use watches::Watches;
 
 /// What one request asks of its connection.
 #[derive(Debug)]
 pub enum Job {
     Reply(Bytes),
     Run(Step),
-    /// A `BLPOP`, with how long it may wait.
-    Pop(Vec<Bytes>, Duration),
+    /// A blocking command, with how long it may wait.
+    Block(Take, Duration),
+    /// Mark these keys. No further request may be interpreted until that has succeeded or failed.
+    Watch(Vec<KeyHash>),
     /// Send this reply, and close.
     Close(Bytes),
 }
@@ -31,7 +38,7 @@ impl Job {
         match self {
             Job::Reply(_) | Job::Close(_) => false,
             Job::Run(step) => step.may_write(),
-            Job::Pop(..) => true,
+            Job::Block(..) | Job::Watch(_) => true,
         }
     }
 }
@@ -62,8 +69,9 @@ impl AddAssign for Cost {
 }
 
 pub struct Session {
-    identity: Identity,
+    handshake: Handshake,
     multi: Multi,
+    watches: Watches,
 }
 
 enum Multi {
@@ -74,19 +82,35 @@ enum Multi {
 }
 
 impl Session {
-    pub fn new(id: u64) -> Session {
+    pub fn new(id: u64, password: Option<Password>) -> Session {
         Session {
-            identity: Identity::new(id),
+            handshake: Handshake::new(id, password),
             multi: Multi::None,
+            watches: Watches::default(),
         }
     }
 
-    /// The memory that an open `MULTI` and the connection's name hold.
+    /// The memory that an open `MULTI`, the watched keys and the connection's name hold.
     pub fn held_bytes(&self) -> usize {
-        match &self.multi {
-            Multi::Open(_, cost) => self.identity.held_bytes() + cost.held_bytes,
-            Multi::None | Multi::Aborted => self.identity.held_bytes(),
-        }
+        let queued_bytes = match &self.multi {
+            Multi::Open(_, cost) => cost.held_bytes,
+            Multi::None | Multi::Aborted => 0,
+        };
+        queued_bytes + self.watches.held_bytes() + self.handshake.held_bytes()
+    }
+
+    /// That of the reply to the latest request.
+    pub fn protocol(&self) -> Protocol {
+        self.handshake.protocol
+    }
+
+    pub fn is_authenticated(&self) -> bool {
+        self.handshake.is_authenticated
+    }
+
+    /// Takes the result of a [`Job::Watch`].
+    pub fn confirm_watch(&mut self, marks: Vec<Mark>) {
+        self.watches.confirm(marks);
     }
 
     pub fn interpret(
@@ -122,7 +146,10 @@ impl Session {
             return self.unknown(name, &arguments);
         };
         if !spec.accepts(arguments.len()) {
-            return self.wrong_arity(spec.name);
+            return self.reject(spec, reply::wrong_arity(spec.name));
+        }
+        if !self.is_authenticated() && !matches!(spec.name, "auth" | "hello" | "quit") {
+            return self.reject(spec, reply::error("NOAUTH Authentication required."));
         }
         let in_multi = !matches!(self.multi, Multi::None);
         let answer = |reply| Command::Read(Lookup::Reply(reply));
@@ -131,15 +158,37 @@ impl Session {
             Parsed::Exec => return self.exec(cost),
             Parsed::Discard => return self.discard(),
             Parsed::Quit => return Job::Close(reply::OK),
-            Parsed::Pop(keys, wait) if !in_multi => return Job::Pop(keys, wait),
-            Parsed::Pop(keys, _) => Command::PopFirst(keys),
+            Parsed::Watch if in_multi => {
+                return Job::Reply(reply::error("ERR WATCH inside MULTI is not allowed"));
+            }
+            Parsed::Watch => match self.watches.add(&arguments) {
+                Ok(keys) if keys.is_empty() => answer(reply::OK),
+                Ok(keys) => return Job::Watch(keys),
+                Err(error) => answer(error),
+            },
+            Parsed::Unwatch => {
+                if !in_multi {
+                    self.watches = Watches::default();
+                }
+                answer(reply::OK)
+            }
+            Parsed::Block(take, wait) if !in_multi => return Job::Block(take, wait),
+            Parsed::Block(take, _) => Command::Take(take),
+            // It spoils a `MULTI`, whose other commands would store keys that stay for ever.
+            Parsed::Expiry => {
+                let name = spec.name.to_uppercase();
+                let error = format!("ERR keys do not expire in htr-kv, so it has no {name}");
+                return self.refuse(reply::error(error));
+            }
             // These would take effect now, and not at the `EXEC`.
             Parsed::Hello | Parsed::Client if in_multi => {
                 return self.refuse(reply::error("ERR Command not allowed inside a transaction"));
             }
-            Parsed::Hello => answer(self.identity.hello(&arguments)),
-            Parsed::Client => answer(self.identity.client(&arguments)),
-            Parsed::Info => answer(introspection::info(&server_info())),
+            Parsed::Auth => self.handshake.auth(&arguments).map_or_else(answer, answer),
+            Parsed::Hello => self.handshake.hello(&arguments).map_or_else(answer, answer),
+            Parsed::Client => (self.handshake.client(&arguments)).map_or_else(answer, answer),
+            Parsed::Info => answer(introspection::info(&server_info(), self.protocol())),
+            Parsed::Config => answer(introspection::config(&arguments, self.protocol())),
             Parsed::Reply(reply) => answer(reply),
             Parsed::Command(command) => command,
         };
@@ -173,24 +222,35 @@ impl Session {
     }
 
     fn exec(&mut self, cost: &mut Cost) -> Job {
-        match std::mem::replace(&mut self.multi, Multi::None) {
-            Multi::None => Job::Reply(reply::error("ERR EXEC without MULTI")),
-            Multi::Aborted => Job::Reply(reply::error(
+        if let Multi::None = self.multi {
+            return Job::Reply(reply::error("ERR EXEC without MULTI"));
+        }
+        let (Multi::Open(commands, total), watches) = self.end_multi() else {
+            return Job::Reply(reply::error(
                 "EXECABORT Transaction discarded because of previous errors.",
-            )),
-            Multi::Open(commands, _) if commands.is_empty() => Job::Reply(reply::EMPTY_ARRAY),
-            Multi::Open(commands, total) => {
-                *cost += total;
-                Job::Run(Step::Exec(commands))
-            }
+            ));
+        };
+        *cost += total;
+        cost.held_bytes += watches.held_bytes();
+        match watches.into_marks() {
+            None => Job::Reply(reply::NIL_ARRAY),
+            Some(marks) if !marks.is_empty() => Job::Run(Step::ExecIf(marks, commands)),
+            Some(_) if commands.is_empty() => Job::Reply(reply::EMPTY_ARRAY),
+            Some(_) => Job::Run(Step::Exec(commands)),
         }
     }
 
     fn discard(&mut self) -> Job {
-        Job::Reply(match std::mem::replace(&mut self.multi, Multi::None) {
-            Multi::None => reply::error("ERR DISCARD without MULTI"),
-            Multi::Open(..) | Multi::Aborted => reply::OK,
-        })
+        if let Multi::None = self.multi {
+            return Job::Reply(reply::error("ERR DISCARD without MULTI"));
+        }
+        self.end_multi();
+        Job::Reply(reply::OK)
+    }
+
+    fn end_multi(&mut self) -> (Multi, Watches) {
+        let multi = std::mem::replace(&mut self.multi, Multi::None);
+        (multi, std::mem::take(&mut self.watches))
     }
 
     /// An error that is given at once, even inside a `MULTI`, which it spoils.
@@ -201,15 +261,15 @@ impl Session {
         Job::Reply(error)
     }
 
-    fn wrong_arity(&mut self, name: &str) -> Job {
-        if name != "exec" {
-            return self.refuse(reply::wrong_arity(name));
+    /// Refuses a command before its arguments are read. An `EXEC` ends its `MULTI` all the same.
+    fn reject(&mut self, spec: &Spec, error: Bytes) -> Job {
+        if spec.name != "exec" {
+            return self.refuse(error);
         }
-        self.multi = Multi::None;
-        Job::Reply(reply::error(
-            "EXECABORT Transaction discarded because of: \
-             wrong number of arguments for 'exec' command",
-        ))
+        self.end_multi();
+        let cause = error.strip_prefix(b"-ERR ").unwrap_or(&error[1..]);
+        let preamble = b"-EXECABORT Transaction discarded because of: ";
+        Job::Reply([preamble, cause].concat().into())
     }
 
     fn unknown(&mut self, name: &[u8], arguments: &[Bytes]) -> Job {

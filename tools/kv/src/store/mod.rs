@@ -1,11 +1,21 @@
 //! The replicated state, and the transactions on it.
 
 mod command;
+mod first_release;
+mod keys;
 mod keyspace;
+mod list_commands;
+mod lists;
+mod marks;
+mod pattern;
 mod replies;
+mod strings;
 mod transactions;
 
-pub use command::{Command, Condition, Lookup, Step};
+pub use command::{Command, Condition, End, Lookup, Scan, Search, Step, Take, Target};
 pub use keyspace::Keyspace;
+pub use marks::{KeyHash, Mark};
 pub use replies::Replies;
-pub use transactions::{AwaitPop, CLASSES, FreeGarbage, ReadBurst, WriteBurst, read, service};
+pub use transactions::{
+    AwaitTake, CLASSES, FreeGarbage, ReadBurst, Watch, WriteBurst, read, service,
+};

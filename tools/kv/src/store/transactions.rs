@@ -1,22 +1,26 @@
 //! The service's transactions.
 
-use bytes::Bytes;
 use htr::{Never, Query, Service, Tx, TxResult, Update, View};
 use serde::{Deserialize, Serialize};
 
-use super::command::{Command, Condition, Step};
+use super::command::{Command, Condition, Step, Take};
+use super::first_release;
 use super::keyspace::Keyspace;
+use super::marks::{KeyHash, Mark};
 use super::replies::{Fault, Replies};
 
 /// The oracle's classes: those of a [`WriteBurst`], then one for each other update.
-pub const CLASSES: [&str; 6] = [
+pub const CLASSES: [&str; 7] = [
     "set",
     "counter",
     "list",
     "mixed",
-    AwaitPop::NAME,
+    BLOCKING_CLASS,
     FreeGarbage::NAME,
+    Watch::NAME,
 ];
+
+const BLOCKING_CLASS: &str = "blpop";
 
 /// Commands that conflict alike share a class. The order is that of [`CLASSES`].
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,9 +35,12 @@ pub fn service() -> Service<Keyspace> {
     let classes = CLASSES[..=Class::Mixed as usize].iter();
     Service::new(Keyspace::declare)
         .classified_update(classes.copied(), |it: &WriteBurst| it.class() as usize)
-        .update::<AwaitPop>()
+        .classified_update([BLOCKING_CLASS], |_: &AwaitTake| 0)
         .update::<FreeGarbage>()
+        .update::<Watch>()
         .query::<ReadBurst>()
+        .classified_update(["old_blpop"], |_: &first_release::AwaitPop| 0)
+        .first_release(first_release::service())
 }
 
 /// Consecutive commands of one connection.
@@ -46,8 +53,10 @@ impl Update<Keyspace> for WriteBurst {
     type Error = Never;
 
     fn run(&self, keyspace: &Keyspace, tx: &mut Tx<'_>) -> TxResult<Replies> {
-        let run = |command: &_, out: &mut _| keyspace.write(tx, command, out);
-        Ok(Replies::collect(&self.0, run)?)
+        let replies = Replies::collect(&self.0, keyspace, tx, |tx, command, out| {
+            keyspace.write(tx, command, out)
+        });
+        Ok(replies?)
     }
 }
 
@@ -62,8 +71,13 @@ impl WriteBurst {
                 ..
             } => Class::Set,
             Command::IncrBy(..) => Class::Counter,
-            Command::RPush(..) | Command::LPop(..) | Command::PopFirst(_) => Class::List,
-            Command::Read(_) | Command::Set { .. } | Command::Del(_) => Class::Mixed,
+            Command::RPush(..)
+            | Command::Push { .. }
+            | Command::LPop(..)
+            | Command::RPop(..)
+            | Command::PopFirst(_)
+            | Command::Take(_) => Class::List,
+            _ => Class::Mixed,
         });
         let common = classes.reduce(|all, next| if all == next { all } else { Class::Mixed });
         common.unwrap_or(Class::Mixed)
@@ -84,30 +98,49 @@ impl Query<Keyspace> for ReadBurst {
 }
 
 /// The body of a [`ReadBurst`].
-pub fn read(steps: &[Step], keyspace: &Keyspace, view: &View<'_>) -> Replies {
-    let replies = Replies::collect(steps, |command, out| match command {
+pub fn read(steps: &[Step], keyspace: &Keyspace, view: &mut View<'_>) -> Replies {
+    let replies = Replies::collect(steps, keyspace, view, |view, command, out| match command {
         Command::Read(lookup) => keyspace.read(view, lookup, out),
         _ => Err(Fault::Refused("ERR a query cannot write")),
     });
     replies.expect("a snapshot has no conflicts")
 }
 
-/// The wait of a `BLPOP` that has found all its keys absent. As in Redis, it goes on if one of
-/// them becomes a string.
+/// The wait of a blocking command that has found all its keys absent. As in Redis, it goes on if
+/// one of them becomes a string.
 #[derive(Serialize, Deserialize)]
-pub struct AwaitPop(pub Vec<Bytes>);
+pub struct AwaitTake(pub Take);
 
-impl Update<Keyspace> for AwaitPop {
-    const NAME: &str = "blpop";
-    /// The key and its element.
-    type Output = (Bytes, Bytes);
+impl Update<Keyspace> for AwaitTake {
+    const NAME: &str = "take";
+    type Output = Replies;
     type Error = Never;
 
-    fn run(&self, keyspace: &Keyspace, tx: &mut Tx<'_>) -> TxResult<(Bytes, Bytes)> {
-        match keyspace.pop_any(tx, &self.0)? {
-            Some(popped) => Ok(popped),
-            None => tx.retry(),
-        }
+    fn run(&self, keyspace: &Keyspace, tx: &mut Tx<'_>) -> TxResult<Replies> {
+        let Take { keys, end, target } = &self.0;
+        let Some((key, _)) = keyspace.first_list(tx, keys)? else {
+            return tx.retry();
+        };
+        let keys = std::slice::from_ref(key);
+        Ok(Replies::single(|out| {
+            keyspace.take(tx, keys, *end, target, out)
+        })?)
+    }
+}
+
+/// Marks keys, and gives their marks.
+#[derive(Serialize, Deserialize)]
+pub struct Watch(pub Vec<KeyHash>);
+
+impl Update<Keyspace> for Watch {
+    const NAME: &str = "watch";
+    type Output = Vec<Mark>;
+    type Error = Never;
+
+    fn run(&self, keyspace: &Keyspace, tx: &mut Tx<'_>) -> TxResult<Vec<Mark>> {
+        let marks = &keyspace.additions().marks;
+        let placed = self.0.iter().map(|&key| marks.place(tx, key));
+        Ok(placed.collect::<Result<_, _>>()?)
     }
 }
 

@@ -1,4 +1,4 @@
-//! `BLPOP`, and transactions that race across replicas.
+//! Blocking commands, and transactions that race across replicas.
 
 use std::collections::BTreeSet;
 use std::net::Shutdown;
@@ -9,10 +9,14 @@ use crate::harness::{Cluster, wait_for};
 
 /// A client that waits in `BLPOP arguments`.
 fn block(cluster: &Cluster, id: usize, arguments: &str) -> Client {
+    block_in(cluster, id, &format!("BLPOP {arguments}"))
+}
+
+fn block_in(cluster: &Cluster, id: usize, command: &str) -> Client {
     let blocked = || cluster.info(id, "blocked_clients").parse::<u32>().unwrap();
     let before = blocked();
     let mut client = cluster.client(id);
-    client.send(&format!("BLPOP {arguments}"));
+    client.send(command);
     wait_for("the client to block", || (blocked() > before).then_some(()));
     client
 }
@@ -27,6 +31,23 @@ fn a_push_on_one_replica_wakes_a_client_on_another() {
         cluster.client(2).expect("RPUSH b x y => :2");
         assert_eq!(strings(&waiter.receive()), ["b", "x"]);
         assert_eq!(waiter.receive(), ":1\r\n");
+    }
+}
+
+#[test]
+fn a_blocked_move_wakes_the_clients_that_wait_for_its_target() {
+    for oracle in ["du", "sm"] {
+        let cluster = Cluster::start(3, &["--oracle", oracle]);
+        cluster.client(0).expect("SET string 1 => +OK");
+        let mut misled = block_in(&cluster, 0, "BRPOPLPUSH a string 0");
+        let mut mover = block_in(&cluster, 0, "BLMOVE a b LEFT LEFT 0");
+        let mut popper = block_in(&cluster, 1, "BRPOP b 0");
+        let mut last = block_in(&cluster, 0, "BLMPOP 0 1 a RIGHT COUNT 5");
+        cluster.client(2).expect("RPUSH a x y z => :3");
+        assert!(misled.receive().starts_with("-WRONGTYPE"));
+        assert_eq!(strings(&mover.receive()), ["x"]);
+        assert_eq!(strings(&popper.receive()), ["b", "x"]);
+        assert_eq!(strings(&last.receive()), ["a", "z", "y"]);
     }
 }
 

@@ -78,6 +78,22 @@ fn an_oversized_reply_fails_alone_and_pops_nothing() {
 }
 
 #[test]
+fn a_transaction_that_copies_too_much_is_cut_short() {
+    let cluster = Cluster::start(1, &[]);
+    let mut client = cluster.client(0);
+    let fill = format!("SETRANGE k {} a; ", 8 * MIB - 1).repeat(8);
+    let replies = client.call(&format!("MULTI; {fill}SETRANGE k 0 b; KEYS *; EXEC"));
+    let refusal = "-ERR not applied: one command or transaction may copy 64 MiB";
+    assert_eq!(replies.matches(":8388608").count(), 8, "{replies}");
+    assert_eq!(replies.matches(refusal).count(), 2, "{replies}");
+    client.expect(&format!(
+        "GETRANGE k 0 0; KEYS k => $1|\0|*1|$1|k
+        KEYS {} => -ERR the pattern is past the limit of 1024 bytes",
+        "*".repeat(1025)
+    ));
+}
+
+#[test]
 #[cfg(target_os = "linux")]
 fn clients_that_do_not_read_hold_little() {
     let cluster = Cluster::start(1, &["--client-memory", "64"]);

@@ -66,7 +66,8 @@ impl Client {
             };
             match (kind, String::from_utf8_lossy(text).parse::<usize>()) {
                 (b'*', Ok(len)) => frames_left += len,
-                (b'$', Ok(len)) => {
+                (b'%', Ok(len)) => frames_left += 2 * len,
+                (b'$' | b'=', Ok(len)) => {
                     let mut value = vec![0; len + 2];
                     self.0.read_exact(&mut value)?;
                     reply.extend_from_slice(&value);

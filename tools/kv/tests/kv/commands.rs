@@ -66,6 +66,77 @@ fn lists() {
 }
 
 #[test]
+fn parts_of_strings_and_conditions() {
+    check(
+        "SETNX a 1; SETNX a 2; MSETNX b 1 a 3; MSETNX b 1 c 2; MGET a b => :1|:0|:0|:1|*2|$1|1|$1|1
+        DECR a; DECRBY a 5; GETSET a x; GETDEL a; GETDEL a => :0|:-5|$2|-5|$1|x|$-1
+        DECRBY a -9223372036854775808 => -ERR decrement would overflow
+        APPEND s he; APPEND s llo; STRLEN s; STRLEN none => :2|:5|:5|:0
+        GETRANGE s 1 -2; GETRANGE s 0 -99; GETRANGE s -8 -9; GETRANGE s 9 9 => $3|ell|$1|h|$0||$0|
+        SETRANGE s 1 a; SETRANGE s 6 !; GET s => :5|:7|$7|hallo\0!
+        SETRANGE s -1 a => -ERR offset is out of range
+        SETRANGE s 8388608 a => -ERR string exceeds maximum allowed size (proto-max-bulk-len)",
+    );
+}
+
+#[test]
+fn keys() {
+    check(
+        "SET s 1; RPUSH l a; EXISTS s l s none; DBSIZE => +OK|:1|:3|:3
+        TYPE s; TYPE l; TYPE none; KEYS [k-m] => +string|+list|+none|*1|$1|l
+        RENAMENX l s; RENAME l l; RENAME none s => :0|+OK|-ERR no such key
+        RENAME l s; EXISTS l; LRANGE s 0 -1 => +OK|:0|*1|$1|a
+        RENAME ready s; RENAMENX s t; GET t; DBSIZE => +OK|:1|$1|1|:1
+        RPUSH l a; FLUSHDB; DBSIZE; LLEN l; UNLINK t => :1|+OK|:0|:0|:0",
+    );
+}
+
+#[test]
+fn expiry_is_refused_and_spoils_a_transaction() {
+    check(
+        "setex a 1 x => -ERR keys do not expire in htr-kv, so it has no SETEX
+        MULTI; SET a 1 => +OK|+QUEUED
+        EXPIRE a 1 => -ERR keys do not expire in htr-kv, so it has no EXPIRE
+        EXEC; GET a => -EXECABORT Transaction discarded because of previous errors.|$-1",
+    );
+}
+
+#[test]
+fn both_ends_and_the_middle_of_lists() {
+    check(
+        "LPUSHX l a; RPUSH l c; LPUSH l b a; RPUSHX l a d => :0|:1|:3|:5
+        LINDEX l 0; LINDEX l -1; LINDEX l 5; LINDEX l -6 => $1|a|$1|d|$-1|$-1
+        LPOS l a; LPOS l a RANK -1; LPOS l a COUNT 0; LPOS l d MAXLEN 4 => :0|:3|*2|:0|:3|$-1
+        LINSERT l AFTER b x; LINSERT l BEFORE none x; LSET l -1 e => :6|:-1|+OK
+        LSET l 6 e; LSET none 0 e => -ERR index out of range|-ERR no such key
+        LREM l -1 a; LRANGE l 0 -1 => :1|*5|$1|a|$1|b|$1|x|$1|c|$1|e
+        LTRIM l 1 -2; RPOPLPUSH l l; LMOVE l m RIGHT LEFT; RPOP l 9 => +OK|$1|c|$1|x|*2|$1|b|$1|c
+        SET s 1; LMOVE m s LEFT LEFT; LMOVE l m LEFT LEFT => +OK|WRONG|$-1
+        LPUSH m y z; BRPOP l m 0 => :3|*2|$1|m|$1|x
+        LMPOP 2 l m LEFT COUNT 5; LMPOP 1 m LEFT => *2|$1|m|*2|$1|z|$1|y|*-1
+        BLMOVE l m LEFT LEFT 0.01; BLMPOP 0.01 1 l LEFT => *-1|*-1",
+    );
+}
+
+#[test]
+fn resp3_begins_and_ends_at_its_place_in_a_pipeline() {
+    let cluster = Cluster::start(1, &[]);
+    let mut client = cluster.client(0);
+    client.send("LPOP l; HELLO 3; LPOP l; HELLO; HELLO 2; LPOP l; HELLO 3");
+    let hello = "%7\r\n$6\r\nserver";
+    for start in ["$-1", hello, "_", hello, "*14", "$-1", hello] {
+        let reply = client.receive();
+        assert!(reply.starts_with(start), "{reply}");
+    }
+    client.expect(
+        "SET a *-1; MGET b a b; BLPOP l 0.01; CLIENT GETNAME => +OK|*3|_|$3|*-1|_|_|_
+        MULTI; CONFIG GET save; LPOP l 1; EXEC => +OK|+QUEUED|+QUEUED|*2|%1|$4|save|$0||_",
+    );
+    let info = client.call("INFO");
+    assert!(info.starts_with('=') && info.contains("\r\ntxt:# Server"));
+}
+
+#[test]
 fn wrong_types() {
     check(
         "SET s 1; RPUSH l a b => +OK|:2
@@ -101,7 +172,7 @@ fn what_clients_send_when_they_connect() {
         "PING; PING hi; ECHO ho => +PONG|$2|hi|$2|ho
         PING a b => -ERR wrong number of arguments for 'ping' command
         Nope a b => -ERR unknown command 'Nope', with args beginning with: 'a' 'b' \n\
-        HELLO 3 => -NOPROTO unsupported protocol version
+        HELLO 4 => -NOPROTO unsupported protocol version
         CLIENT SETINFO LIB-NAME test; CLIENT GETNAME => +OK|$-1
         CLIENT SETNAME me; CLIENT GETNAME => +OK|$2|me
         SELECT 0; SELECT 1 => +OK|-ERR DB index is out of range

@@ -33,6 +33,12 @@ const TIMEOUTS: &[&str] = &[
     "0.001", ".0001", "1e-3", "+0.002", "-1", "-0.5", "x", "", " 1", "1 ", "nan", "inf", "1e30",
 ];
 
+const PATTERNS: &[&str] = &[
+    "*", "**", "?", "", "a", "[a-c]", "[^a]", "[d-b]*", "[ab", "[]", "[^", "\\a", "k*\n*",
+    "[a\\]]", "*?*?", "[a-]",
+];
+const PASSWORD: &str = "sesame";
+
 /// A command's name and the kinds of its arguments. The last may repeat if it is a capital.
 const SHAPES: &[(&str, &str)] = &[
     ("GET", "k"),
@@ -53,6 +59,54 @@ const SHAPES: &[(&str, &str)] = &[
     ("LRANGE", "knn"),
     ("LRANGE", "knn"),
     ("BLPOP", "kkkt"),
+    ("SETNX", "kv"),
+    ("MSETNX", "kvkv"),
+    ("GETSET", "kv"),
+    ("GETDEL", "k"),
+    ("DECR", "k"),
+    ("DECRBY", "kn"),
+    ("APPEND", "kv"),
+    ("STRLEN", "k"),
+    ("GETRANGE", "knn"),
+    ("SUBSTR", "knn"),
+    ("SETRANGE", "knv"),
+    ("UNLINK", "K"),
+    ("EXISTS", "K"),
+    ("TOUCH", "K"),
+    ("TYPE", "k"),
+    ("RENAME", "kk"),
+    ("RENAMENX", "kk"),
+    ("DBSIZE", ""),
+    ("KEYS", "p"),
+    ("SCAN 0 COUNT 1000", "S"),
+    ("FLUSHDB", "f"),
+    ("FLUSHALL", "f"),
+    ("LPUSH", "kV"),
+    ("LPUSH", "kVVV"),
+    ("RPUSH", "kVVV"),
+    ("LPUSHX", "kV"),
+    ("RPUSHX", "kV"),
+    ("RPOP", "k"),
+    ("RPOP", "kn"),
+    ("BRPOP", "kkkt"),
+    ("LINDEX", "kn"),
+    ("LPOS", "kv"),
+    ("LPOS", "kvL"),
+    ("LSET", "knv"),
+    ("LTRIM", "knn"),
+    ("LREM", "knv"),
+    ("LINSERT", "kbvv"),
+    ("LMOVE", "kkee"),
+    ("BLMOVE", "kkeet"),
+    ("RPOPLPUSH", "kk"),
+    ("BRPOPLPUSH", "kkt"),
+    ("LMPOP", "nke"),
+    ("LMPOP 2", "kkec"),
+    ("BLMPOP", "tnkkec"),
+    ("WATCH", "K"),
+    ("WATCH", "k"),
+    ("UNWATCH", ""),
+    ("AUTH", "A"),
     ("PING", ""),
     ("ECHO", "v"),
     ("MULTI", ""),
@@ -62,11 +116,31 @@ const SHAPES: &[(&str, &str)] = &[
     ("NOSUCH", "V"),
 ];
 
+/// One word, or an option and its value.
+fn argument(random: &mut Rng, kind: char) -> Vec<String> {
+    let options: &[_] = match kind.to_ascii_lowercase() {
+        's' => &[("MATCH", 'p'), ("type", 'y'), ("bogus", 'v')],
+        'l' => &[("RANK", 'r'), ("count", 'n'), ("MAXLEN", 'n')],
+        'c' => &[("COUNT", 'n')],
+        _ => return vec![word(random, kind)],
+    };
+    let (name, kind) = options[random.usize(..options.len())];
+    vec![name.to_owned(), word(random, kind)]
+}
+
 fn word(random: &mut Rng, kind: char) -> String {
     let choices = match kind.to_ascii_lowercase() {
         'k' => KEYS,
         'o' => OPTIONS,
         't' => TIMEOUTS,
+        'p' => PATTERNS,
+        'y' => &["string", "LIST", "hash"],
+        'f' => &["SYNC", "async", "a", "b", "c", "d", "e", "f"],
+        'b' => &["BEFORE", "before", "AFTER", "after", "beside"],
+        'e' => &["LEFT", "left", "RIGHT", "right", "RIGHT", "LEFT", "up"],
+        'a' => &["default", PASSWORD],
+        // Redis 7.0 overflows on the lowest integer.
+        'r' => &["1", "2", "-1", "-2", "0", "x", "-9223372036854775807"],
         'v' if random.u8(..8) == 0 => return "long\n".repeat(random.usize(..60)),
         _ if random.u8(..4) == 0 => ODD_NUMBERS,
         _ => NUMBERS,
@@ -76,19 +150,22 @@ fn word(random: &mut Rng, kind: char) -> String {
 
 fn command(random: &mut Rng) -> Vec<String> {
     let (name, shape) = SHAPES[random.usize(..SHAPES.len())];
-    let mut words = vec![match random.u8(..4) {
+    let name = match random.u8(..4) {
         0 => name.to_lowercase(),
         _ => name.to_owned(),
-    }];
+    };
+    let mut words: Vec<_> = name.split(' ').map(str::to_owned).collect();
     for kind in shape.chars() {
         let count = if kind.is_uppercase() {
             random.usize(1..4)
         } else {
             1
         };
-        words.extend((0..count).map(|_| word(random, kind)));
+        words.extend((0..count).flat_map(|_| argument(random, kind)));
     }
     match random.u8(..30) {
+        // With no large `COUNT`, the pages of a scan would differ.
+        0 if shape == "S" => drop(words.pop()),
         0 => words.truncate(random.usize(1..=words.len())),
         1 => words.push(word(random, 'k')),
         _ => {}
@@ -111,6 +188,69 @@ fn wire(random: &mut Rng, words: &[String]) -> Vec<u8> {
     (words.iter().map(quote).collect::<String>() + "\r\n").into_bytes()
 }
 
+/// Sorts the keys of `KEYS` and `SCAN`, whose order is free, also in the reply of an `EXEC`.
+#[derive(Default)]
+struct Normaliser {
+    /// For each queued command, whether it lists keys.
+    queued: Vec<bool>,
+}
+
+impl Normaliser {
+    fn assert_equal(&mut self, name: &str, ours: &[u8], theirs: &[u8], context: &str) {
+        let name = name.to_lowercase();
+        let lists_keys = name == "keys" || name == "scan";
+        let is_exec = name == "exec" && theirs[0] == b'*';
+        let normalise = |mut reply: &[u8]| {
+            let mut parts = Vec::new();
+            if is_exec && reply != b"*-1\r\n" {
+                parts.push(line(&mut reply));
+                parts.extend(self.queued.iter().map(|&it| frame(&mut reply, it)));
+            } else {
+                parts.push(frame(&mut reply, lists_keys));
+            }
+            (parts.concat(), reply.to_vec())
+        };
+        assert_eq!(normalise(ours), normalise(theirs), "{context}");
+        match theirs {
+            b"+QUEUED\r\n" => self.queued.push(lists_keys),
+            b"+OK\r\n" if name == "multi" => self.queued.clear(),
+            _ => {}
+        }
+    }
+}
+
+fn take(reply: &mut &[u8], len: usize) -> String {
+    reply
+        .split_off(..len)
+        .unwrap_or_default()
+        .escape_ascii()
+        .to_string()
+}
+
+fn line(reply: &mut &[u8]) -> String {
+    let len = reply.iter().position(|&it| it == b'\n');
+    take(reply, len.map_or(0, |it| it + 1))
+}
+
+/// Takes one frame off `reply`.
+fn frame(reply: &mut &[u8], sorted: bool) -> String {
+    let head = line(reply);
+    let len = head
+        .get(1..)
+        .and_then(|it| it.trim_end_matches("\\r\\n").parse::<usize>().ok());
+    match len {
+        Some(len) if head.starts_with('$') => head + &take(reply, len + 2),
+        Some(len) if head.starts_with('*') => {
+            let mut items: Vec<_> = (0..len).map(|_| frame(reply, sorted)).collect();
+            if sorted {
+                items.sort();
+            }
+            head + &items.concat()
+        }
+        _ => head,
+    }
+}
+
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |it| it.parse().expect(name))
 }
@@ -120,39 +260,54 @@ fn setting(name: &str, default: u64) -> u64 {
 fn replies_equal_those_of_redis() {
     let (seed, commands) = (setting("KV_SEED", 1), setting("KV_COMMANDS", 50_000));
     let mut random = Rng::with_seed(seed);
+    let password = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&password, PASSWORD).unwrap();
     for oracle in ["du", "sm", "adaptive"] {
-        let (cluster, port) = (Cluster::start(3, &["--oracle", oracle]), Port::reserve());
+        let file = password.path().to_str().unwrap();
+        let mut cluster = Cluster::plan(3, &["--oracle", oracle, "--password-file", file]);
+        (0..3).for_each(|id| cluster.spawn(id));
+        let port = Port::reserve();
         let mut redis = Command::new("redis-server");
         // A high `hz` makes it notice timeouts soon.
-        redis.args(["--bind", "127.0.0.1", "--save", "", "--hz", "500", "--port"]);
-        redis
-            .arg(port.address.port().to_string())
-            .stdout(Stdio::null());
-        let _redis = Process(
-            redis
-                .current_dir(cluster.path(""))
-                .spawn()
-                .expect("redis-server"),
-        );
-        let mut theirs = wait_for("Redis", || Client::connect(port.address).ok());
-        let mut ours = cluster.client(0);
+        redis.args(["--bind", "127.0.0.1", "--save", "", "--hz", "500"]);
+        redis.args([
+            "--requirepass",
+            PASSWORD,
+            "--port",
+            &port.address.port().to_string(),
+        ]);
+        redis.stdout(Stdio::null()).current_dir(cluster.path(""));
+        let _redis = Process(redis.spawn().expect("redis-server"));
 
-        let mut compared = 0;
-        while compared < commands {
-            let len = random.u64(1..40).min(commands - compared);
-            let pipeline: Vec<_> = (0..len).map(|_| command(&mut random)).collect();
-            let bytes: Vec<u8> = pipeline
-                .iter()
-                .flat_map(|it| wire(&mut random, it))
-                .collect();
-            ours.write(&bytes);
-            theirs.write(&bytes);
-            for words in &pipeline {
-                compared += 1;
-                let context = format!("seed {seed}, {oracle}, command {compared}: {words:?}");
-                assert_eq!(ours.receive(), theirs.receive(), "{context}");
-            }
+        for protocol in [2, 3] {
+            let mut theirs = wait_for("Redis", || Client::connect(port.address).ok());
+            let mut ours = cluster.client(0);
+            let strangers = "GET a; GET; NOSUCH; EXEC; HELLO 3; HELLO 4; HELLO x; HELLO 3 AUTH a; \
+                HELLO 3 AUTH default x; AUTH x; AUTH a b c";
+            assert_eq!(ours.call(strangers), theirs.call(strangers));
+            let hello = format!("HELLO {protocol} AUTH default {PASSWORD}");
+            assert_eq!(ours.call(&hello)[..3], theirs.call(&hello)[..3]);
+            assert_eq!(ours.insist("FLUSHDB"), theirs.call("FLUSHDB"));
+            let context = format!("seed {seed}, {oracle}, RESP{protocol}");
+            compare(&mut random, commands / 2, [ours, theirs], &context);
         }
-        println!("{oracle}: {compared} replies are equal");
     }
+}
+
+fn compare(random: &mut Rng, commands: u64, [mut ours, mut theirs]: [Client; 2], context: &str) {
+    let (mut compared, mut normaliser) = (0, Normaliser::default());
+    while compared < commands {
+        let len = random.u64(1..40).min(commands - compared);
+        let pipeline: Vec<_> = (0..len).map(|_| command(random)).collect();
+        let bytes: Vec<u8> = pipeline.iter().flat_map(|it| wire(random, it)).collect();
+        ours.write(&bytes);
+        theirs.write(&bytes);
+        for words in &pipeline {
+            compared += 1;
+            let (ours, theirs) = (ours.try_receive().unwrap(), theirs.try_receive().unwrap());
+            let context = format!("{context}, command {compared}: {words:?}");
+            normaliser.assert_equal(&words[0], &ours, &theirs, &context);
+        }
+    }
+    println!("{context}: {compared} replies are equal");
 }

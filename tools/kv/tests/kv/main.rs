@@ -2,6 +2,7 @@
 
 #![cfg(unix)]
 
+mod auth;
 mod blocking;
 mod bounds;
 mod client;
@@ -11,5 +12,8 @@ mod faults;
 mod harness;
 mod metrics;
 mod program;
+mod scan;
 #[cfg(target_os = "linux")]
 mod shortages;
+mod upgrade;
+mod watch;

@@ -43,6 +43,7 @@ fn bad_usage_exits_2_and_touches_no_file() {
         (&["--reads", "fresh"], "linearizable"),
         (&["--metrics", "9090"], "HOST:PORT"),
         (&["--keepalive", "1s"], "from 4s to 1h"),
+        (&["--password-file", "absent"], "cannot read the file"),
         (&["--join"], "another voter"),
     ] {
         assert_fails(cluster.command(0).args(flags), 2, cause);
@@ -56,6 +57,19 @@ fn bad_usage_exits_2_and_touches_no_file() {
     ] {
         std::fs::write(cluster.path("cluster.toml"), file).unwrap();
         assert_fails(&mut cluster.command(0), 2, cause);
+    }
+    let path = cluster.path("password");
+    for (file, cause) in [
+        ("\r\n", "is empty"),
+        ("a\nb", "one line"),
+        (&"a".repeat(4097), "4096 bytes"),
+    ] {
+        std::fs::write(&path, file).unwrap();
+        assert_fails(
+            cluster.command(0).arg("--password-file").arg(&path),
+            2,
+            cause,
+        );
     }
     assert!(!cluster.data(0).exists());
 }
