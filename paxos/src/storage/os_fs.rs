@@ -109,7 +109,8 @@ impl Fs for OsFs {
 
     fn list(&self) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
-        for entry in self.with_descriptor(|| fs::read_dir(&self.path))? {
+        // Not from the reserve: each survey would free a descriptor for anybody to take.
+        for entry in fs::read_dir(&self.path)? {
             // A name that is not Unicode is not one of ours.
             names.extend(entry?.file_name().into_string());
         }
