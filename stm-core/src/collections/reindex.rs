@@ -23,27 +23,33 @@ pub(super) fn reindex<V: Value>(
     if built(run, map).next().is_none() {
         return;
     }
+    let mut is_storable = true;
     if let Some(value) = value.as_mut().filter(|_| !always_round_trips::<V>()) {
         match encode_checked(value, Depth::LIMITED, &mut Vec::new()) {
             Ok(stored) => *value = stored,
-            Err(why) => return run.source_mut().writing().open(map).fail(why),
+            Err(why) => {
+                is_storable = false;
+                run.source_mut().writing().open(map).fail(why);
+            }
         }
     }
     let old = run.source().reading().open(map).entry_certified_later(key);
-    let values = [old.as_deref(), value.as_ref()];
-    let changes = built(run, map).map(|index| (index.handle, change(run, index, key, values)));
-    for (index, change) in Vec::from_iter(changes) {
-        match change {
-            Ok([lost, gained]) => {
-                for (row, unit, growth) in [(lost, None, -1), (gained, Some(()), 1)] {
-                    let Some(row) = row else { continue };
-                    run.source_mut()
-                        .writing()
-                        .open(index)
-                        .put(row, unit, growth);
-                }
-            }
-            Err(why) => run.source_mut().writing().open(index).fail(why),
+    let new = value.as_ref().filter(|_| is_storable);
+    let changes = built(run, map).map(|index| {
+        let change = |new| change(run, index, key, [old.as_deref(), new]);
+        // A refused run goes on, and a loop over the index would meet the old row for ever.
+        let outcome = change(new).map_err(|why| (why, change(None).unwrap_or_default()));
+        (index.handle, outcome)
+    });
+    for (index, outcome) in Vec::from_iter(changes) {
+        let [lost, gained] = outcome.unwrap_or_else(|(why, removal)| {
+            run.source_mut().writing().open(index).fail(why);
+            removal
+        });
+        for (row, unit, growth) in [(lost, None, -1), (gained, Some(()), 1)] {
+            let Some(row) = row else { continue };
+            let mut editor = run.source_mut().writing().open(index);
+            editor.put(row, unit, growth);
         }
     }
 }

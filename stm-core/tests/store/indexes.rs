@@ -147,6 +147,17 @@ fn equal_keys_in_a_unique_index_are_refused() {
 }
 
 #[test]
+fn a_refused_write_leaves_no_row_of_the_value_that_it_replaced() {
+    let ((mut writer, users), mut scratch) = (ann_and_bob(), Scratch::default());
+    let mut run = writer.begin(&mut scratch, RunId(0));
+    users.map.insert(&mut run, 1, ("bob".into(), 30));
+    assert!(users.by_name.get(&run, &"ann".to_owned()).is_none());
+    users.map.remove(&mut run, &1);
+    assert_eq!(users.by_name.iter(&run).count(), 1);
+    assert_eq!(run.commit().unwrap_err().collection, "by name");
+}
+
+#[test]
 fn an_index_key_that_cannot_be_stored_is_refused() {
     let mut schema = Schema::new();
     let map = schema.ordered_map::<u8, String>("map");

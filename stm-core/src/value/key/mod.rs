@@ -77,7 +77,9 @@ impl Key {
         let mut encoder = Encoder::default();
         key.serialize(&mut encoder)?;
         let encoded = encoder.finish();
-        if decode::<K>(&encoded)? != *key {
+        // A receiver takes only bytes that its decoded key gives again, whatever `Eq` says.
+        let decoded = decode::<K>(&encoded)?;
+        if decoded != *key || Self::sought(&decoded) != encoded {
             return Err(KeyError::Changed);
         }
         Ok(encoded)
