@@ -40,14 +40,6 @@ pub enum StorageError {
         /// The version of this program.
         supported: u32,
     },
-    /// The replica that last used the folder found that it, or a peer's, was put back to an older copy.
-    #[error("data folder {folder} is not used while it holds the file {CONDEMNED}: {reason}")]
-    Condemned {
-        /// Where the folder is.
-        folder: String,
-        /// Why that replica stopped.
-        reason: String,
-    },
     /// The file system refused, for example because the disk is full.
     #[error("cannot {action} in data folder {folder}: {cause}")]
     Io {
@@ -63,6 +55,14 @@ pub enum StorageError {
     Failed {
         /// The first failure.
         cause: String,
+    },
+    /// The replica that last used the folder found that it, or a peer's, was put back to an older copy.
+    #[error("data folder {folder} is not used while it holds the file {CONDEMNED}: {reason}")]
+    Condemned {
+        /// Where the folder is.
+        folder: String,
+        /// Why that replica stopped.
+        reason: String,
     },
 }
 

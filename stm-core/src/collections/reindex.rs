@@ -48,7 +48,7 @@ pub(super) fn reindex<V: Value>(
         });
         for (row, unit, growth) in [(lost, None, -1), (gained, Some(()), 1)] {
             let Some(row) = row else { continue };
-            let mut editor = run.source_mut().writing().open(index);
+            let editor = run.source_mut().writing().open(index);
             editor.put(row, unit, growth);
         }
     }
