@@ -65,6 +65,8 @@ pub struct Probes {
     since: Time,
     caller: Caller,
     sent: Time,
+    /// Whether a slow replica led then, and what `total` was.
+    sent_under: (bool, u32),
     prompt: u32,
     total: u32,
 }
@@ -147,11 +149,17 @@ impl World {
             since: now,
             caller,
             sent: now,
+            sent_under: (self.is_leader_slow(), 0),
             prompt: 0,
             total: 0,
         });
         self.has_committed_test_update(caller);
         self.queue.after(PROBE_GAP, Event::Probe);
+    }
+
+    fn is_leader_slow(&self) -> bool {
+        self.leader()
+            .is_some_and(|id| self.machines[id].slow.is_some())
     }
 
     fn healthy_caller(&mut self) -> Caller {
@@ -168,6 +176,12 @@ impl World {
         probes.total += u32::from(is_settled);
         if self.has_committed_test_update(caller) {
             probes.prompt += u32::from(is_settled && now - probes.sent <= PROBE_GAP);
+            // A slow applier holds nobody up until its backlog is full, so the one pause in which
+            // its leader is replaced can come at any time. `PAUSE_MAX` bounds that pause.
+            if probes.sent_under.0 && !self.is_leader_slow() && now - probes.sent > PROBE_GAP {
+                probes.total = probes.sent_under.1;
+            }
+            probes.sent_under = (self.is_leader_slow(), probes.total);
             self.test_updates.clear();
             (probes.caller, probes.sent) = (self.healthy_caller(), now);
             self.has_committed_test_update(probes.caller);
