@@ -215,8 +215,8 @@ impl Peers {
         self.update(id, |peer| peer.round_trips.on_probe(cx));
     }
 
-    pub fn on_echo(&mut self, id: ReplicaId, round_trip: Duration) {
-        self.update(id, |peer| peer.round_trips.on_echo(round_trip));
+    pub fn on_echo(&mut self, cx: &Context, id: ReplicaId, round_trip: Duration) {
+        self.update(id, |peer| peer.round_trips.on_echo(cx, round_trip));
     }
 
     /// Whether something has come from a peer since the tick before the last.

@@ -16,21 +16,29 @@ const TYPICAL_RANK: usize = 4;
 pub struct RoundTrips {
     /// The newest first.
     samples: VecDeque<Duration>,
-    unanswered_since: Option<Tick>,
+    /// When the probes were sent that are still on their way, the oldest first.
+    unanswered: VecDeque<Tick>,
 }
 
 impl RoundTrips {
     pub fn on_probe(&mut self, cx: &Context) {
-        self.unanswered_since.get_or_insert(cx.clock.tick());
+        if self.unanswered.len() < SAMPLES_KEPT {
+            self.unanswered.push_back(cx.clock.tick());
+        }
     }
 
     /// A probe that went into a silence is lost, not late.
     pub fn forget_probe(&mut self) {
-        self.unanswered_since = None;
+        self.unanswered.clear();
     }
 
-    pub fn on_echo(&mut self, round_trip: Duration) {
-        self.unanswered_since = None;
+    /// Later probes stay unanswered, or a queue that grows would show only when they return.
+    pub fn on_echo(&mut self, cx: &Context, round_trip: Duration) {
+        let is_answered = |sent: &Tick| {
+            let age_ticks = cx.clock.ticks_since(*sent) + 1;
+            cx.clock.timing().span(age_ticks) >= round_trip
+        };
+        self.unanswered.retain(|sent| !is_answered(sent));
         self.samples.truncate(SAMPLES_KEPT - 1);
         self.samples.push_front(round_trip);
     }
@@ -50,9 +58,7 @@ impl RoundTrips {
     /// The same, or the age of a probe that is long overdue.
     pub fn present(&self, cx: &Context) -> Option<Duration> {
         let timing = cx.clock.timing();
-        let waited_ticks = self
-            .unanswered_since
-            .map(|since| cx.clock.ticks_since(since));
+        let waited_ticks = self.unanswered.front().map(|it| cx.clock.ticks_since(*it));
         let overdue_ticks = waited_ticks.filter(|ticks| *ticks >= timing.stall_ticks);
         Some(self.typical()?.max(timing.span(overdue_ticks.unwrap_or(0))))
     }

@@ -80,8 +80,11 @@ impl Paxos {
         self.health.note_terms(&vitals.terms);
         self.peers.on_vitals(from, &vitals);
         if let Some((_, sent)) = vitals.echo.filter(|it| self.health.is_own_process(it.0)) {
-            self.peers
-                .on_echo(from.id, self.cx.clock.now() - Time::from_nanos(sent));
+            self.peers.on_echo(
+                &self.cx,
+                from.id,
+                self.cx.clock.now() - Time::from_nanos(sent),
+            );
         }
         if let Some(sent) = vitals.probe {
             let echo = Some((vitals.process, sent));

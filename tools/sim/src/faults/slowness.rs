@@ -65,8 +65,8 @@ pub struct Probes {
     since: Time,
     caller: Caller,
     sent: Time,
-    /// Whether a slow replica led then, and what `total` was.
-    sent_under: (bool, u32),
+    /// Whether the leader then had a slow applier.
+    was_backing_up: bool,
     prompt: u32,
     total: u32,
 }
@@ -149,7 +149,7 @@ impl World {
             since: now,
             caller,
             sent: now,
-            sent_under: (self.is_leader_slow(), 0),
+            was_backing_up: self.is_leader_backing_up(),
             prompt: 0,
             total: 0,
         });
@@ -157,9 +157,9 @@ impl World {
         self.queue.after(PROBE_GAP, Event::Probe);
     }
 
-    fn is_leader_slow(&self) -> bool {
-        self.leader()
-            .is_some_and(|id| self.machines[id].slow.is_some())
+    fn is_leader_backing_up(&self) -> bool {
+        let slowness = self.leader().and_then(|id| self.slowness(id));
+        matches!(slowness, Some(Slowness::Applier(_)))
     }
 
     fn healthy_caller(&mut self) -> Caller {
@@ -176,12 +176,12 @@ impl World {
         probes.total += u32::from(is_settled);
         if self.has_committed_test_update(caller) {
             probes.prompt += u32::from(is_settled && now - probes.sent <= PROBE_GAP);
-            // A slow applier holds nobody up until its backlog is full, so the one pause in which
-            // its leader is replaced can come at any time. `PAUSE_MAX` bounds that pause.
-            if probes.sent_under.0 && !self.is_leader_slow() && now - probes.sent > PROBE_GAP {
-                probes.total = probes.sent_under.1;
+            // A slow applier holds nobody up until its backlog is full, so such a leader may be
+            // replaced at any time. `PAUSE_MAX` bounds the wait, and the pace counts from there.
+            let is_backing_up = self.is_leader_backing_up();
+            if std::mem::replace(&mut probes.was_backing_up, is_backing_up) && !is_backing_up {
+                (probes.prompt, probes.total) = (0, 0);
             }
-            probes.sent_under = (self.is_leader_slow(), probes.total);
             self.test_updates.clear();
             (probes.caller, probes.sent) = (self.healthy_caller(), now);
             self.has_committed_test_update(probes.caller);
