@@ -231,6 +231,7 @@ fn path_of(error: &Error<Stamp>) -> Option<Path> {
     };
     match cause {
         Cause::Panicked(_) => Some(Path::Panicked),
+        Cause::Encoding(_) => Some(Path::Duplicate),
         Cause::Cancelled => Some(Path::Cancelled),
         Cause::TransactionTooLarge { .. } => Some(Path::TooLarge),
         Cause::Overloaded { .. } => Some(Path::Overloaded),

@@ -83,6 +83,7 @@ paths! {
     IrrevocableReplayed = "run: irrevocable replayed",
     RolledBack = "request: rolled back",
     Panicked = "request: panicked",
+    Duplicate = "request: refused by a unique index",
     Woken = "request: finished after retry",
     WokenByCommit = "request: retry woken by a commit",
     WokenBySnapshot = "request: retry woken by a snapshot",

@@ -34,6 +34,8 @@ struct Replayed {
     end: Version,
     reads: Vec<Object>,
     has_writes: bool,
+    /// It breaks a unique index.
+    is_refused: bool,
 }
 
 /// What the applier did with a message.
@@ -157,6 +159,7 @@ impl History {
             Opacity,
             "{run:?} began at version {start}, which gives {expected:?}"
         );
+        let is_refused = replay.is_refused && run.ending == Ending::Commit;
         let (has_writes, reads) = (replay.has_writes(), replay.reads);
         ensure!(
             run.ending != Ending::Conflict || self.model.changed(&reads, start, end).is_some(),
@@ -165,6 +168,8 @@ impl History {
         );
         if run.ending == Ending::Retry {
             self.requests.retried(run.request);
+        } else if is_refused {
+            self.requests.refused(run.request, start);
         }
         let replayed = Replayed {
             run,
@@ -172,6 +177,7 @@ impl History {
             end,
             reads,
             has_writes,
+            is_refused,
         };
         self.runs.insert(replayed.run.stamp, replayed);
         Ok(())
@@ -263,7 +269,8 @@ impl History {
 
     fn asks_to_commit(&self, stamp: Stamp) -> bool {
         let replayed = self.runs.get(&stamp);
-        replayed.is_some_and(|it| it.run.ending == Ending::Commit && it.has_writes)
+        replayed
+            .is_some_and(|it| it.run.ending == Ending::Commit && it.has_writes && !it.is_refused)
     }
 
     /// The replica's verdict shows in its clock.
@@ -300,6 +307,11 @@ impl History {
             Serializability,
             "{run:?} commits on version {before}, which gives {seen:?}"
         );
+        ensure!(
+            !replay.is_refused,
+            Serializability,
+            "{run:?} commits on version {before}, where it breaks a unique index"
+        );
         let updates = replay.updates();
         self.requests.committed(run.request, stamp, before + 1)?;
         self.model.commit(updates);
@@ -320,7 +332,7 @@ impl History {
             Err(Error::RolledBack(stamp)) => (stamp, Ending::Rollback),
             Err(error) => return self.requests.failed(id, error).map(|()| 0),
         };
-        let replayed = self.runs.get(stamp);
+        let replayed = self.runs.get(stamp).filter(|it| !it.is_refused);
         let replayed = replayed.filter(|it| it.run.request == id && it.run.ending == ending);
         let unseen = || {
             violation!(

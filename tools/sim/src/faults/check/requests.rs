@@ -15,6 +15,8 @@ struct Request {
     /// Its caller was told that it has no effect.
     denied: bool,
     retried: bool,
+    /// The latest version on which one of its runs broke a unique index.
+    refused: Option<Version>,
     /// An irrevocable request's only run, and the replicas that had it.
     effect: Option<(Stamp, Vec<ReplicaId>)>,
 }
@@ -38,6 +40,7 @@ impl Requests {
             committed: None,
             denied: false,
             retried: false,
+            refused: None,
             effect: None,
         });
     }
@@ -74,6 +77,11 @@ impl Requests {
 
     pub(super) fn retried(&mut self, id: RequestId) {
         self.all[id.0].retried = true;
+    }
+
+    pub(super) fn refused(&mut self, id: RequestId, version: Version) {
+        let refused = &mut self.all[id.0].refused;
+        *refused = Some(version).max(*refused);
     }
 
     /// An irrevocable transaction has had its effect on a replica.
@@ -138,6 +146,11 @@ impl Requests {
     }
 
     pub(super) fn failed(&mut self, id: RequestId, error: &Error<Stamp>) -> Verdict {
+        if let (Error::NotApplied(Cause::Encoding(_)), Some(version)) =
+            (error, self.all[id.0].refused)
+        {
+            return self.answered_from(id, version);
+        }
         let Request {
             work, committed, ..
         } = self.finish(id)?;

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::work::{ArrayName, Key, MapName, ReadOp, Step, WriteOp};
+use super::work::{ArrayName, IndexName, Key, MapName, ReadOp, Step, WriteOp};
 use crate::random::RngExt;
 
 #[derive(Clone, Copy, Debug)]
@@ -13,12 +13,13 @@ enum Collection {
     Heap,
 }
 
-const COLLECTIONS: [Collection; 7] = [
+const COLLECTIONS: [Collection; 8] = [
     Collection::Array(ArrayName::Words),
     Collection::Array(ArrayName::Boxes),
     Collection::Map(MapName::Numbers),
     Collection::Map(MapName::Strings),
     Collection::Map(MapName::Ordered),
+    Collection::Map(MapName::Indexed),
     Collection::Queue,
     Collection::Heap,
 ];
@@ -32,7 +33,10 @@ pub struct Mix {
 
 impl Mix {
     pub fn draw(rng: &mut Rng) -> Self {
-        let (collections, keys) = (rng.pick(&[1, 1, 2, 3, 7]), rng.pick(&[2, 4, 8, 8]));
+        let (collections, keys) = (
+            rng.pick(&[1, 1, 2, 3, COLLECTIONS.len()]),
+            rng.pick(&[2, 4, 8, 8]),
+        );
         Self {
             collections: rng.sample(COLLECTIONS, collections),
             keys: rng.sample(Key::all(), keys),
@@ -65,6 +69,12 @@ impl Mix {
             (Collection::Array(array), 0) => ReadOp::Elements(array),
             (Collection::Array(array), _) => ReadOp::Element(array, key),
             (Collection::Map(map), 0) => ReadOp::Entries(map),
+            (Collection::Map(MapName::Indexed), 2) => ReadOp::Ranking(rng.pick(&IndexName::ALL)),
+            (Collection::Map(MapName::Indexed), 3..7) => {
+                let index = rng.pick(&IndexName::ALL);
+                let key = index.key_of(rng.u64(..));
+                rng.pick(&[ReadOp::Equal(index, key), ReadOp::Below(index, key)])
+            }
             (Collection::Map(map), 1 | 2) => ReadOp::MapLen(map),
             (Collection::Map(MapName::Ordered), 3 | 4) => ReadOp::AtOrAfter(key),
             (Collection::Map(MapName::Ordered), 5 | 6) => ReadOp::AtOrBefore(key),

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use super::work::{ArrayName, Key, MapName};
+use super::work::{ArrayName, IndexName, Key, MapName};
 
 /// How many commits lie behind a state.
 pub type Version = usize;
@@ -27,6 +27,8 @@ pub enum Object {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Keyed {
     Map(MapName),
+    /// Its entries are pairs of an index key and a key of the map.
+    Index(IndexName),
     Heap,
 }
 

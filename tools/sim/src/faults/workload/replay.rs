@@ -5,11 +5,19 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use htr::Conflict;
 
 use super::model::{Keyed, Model, Object, Version};
-use super::work::{Collections, Key, MapName, ReadOp, Stamp, WriteOp, checksum};
+use super::work::{
+    Collections, IndexName, Key, MapName, ReadOp, Stamp, WriteOp, checksum, ordered_checksum,
+};
 use crate::random::mix;
 
 fn entry(map: MapName, key: Key) -> Object {
     Object::Entry(Keyed::Map(map), key.0.into())
+}
+
+/// The row of an index that leads from `index_key` to the entry `key`.
+fn row(index: IndexName, index_key: Key, key: Key) -> Object {
+    let place = index_key.0 * Key::COUNT + key.0;
+    Object::Entry(Keyed::Index(index), place.into())
 }
 
 pub struct Replay<'a> {
@@ -21,6 +29,8 @@ pub struct Replay<'a> {
     /// How many committed items it has taken off the queue.
     popped: u64,
     pushed: VecDeque<u64>,
+    /// It has given two entries one key in the unique index, so it must not commit.
+    pub is_refused: bool,
 }
 
 impl<'a> Replay<'a> {
@@ -33,6 +43,7 @@ impl<'a> Replay<'a> {
             writes: BTreeMap::new(),
             popped: 0,
             pushed: VecDeque::new(),
+            is_refused: false,
         }
     }
 
@@ -135,6 +146,34 @@ impl<'a> Replay<'a> {
         checksum(entries.find(|(_, value)| *value != 0).into_iter())
     }
 
+    /// The entry that a row of an index leads to, if there is such a row.
+    fn follow_row(&mut self, index: IndexName, index_key: Key, key: Key) -> Option<(Key, u64)> {
+        let is_present = self.get(row(index, index_key, key)) != 0;
+        is_present.then(|| (key, self.get(entry(MapName::Indexed, key))))
+    }
+
+    /// Moves the rows of an entry that is about to get `value`.
+    fn reindex(&mut self, key: Key, value: u64) {
+        let old = self.get(entry(MapName::Indexed, key));
+        for index in IndexName::ALL {
+            let [lost, gained] = [old, value].map(|it| (it != 0).then(|| index.key_of(it)));
+            if lost == gained {
+                continue;
+            }
+            if let Some(gained) = gained {
+                let is_taken = index == IndexName::Badges
+                    && Key::all().any(|other| self.get(row(index, gained, other)) != 0);
+                match is_taken {
+                    true => self.is_refused = true,
+                    false => _ = self.put(row(index, gained, key), 1),
+                }
+            }
+            if let Some(lost) = lost {
+                self.put(row(index, lost, key), 0);
+            }
+        }
+    }
+
     /// A root that was never linked leads to an entry that never exists.
     fn target(&mut self, root: Key) -> Object {
         Object::Entry(Keyed::Heap, self.get(Object::Root(root)))
@@ -154,6 +193,20 @@ impl<'a> Replay<'a> {
             ReadOp::MapLen(map) => self.len(Keyed::Map(map)),
             ReadOp::AtOrAfter(key) => self.scan(key.0..Key::COUNT),
             ReadOp::AtOrBefore(key) => self.scan((0..=key.0).rev()),
+            ReadOp::Equal(index, index_key) => ordered_checksum(
+                Key::all().filter_map(|key| self.follow_row(index, index_key, key)),
+            ),
+            ReadOp::Below(index, last) => {
+                let rows = (0..=last.0).flat_map(|it| Key::all().map(move |key| (Key(it), key)));
+                let entries = rows
+                    .rev()
+                    .filter_map(|it| self.follow_row(index, it.0, it.1));
+                ordered_checksum(entries.take(1))
+            }
+            ReadOp::Ranking(index) => {
+                let rows = Key::all().flat_map(|it| Key::all().map(move |key| (it, key)));
+                ordered_checksum(rows.filter_map(|it| self.follow_row(index, it.0, it.1)))
+            }
             ReadOp::Item(index) => self.item(index.0.into()).0,
             ReadOp::Items => checksum((0..).zip(self.items())),
             ReadOp::QueueLen => self.items().count() as u64,
@@ -166,6 +219,11 @@ impl<'a> Replay<'a> {
     }
 
     fn change(&mut self, op: WriteOp, value: u64) -> u64 {
+        match op {
+            WriteOp::Insert(MapName::Indexed, key) => self.reindex(key, value),
+            WriteOp::Remove(MapName::Indexed, key) => self.reindex(key, 0),
+            _ => {}
+        }
         match op {
             WriteOp::Set(array, key) => self.put(Object::Element(array, key), value),
             WriteOp::Insert(map, key) => self.put(entry(map, key), value),

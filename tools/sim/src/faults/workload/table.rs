@@ -1,9 +1,11 @@
 //! The workload's collections in a replica's store.
 
-use htr::{Array, Conflict, Heap, Link, Map, OrderedMap, Queue, Read, Ref, Schema, Write};
+use htr::{Array, Conflict, Heap, Index, Link, Map, OrderedMap, Queue, Read, Ref, Schema, Write};
 
 use super::program::{Numbers, Program, with_map};
-use super::work::{ArrayName, Key, MapName, ReadOp, WriteOp, checksum};
+use super::work::{
+    ArrayName, IndexName, Key, MapName, ReadOp, WriteOp, checksum, ordered_checksum,
+};
 
 /// The keys lie this far apart in `words`, which makes it longer than one batch of certification.
 const WORDS_STRIDE: usize = 11;
@@ -23,6 +25,10 @@ fn placed(((high, low), value): ((u8, u8), Ref<'_, Vec<u64>>)) -> (u64, u64) {
     ((3 * high + low).into(), value[0])
 }
 
+fn indexed((key, value): (u8, Ref<'_, u64>)) -> (Key, u64) {
+    (Key(key), *value)
+}
+
 fn word(key: Key) -> usize {
     usize::from(key.0) * WORDS_STRIDE
 }
@@ -40,6 +46,9 @@ pub struct Table {
     numbers: Numbers,
     strings: Map<String, u64>,
     ordered: OrderedMap<(u8, u8), Vec<u64>>,
+    indexed: OrderedMap<u8, u64>,
+    /// By [`IndexName`].
+    indexes: [Index<u8, u8, u64>; 2],
     queue: Queue<u64>,
     roots: Array<Option<Link<Vec<u64>>>>,
     heap: Heap<Vec<u64>>,
@@ -50,12 +59,20 @@ impl Table {
         let (numbers, strings) = program.declare(schema);
         schema.horizon(sizes.horizon_updates);
         schema.array_stripes_max(sizes.array_stripes_max);
+        let indexed = schema.ordered_map("indexed");
+        let [group, badge] =
+            IndexName::ALL.map(|it| move |_: &u8, value: &u64| it.key_of(*value).0);
         Self {
             words: schema.array("words", word(Key(Key::COUNT - 1)) + 1, |_| 0),
             boxes: schema.array("boxes", Key::COUNT.into(), |_| Vec::new()),
             numbers,
             strings: schema.map(strings),
             ordered: schema.ordered_map("ordered"),
+            indexed,
+            indexes: [
+                schema.index("groups", indexed, group),
+                schema.unique_index("badges", indexed, badge),
+            ],
             queue: schema.queue("queue"),
             roots: schema.array("roots", Key::COUNT.into(), |_| None),
             heap: schema.heap("heap"),
@@ -118,6 +135,26 @@ impl Table {
                 let entries = run.check(self.ordered.range(run, ..=pair(key)))?;
                 checksum(entries.rev().take(1).map(placed))
             }
+            ReadOp::Entry(MapName::Indexed, key) => {
+                run.check(self.indexed.get(run, &key.0))?.unwrap_or(0)
+            }
+            ReadOp::Entries(MapName::Indexed) => {
+                let entries = run.check(self.indexed.iter(run))?;
+                checksum(entries.map(|(key, value)| (key.into(), *value)))
+            }
+            ReadOp::MapLen(MapName::Indexed) => run.check(self.indexed.len(run))? as u64,
+            ReadOp::Equal(index, key) => {
+                let entries = run.check(self.indexes[index as usize].get_all(run, &key.0))?;
+                ordered_checksum(entries.map(indexed))
+            }
+            ReadOp::Below(index, key) => {
+                let entries = run.check(self.indexes[index as usize].range(run, ..=key.0))?;
+                ordered_checksum(entries.rev().take(1).map(indexed))
+            }
+            ReadOp::Ranking(index) => ordered_checksum(
+                run.check(self.indexes[index as usize].iter(run))?
+                    .map(indexed),
+            ),
             ReadOp::Item(index) => run.check(self.queue.get(run, index.0.into()))?.unwrap_or(0),
             ReadOp::Items => checksum((0..).zip(run.check(self.queue.iter(run))?.map(|it| *it))),
             ReadOp::QueueLen => run.check(self.queue.len(run))? as u64,
@@ -154,6 +191,10 @@ impl Table {
             }
             WriteOp::Remove(MapName::Ordered, key) => {
                 found = Some(self.ordered.remove(run, &pair(key)))
+            }
+            WriteOp::Insert(MapName::Indexed, key) => self.indexed.insert(run, key.0, value),
+            WriteOp::Remove(MapName::Indexed, key) => {
+                found = Some(self.indexed.remove(run, &key.0))
             }
             WriteOp::Push => self.queue.push(run, value),
             WriteOp::Pop => {

@@ -22,7 +22,7 @@ pub struct Key(pub u8);
 impl Key {
     pub const COUNT: u8 = 8;
 
-    pub fn all() -> impl Iterator<Item = Self> {
+    pub fn all() -> impl DoubleEndedIterator<Item = Self> {
         (0..Self::COUNT).map(Self)
     }
 }
@@ -43,6 +43,28 @@ pub enum MapName {
     Strings,
     /// Its keys are in order, so a scan reads only some of them.
     Ordered,
+    /// An ordered map with both of the indexes.
+    Indexed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum IndexName {
+    /// Many entries share a key.
+    Groups,
+    /// It is unique, so the store refuses some inserts.
+    Badges,
+}
+
+impl IndexName {
+    pub const ALL: [Self; 2] = [Self::Groups, Self::Badges];
+
+    /// The index key of an entry with this value.
+    pub fn key_of(self, value: u64) -> Key {
+        Key(match self {
+            Self::Groups => value / 2 % 3,
+            Self::Badges => value / 64 % u64::from(Key::COUNT),
+        } as u8)
+    }
 }
 
 /// Each gives one number: a value, zero for an absent one, a length, or the [`checksum`] of many.
@@ -57,6 +79,12 @@ pub enum ReadOp {
     AtOrAfter(Key),
     /// The same, backwards.
     AtOrBefore(Key),
+    /// All the entries with this index key.
+    Equal(IndexName, Key),
+    /// Scans an index backwards from a key, up to the first entry.
+    Below(IndexName, Key),
+    /// All the entries in the order of an index.
+    Ranking(IndexName),
     Item(Key),
     Items,
     QueueLen,
@@ -68,12 +96,14 @@ pub enum ReadOp {
 impl ReadOp {
     /// Together these show the whole state.
     pub fn survey() -> impl Iterator<Item = Self> {
-        let maps = [MapName::Numbers, MapName::Strings, MapName::Ordered];
+        use MapName::{Indexed, Numbers, Ordered, Strings};
+        let maps = [Numbers, Strings, Ordered, Indexed];
         let entries = maps.map(|map| Key::all().map(move |key| Self::Entry(map, key)));
         let arrays = [ArrayName::Words, ArrayName::Boxes].map(Self::Elements);
         (arrays.into_iter())
             .chain(entries.into_iter().flatten())
             .chain(maps.map(Self::MapLen))
+            .chain(IndexName::ALL.map(Self::Ranking))
             .chain(Key::all().map(Self::Follow))
             .chain([Self::Items, Self::QueueLen, Self::HeapLen])
     }
@@ -147,7 +177,10 @@ impl Work {
     pub fn always_updates(&self) -> bool {
         use WriteOp::{Create, Insert, Set};
         let writes = |step: &Step| matches!(step, Step::Write(Set(..) | Insert(..) | Create(_)));
-        self.ending == Ending::Commit && self.steps.iter().any(writes)
+        let may_be_refused = |step: &Step| matches!(step, Step::Write(Insert(MapName::Indexed, _)));
+        self.ending == Ending::Commit
+            && self.steps.iter().any(writes)
+            && !self.steps.iter().any(may_be_refused)
     }
 
     /// The read and the number that make it call `retry`.
@@ -198,4 +231,9 @@ pub fn checksum(values: impl Iterator<Item = (u64, u64)>) -> u64 {
     present.fold(0, |sum, (place, value)| {
         sum + (mix(mix(1, place), value) >> 40)
     })
+}
+
+/// Of entries, in their order.
+pub fn ordered_checksum(entries: impl Iterator<Item = (Key, u64)>) -> u64 {
+    checksum((0..).zip(entries.map(|(key, value)| value << 8 | u64::from(key.0))))
 }
