@@ -21,6 +21,9 @@ const STOP_MAX: Duration = Duration::from_millis(500);
 /// After the healing, the replicas get this long to switch without the previous program.
 const UNAIDED_SPAN: Duration = Duration::from_secs(3);
 
+/// An addition that is not decided this long after the healing never will be.
+const ADDITION_MAX: Duration = Duration::from_secs(20);
+
 pub struct Deploy {
     /// What was in force when the deploy began.
     pub previous: Program,
@@ -199,6 +202,18 @@ impl World {
         old.next().is_none().then_some(id)
     }
 
+    /// A machine whose addition was lost with a leader will never vote, so its state does not count.
+    fn give_up_lost_additions(&mut self) {
+        let status = self.leader().and_then(|id| self.machines[id].status());
+        let is_late = self.queue.now() - Time::ZERO > self.plan.fault_phase + ADDITION_MAX;
+        if let Some(status) = status.filter(|_| is_late) {
+            let members = machines_of(&status.members);
+            for (id, machine) in self.machines.iter_mut().enumerate() {
+                machine.lost &= machine.state != MemberState::Joining || members.contains(&id);
+            }
+        }
+    }
+
     fn finish_deploy(&mut self) {
         let Deploy {
             previous, target, ..
@@ -212,6 +227,7 @@ impl World {
         if previous < target && self.has_absent_learner() {
             self.administer(Fault::ChangeLearners, 0);
         }
+        self.give_up_lost_additions();
         let is_kept = target.needs_handover(previous) || !stuck.is_empty();
         let kept = self.last_old_member().filter(|_| is_kept);
         let mut old = (self.machines.iter().enumerate())
