@@ -61,6 +61,7 @@ pub use api::oracle::{
 pub use api::pending::Pending;
 pub use api::stats::{ClassStats, Delivered, Dispute, Stats};
 pub use api::subscription::{Results, Subscription};
+pub use api::timers::Timers;
 pub use api::transaction::{Data, Irrevocable, Portable, Query, Transaction, Update};
 pub use api::tx::{Abort, IrrevocableTx, Tx, TxResult};
 pub use htr_stm_core::{

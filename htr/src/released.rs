@@ -187,19 +187,22 @@ fn every_message_of_an_upgrade_keeps_its_bytes() {
     };
     let listed = format!("00  01 01 'a' 01 02 {U8} {U8}  01 01 'b' 04  01 01 'c'");
     pin(&InForce { edition, catalogue: catalogue.clone(), is_from_first_release: false }, &format!("01 {listed} 00"));
-    pin_variants(&[(TransactionKind::Query, "00"), (TransactionKind::Update, "01"), (TransactionKind::Irrevocable, "02")]);
+    pin_variants(&[(TransactionKind::Query, "00"), (TransactionKind::Update, "01"), (TransactionKind::Irrevocable, "02"), (TransactionKind::Timers, "03")]);
     pin_variants(&[
         (SwitchMessage::Freeze { edition, id, target, voids_tail: true }, "00 01 02 03 01"),
         (SwitchMessage::Part { id, is_last: true }, "01 02 01"),
         (SwitchMessage::Thaw(id), "02 02"),
         (SwitchMessage::Switch { edition, handover: Some(id), catalogue: catalogue.clone() }, &format!("03 01 01 02 {listed}")),
     ]);
+    let question = crate::format::upgrade::TimeQuestion { asker: 5, nanos: 6 };
     let idle = Stance { edition, target, need: Need::Nothing, stuck: None, stopped_after: None };
     let stuck = Stance { stuck: Some(StuckAt(Some(POSITION))), stopped_after: Some(POSITION), ..idle };
     pin_variants(&[
         (Announcement::Start(catalogue), &format!("00 {listed}")),
         (Announcement::Poll(stuck), "01 01 03 00  01 01 ac02 02  01 ac02 02"),
         (Announcement::Answer(idle), "02 01 03 00 00 00"),
+        (Announcement::AskTime(question), "03 05 06"),
+        (Announcement::TellTime(question, 7), "04 05 06 07"),
     ]);
     pin_variants(&[(Need::Nothing, "00"), (Need::Switch, "01"), (Need::SwitchNow, "02"), (Need::Handover, "03")]);
     assert_eq!(announce(&Announcement::Answer(idle)), hex("04 00 00  02 01 03 00 00 00"));

@@ -56,6 +56,8 @@ kinds! {
     Divergence = "divergence",
     /// A change of program is under way, or has failed.
     Upgrade = "upgrade",
+    /// Its wall clock differs from the majority's, or it cannot learn their time.
+    Clock = "clock",
     /// A replica of another version has reported it.
     Other = "other",
 }

@@ -11,5 +11,6 @@ pub(crate) mod pending;
 pub(crate) mod random;
 pub(crate) mod stats;
 pub(crate) mod subscription;
+pub(crate) mod timers;
 pub(crate) mod transaction;
 pub(crate) mod tx;

@@ -103,6 +103,8 @@ pub enum Kind {
     Irrevocable,
     /// No transaction, but a message about a session.
     Session,
+    /// The request that fires a timer. No caller makes it.
+    Timers,
 }
 
 /// The handle of one run. Its variant always suits the transaction's [`Kind`].

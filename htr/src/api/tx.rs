@@ -1,11 +1,14 @@
 //! The handles through which a running update reads, writes and ends.
 
 use std::cell::Cell;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use htr_stm_core::{Ending, Ends, ExclusiveMut, Read, RunId, TxMut, Write};
+use htr_stm_core::{
+    Ending, Ends, ExclusiveMut, Read, ReadResult, RunId, Source, TxMut, Var, Write,
+};
 
 use crate::api::random::Random;
+use crate::api::timers::{UnixMicros, system_time};
 
 /// What the body of an update returns. `?` on a read passes a conflict up to the replica, and `?`
 /// on a `Result` with the transaction's own error rolls it back.
@@ -40,7 +43,9 @@ impl<E, T: Ending + Ends<E>> From<T> for Abort<E> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Inputs {
     pub(crate) run: RunId,
-    pub(crate) unix_micros: u64,
+    pub(crate) unix_micros: UnixMicros,
+    /// The latest time that a commit has seen, if the service keeps time.
+    pub(crate) time: Option<Var<UnixMicros>>,
 }
 
 /// One run of an update. Pass it to the collections to read and write.
@@ -60,6 +65,10 @@ impl<'a> Tx<'a> {
             inputs,
             random,
         }
+    }
+
+    pub(crate) fn unix_micros(&self) -> UnixMicros {
+        self.inputs.unix_micros
     }
 
     /// Discards the updates and gives `error` to the caller. Return its result.
@@ -112,8 +121,29 @@ macro_rules! run_handle {
             /// The wall-clock time at which this run began on the replica that took the request.
             /// It is the same on every replica and in every replay. Replicas' clocks differ, so
             /// a later transaction may see an earlier time.
+            ///
+            /// In a service that [keeps time](crate::Service::cluster_time), a clock that differs
+            /// from the majority's is corrected first.
             pub fn now(&self) -> SystemTime {
-                SystemTime::UNIX_EPOCH + Duration::from_micros(self.inputs.unix_micros)
+                system_time(self.inputs.unix_micros)
+            }
+
+            /// The replicated clock: [`now`](Self::now), but never less than what an earlier commit
+            /// has got from this call. It reads and writes one object, so in DU mode it conflicts
+            /// with every other run that calls it, and with timers that fire.
+            ///
+            /// # Panics
+            ///
+            /// If the service does not [keep time](crate::Service::cluster_time).
+            pub fn cluster_time(&mut self) -> ReadResult<Self, SystemTime> {
+                let Inputs {
+                    unix_micros, time, ..
+                } = self.inputs;
+                let time = time.expect("the service keeps no time; add `Service::cluster_time`");
+                let latest = self.check(time.get(self)).map(|it| it.max(unix_micros));
+                // Even an equal time is written, since a run that only reads may be stale.
+                let latest = latest.inspect(|&it| time.set(self, it));
+                $run::finish_read(latest.map(system_time))
             }
 
             /// The next of this run's random numbers, which are the same on every replica and in

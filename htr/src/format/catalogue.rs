@@ -26,6 +26,8 @@ pub enum TransactionKind {
     Update,
     /// An [`Irrevocable`](crate::Irrevocable).
     Irrevocable,
+    /// The firing of one of the [`Timers`](crate::Timers) of this name.
+    Timers,
 }
 
 /// What a transaction takes and gives. The result is a `Result` of its output and its error.

@@ -14,7 +14,7 @@ pub struct Position {
     pub index: usize,
 }
 
-/// A replica tells the others about its program. Replicas of the first release ignore it.
+/// A replica tells the others about its program or its clock. Replicas of the first release ignore it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Announcement {
     /// A process's first message. A cluster that has no catalogue adopts this one.
@@ -22,6 +22,19 @@ pub(crate) enum Announcement {
     /// Asks every replica for an `Answer`.
     Poll(Stance),
     Answer(Stance),
+    /// Asks every replica for a `TellTime`.
+    AskTime(TimeQuestion),
+    /// The sender's wall clock, in microseconds since 1970.
+    TellTime(TimeQuestion, u64),
+}
+
+/// Comes back in each answer, so that the asker knows how old that can be.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TimeQuestion {
+    /// A random number that stands for the asking process.
+    pub(crate) asker: u64,
+    /// That process's monotonic clock.
+    pub(crate) nanos: u64,
 }
 
 /// Where a replica stands with regard to the next switch.

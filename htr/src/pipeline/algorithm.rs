@@ -74,7 +74,8 @@ impl RequestThread {
         self.last_run.0 += 1;
         let inputs = Inputs {
             run: self.last_run,
-            unix_micros: pipeline.cx.environment.unix_micros(),
+            unix_micros: pipeline.unix_micros(),
+            time: pipeline.program.time,
         };
         let may_order = current.may_order(request);
         // Only a DU run shows beforehand whether an update would grow the state.

@@ -3,6 +3,7 @@
 //! Own messages come back in the order of sending, so a queue pairs each with its request.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -50,6 +51,12 @@ impl<S> Outbox<S> {
 
     pub(crate) fn len(&self) -> usize {
         self.state.lock().sent.len()
+    }
+
+    /// This replica's messages that are still on their way.
+    pub(super) fn undelivered(&self) -> Range<Seq> {
+        let state = self.state.lock();
+        state.first..Seq(state.first.0 + state.sent.len() as u64)
     }
 
     /// Broadcasts a run's message. A refusal gives the request back.

@@ -88,10 +88,13 @@ impl Current {
     /// Whether a request may run in SM mode, where replicas with the old program run it too.
     #[inline]
     pub(super) fn may_order<S>(&self, request: &Request<S>) -> bool {
+        request.label.kind == Kind::Session || self.may_order_by_name(request.label.name)
+    }
+
+    #[inline]
+    pub(super) fn may_order_by_name(&self, name: &str) -> bool {
         match &self.standing {
-            Standing::Everyday { orderable, .. } => {
-                request.label.kind == Kind::Session || orderable.contains(request.label.name)
-            }
+            Standing::Everyday { orderable, .. } => orderable.contains(name),
             _ => true,
         }
     }

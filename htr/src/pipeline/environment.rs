@@ -9,7 +9,7 @@ use htr_tob::Time;
 pub trait Environment: Send + Sync + 'static {
     /// A monotonic clock.
     fn now(&self) -> Time;
-    /// The wall clock, in microseconds since 1970. Only transactions see it.
+    /// The wall clock, in microseconds since 1970.
     fn unix_micros(&self) -> u64;
     /// Bits that no other call gives, on any replica. It is called rarely.
     fn entropy(&self) -> u64;

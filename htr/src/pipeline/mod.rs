@@ -12,7 +12,8 @@
 //! | [`reply`] | Its caller is told. |
 //!
 //! A request that must run again, after a conflict or a `retry`, goes back to scheduling.
-//! [`subscriptions`] makes a request for each run of a subscribed query.
+//! [`subscriptions`] makes a request for each run of a subscribed query, and [`time`] broadcasts one
+//! for each timer that is due.
 
 pub(crate) mod admission;
 mod algorithm;
@@ -22,6 +23,7 @@ pub(crate) mod execution;
 mod reply;
 mod scheduling;
 pub(crate) mod subscriptions;
+mod time;
 
 // What the stages share.
 mod alarm;

@@ -16,10 +16,12 @@ use super::oracle::OracleHost;
 use super::scheduling::Scheduler;
 use super::subscriptions::Subscriptions;
 use super::sweep::Sweep;
+use super::time::Timekeeper;
 use crate::api::error::{Failure, Never};
 use crate::api::oracle::{Load, Oracle, RunStats, Setup};
 use crate::api::pending::{Interest, Promise, Reply};
 use crate::api::stats::{Delivered, Dispute, Stats};
+use crate::api::timers::UnixMicros;
 use crate::format::catalogue::InForce;
 use crate::format::message::Header;
 use crate::request::program::Program;
@@ -47,6 +49,7 @@ pub(crate) struct Pipeline<S> {
     pub(crate) subscriptions: Arc<Subscriptions<S>>,
     pub(crate) outbox: CachePadded<Outbox<S>>,
     pub(super) comparison_timer: ComparisonTimer,
+    pub(super) timekeeper: Option<Timekeeper>,
     pub(super) applier_stats: Mutex<ApplierStats>,
     /// Set once the applier has worked off the log that the replica started with.
     pub(crate) log_applied: AtomicBool,
@@ -72,11 +75,21 @@ impl<S> Pipeline<S> {
             scheduler,
             outbox: Outbox::new(Arc::clone(&cx)).into(),
             comparison_timer: ComparisonTimer::new(digest_interval),
+            timekeeper: (program.time).map(|_| Timekeeper::new(cx.environment.entropy())),
             applier_stats: Mutex::default(),
             log_applied: AtomicBool::new(false),
             stop_watchers: Mutex::default(),
             program,
             cx,
+        }
+    }
+
+    /// The wall-clock time that a run is given if it begins now.
+    #[inline]
+    pub(crate) fn unix_micros(&self) -> UnixMicros {
+        match &self.timekeeper {
+            Some(timekeeper) => timekeeper.survey.unix_micros(&self.cx),
+            None => self.cx.environment.unix_micros(),
         }
     }
 
@@ -138,6 +151,7 @@ impl<S> Pipeline<S> {
         if let Some(comparison) = self.comparison_timer.poll(cx, now) {
             self.outbox.send_notice(&comparison);
         }
+        self.timekeeper.iter().for_each(|it| it.poll(self));
         self.room_freed();
         self.give_up_overdue(now);
         self.subscriptions.dispatch();
@@ -208,6 +222,8 @@ impl<S> Pipeline<S> {
     /// What an operator should know of the applier, the gravest first.
     pub(crate) fn problems(&self) -> Vec<Problem> {
         let status = self.cx.tob.status();
+        let clock = (self.timekeeper.as_ref()).and_then(|it| it.survey.problem(&self.cx));
+        let clock = clock.map(|message| (ProblemKind::Clock, message));
         let (id, applier) = (status.id, self.applier_stats.lock());
         let failure = self
             .cx
@@ -221,7 +237,7 @@ impl<S> Pipeline<S> {
             );
             (ProblemKind::Divergence, message)
         });
-        let own = [failure, applier.problem.clone(), dispute]
+        let own = [failure, applier.problem.clone(), dispute, clock]
             .into_iter()
             .flatten();
         let own = own.map(|(kind, message)| Problem::new(id, kind, message));

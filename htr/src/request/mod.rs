@@ -3,6 +3,7 @@
 pub(crate) mod body;
 pub(crate) mod compatibility;
 pub(crate) mod end;
+pub(crate) mod firing;
 pub(crate) mod live_query;
 pub(crate) mod program;
 pub(crate) mod registry;

@@ -3,18 +3,23 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use htr_stm_core::{Layout, Schema};
+use htr_stm_core::{Layout, Schema, Var};
 
 use super::end::{End, Sink};
 use super::registry::{Entry, Registry};
 use crate::api::error::StartError;
+use crate::api::timers::UnixMicros;
 use crate::api::transaction::Access;
 use crate::format::catalogue::Catalogue;
+
+/// The collection that holds the replicated clock.
+pub(crate) const TIME_VARIABLE: &str = "htr.time";
 
 pub(crate) struct Program<S> {
     pub(crate) state: S,
     pub(crate) registry: Registry<S>,
     pub(crate) retired: BTreeSet<String>,
+    pub(crate) time: Option<Var<UnixMicros>>,
 }
 
 impl<S> Program<S> {
@@ -22,9 +27,13 @@ impl<S> Program<S> {
         state: S,
         entries: Vec<Entry<S>>,
         retired: BTreeSet<String>,
+        time: Option<Var<UnixMicros>>,
     ) -> Result<Self, StartError> {
         let registry = Registry::new(entries)?;
-        if let Some(name) = retired.iter().find(|name| registry.find(name).is_some()) {
+        if let Some(name) = retired
+            .iter()
+            .find(|name| registry.position(name).is_some())
+        {
             let message = format!("transaction `{name}` is both registered and retired");
             return Err(StartError::BadSetting(message));
         }
@@ -32,6 +41,7 @@ impl<S> Program<S> {
             state,
             registry,
             retired,
+            time,
         })
     }
 

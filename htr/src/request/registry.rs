@@ -2,16 +2,18 @@
 
 use std::any::Any;
 
-use htr_stm_core::Schema;
 use htr_stm_core::shape::{Projection, Resolver, Rules, Shape};
+use htr_stm_core::{Schema, Value};
 
 use super::Label;
 use super::body::{Body, Caller, Remote};
 use super::end::{End, Sink, discard};
+use super::firing::TimerQueue;
 use super::live_query::LiveQuery;
 use crate::api::error::{Cause, StartError};
 use crate::api::oracle::Class;
-use crate::api::transaction::{Access, Kind, Portable, Transaction};
+use crate::api::timers::Timers;
+use crate::api::transaction::{Access, Kind, Portable, Probe, Transaction, Update, marker};
 use crate::format::arguments::{self, Unreadable};
 use crate::format::catalogue::{Signature, TransactionKind};
 use crate::format::codec::decode;
@@ -53,7 +55,8 @@ pub(crate) struct Entry<S> {
     classes: Vec<String>,
     first_class: usize,
     classify: Classifier,
-    pub(crate) execute: fn(&S, &[u8], Access<'_, '_>, Sink<'_>) -> End,
+    pub(crate) execute: Box<Execute<S>>,
+    pub(crate) timers: Option<Box<dyn TimerQueue>>,
     adapt: Adapt<S>,
     /// Makes the body of a remote request, or answers its caller with the reason why not.
     pub(crate) receive: Receive<S>,
@@ -87,11 +90,35 @@ impl<S: 'static> Entry<S> {
             classes,
             first_class: 0,
             classify: Box::new(move |any| any.downcast_ref().map(&classify)),
-            execute: execute::<S, K, T>,
+            execute: Box::new(execute::<S, K, T>),
+            timers: None,
             adapt: adapt::<S, K, T>,
             receive: receive::<S, K, T>,
             subscribe: LiveQuery::new::<K, T>,
             converter: arguments::converter::<T>,
+        }
+    }
+
+    /// The request that fires one of `timers`. Like a [`Probe`], it has no arguments and no result.
+    pub(crate) fn firing<K: Value + Ord + Clone, T: Update<S> + Value + Clone>(
+        schema: &Schema,
+        timers: Timers<K, T>,
+    ) -> Self {
+        let probe = Entry::new::<Probe, marker::Query>(schema, vec![timers.name.into()], |_| 0);
+        Entry {
+            name: timers.name,
+            kind: Kind::Timers,
+            signature: Signature {
+                kind: TransactionKind::Timers,
+                version: T::VERSION,
+                ..probe.signature
+            },
+            execute: Box::new(move |state, _, access, _| match access {
+                Access::Update(tx) => Sink::Nobody.take(timers.fire(state, tx), None),
+                _ => unreachable!("the handle suits the kind"),
+            }),
+            timers: Some(Box::new(timers)),
+            ..probe
         }
     }
 }
@@ -213,8 +240,15 @@ impl<S> Registry<S> {
         self.entries.binary_search_by(|it| it.name.cmp(name)).ok()
     }
 
+    /// The transaction that a caller can ask for by this name.
     pub(crate) fn find(&self, name: &str) -> Option<&Entry<S>> {
-        self.position(name).map(|position| &self.entries[position])
+        let entry = &self.entries[self.position(name)?];
+        (entry.kind != Kind::Timers).then_some(entry)
+    }
+
+    /// Each collection of timers, with its name.
+    pub(crate) fn timers(&self) -> impl Iterator<Item = (&'static str, &dyn TimerQueue)> {
+        (self.entries.iter()).filter_map(|it| Some((it.name, it.timers.as_deref()?)))
     }
 
     /// Labels a transaction of a caller in this process.
@@ -226,7 +260,7 @@ impl<S> Registry<S> {
                 class: Class::new(self.classes.len() - 1),
                 ..Label::unnamed(T::KIND)
             }),
-            Kind::Update | Kind::Irrevocable => {
+            Kind::Update | Kind::Irrevocable | Kind::Timers => {
                 let entry = self.find(T::WIRE_NAME).filter(|it| it.kind == T::KIND);
                 let entry = entry.ok_or_else(|| Cause::Unregistered(T::WIRE_NAME.to_owned()))?;
                 entry.label(transaction)

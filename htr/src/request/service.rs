@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
-use htr_stm_core::{Schema, Writer};
+use htr_stm_core::{Schema, Value, Var, Writer};
 
 use crate::api::error::StartError;
+use crate::api::timers::{KEYS_PREFIX, Timers, UnixMicros};
 use crate::api::transaction::{Irrevocable, Portable, Query, Update, marker};
-use crate::request::program::{FirstRelease, Program};
+use crate::request::program::{FirstRelease, Program, TIME_VARIABLE};
 use crate::request::registry::Entry;
 
 /// The collections and transactions of a replicated service.
@@ -21,6 +22,7 @@ pub struct Service<S> {
     state: S,
     entries: Vec<Entry<S>>,
     retired: BTreeSet<String>,
+    time: Option<Var<UnixMicros>>,
     first_release: Option<Result<FirstRelease, String>>,
 }
 
@@ -41,6 +43,7 @@ impl<S: Send + Sync + 'static> Service<S> {
             state,
             entries: Vec::new(),
             retired: BTreeSet::new(),
+            time: None,
             first_release: None,
         }
     }
@@ -74,6 +77,24 @@ impl<S: Send + Sync + 'static> Service<S> {
         self.add::<T, marker::Irrevocable>(vec![T::NAME.to_owned()], |_| 0)
     }
 
+    /// Has the cluster fire the timers of one collection. The service then also
+    /// [keeps time](Self::cluster_time).
+    pub fn timers<K: Value + Ord + Clone, T: Update<S> + Value + Clone>(
+        mut self,
+        pick: impl FnOnce(&S) -> Timers<K, T>,
+    ) -> Self {
+        let entry = Entry::firing(&self.schema, pick(&self.state));
+        self.entries.push(entry);
+        self.cluster_time()
+    }
+
+    /// Makes the service keep time: the replicas compare their clocks, and transactions may call
+    /// [`Tx::cluster_time`](crate::Tx::cluster_time).
+    pub fn cluster_time(mut self) -> Self {
+        (self.time).get_or_insert_with(|| self.schema.var(TIME_VARIABLE, 0));
+        self
+    }
+
     /// Says that a transaction of this name has been taken out of the program on purpose.
     ///
     /// The line may stay, and may go once the cluster has switched to this program.
@@ -87,7 +108,7 @@ impl<S: Send + Sync + 'static> Service<S> {
     ///
     /// It is needed only to change a service in the same deploy that leaves that release.
     pub fn first_release<Old: Send + Sync + 'static>(mut self, old: Service<Old>) -> Self {
-        let program = Program::new(old.state, old.entries, old.retired);
+        let program = Program::new(old.state, old.entries, old.retired, old.time);
         self.first_release =
             Some(
                 program
@@ -112,8 +133,16 @@ impl<S: Send + Sync + 'static> Service<S> {
     }
 
     pub(crate) fn build(self) -> Result<(Program<S>, Writer, Option<FirstRelease>), StartError> {
-        let program = Program::new(self.state, self.entries, self.retired)?;
+        let program = Program::new(self.state, self.entries, self.retired, self.time)?;
         let first_release = (self.first_release.transpose()).map_err(StartError::BadSetting)?;
-        Ok((program, self.schema.build()?, first_release))
+        let writer = self.schema.build()?;
+        let names = writer.layout().collections().iter();
+        let mut timers = names.filter_map(|it| it.name().strip_prefix(KEYS_PREFIX));
+        if let Some(name) = timers.find(|name| program.registry.timers().all(|it| it.0 != *name)) {
+            return Err(StartError::BadSetting(format!(
+                "the timers `{name}` would never fire; give them to `Service::timers`"
+            )));
+        }
+        Ok((program, writer, first_release))
     }
 }

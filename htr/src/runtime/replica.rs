@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 use std::sync::Arc;
+use std::time::SystemTime;
 use std::{fmt, io, thread};
 
 use htr_stm_core::{Clock, View};
@@ -13,6 +14,7 @@ use crate::api::oracle::Oracle;
 use crate::api::pending::{self, Callback, Pending};
 use crate::api::stats::Stats;
 use crate::api::subscription::Subscription;
+use crate::api::timers::system_time;
 use crate::api::transaction::{Closure, Query, ReadClock, Transaction};
 use crate::api::tx::{Tx, TxResult};
 use crate::api::{background, blocking};
@@ -85,6 +87,12 @@ impl<S> Replica<S> {
     /// another replica to read nothing older there.
     pub fn clock(&self) -> Clock {
         self.pipeline().cx.clock()
+    }
+
+    /// The time that [`Tx::now`] would give a run that began on this replica now. Compare it with
+    /// [`Timers::due`](crate::Timers::due), since this machine's own clock may be wrong.
+    pub fn now(&self) -> SystemTime {
+        system_time(self.pipeline().unix_micros())
     }
 
     /// The replica's role, and its view of the cluster. After a [`failure`](Self::failure) its

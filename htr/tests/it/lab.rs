@@ -22,6 +22,10 @@ pub struct Log {
     pub full: AtomicBool,
     /// Of replicas 0 to 2, those that are no members any more.
     pub removed: Mutex<Vec<u64>>,
+    /// How far each replica's wall clock is ahead.
+    pub wall_offsets: Mutex<[Duration; 3]>,
+    /// Without one, each replica takes itself for the leader.
+    pub leader: Mutex<Option<u64>>,
     nanos: AtomicU64,
     entropy: AtomicU64,
 }
@@ -42,7 +46,13 @@ impl Environment for Port {
     }
 
     fn unix_micros(&self) -> u64 {
-        self.log.nanos.load(Relaxed) / 1000
+        let offset = self
+            .log
+            .wall_offsets
+            .lock()
+            .get(self.id.0 as usize)
+            .copied();
+        self.log.nanos.load(Relaxed) / 1000 + offset.unwrap_or_default().as_micros() as u64
     }
 
     fn entropy(&self) -> u64 {
@@ -104,6 +114,9 @@ impl Broadcast for Port {
         let mut status = Status::alone(self.id, Slot(0));
         let members = (0..3).filter(|id| !self.log.removed.lock().contains(id));
         status.members = members.map(|id| Member::new(ReplicaId(id), "")).collect();
+        if self.log.leader.lock().is_some_and(|it| it != self.id.0) {
+            status.role = htr::Role::Follower;
+        }
         status
     }
 

@@ -26,6 +26,7 @@ mod sickness;
 mod skipping;
 mod stopping;
 mod subscriptions;
+mod timers;
 mod traits;
 mod transactions;
 mod upgrades;

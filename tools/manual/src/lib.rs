@@ -31,5 +31,6 @@ pages! {
     objects: "docs/objects.md",
     oracles: "docs/oracles.md",
     services: "docs/services.md",
+    time: "docs/time.md",
     upgrading: "docs/upgrading.md",
 }

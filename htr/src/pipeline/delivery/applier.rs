@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::Delivery;
 #[cfg(feature = "testing")]
 use super::inspect::{Inspection, Watch};
-use super::timer::Timer;
+use super::stopwatch::Stopwatch;
 use super::transactions::{Call, Output};
 use crate::api::error::Failure;
 use crate::api::tx::Inputs;
@@ -64,7 +64,7 @@ pub struct Applier<S> {
     /// Whether it has yet to finish the batch that its predecessor was abandoned in.
     is_taking_over: bool,
     scratch: Scratch,
-    timer: Timer,
+    stopwatch: Stopwatch,
     #[cfg(feature = "testing")]
     watch: Option<Watch>,
 }
@@ -78,7 +78,7 @@ impl<S> Applier<S> {
             number,
             is_taking_over: number > 0,
             scratch: Scratch::default(),
-            timer: Timer::default(),
+            stopwatch: Stopwatch::default(),
             #[cfg(feature = "testing")]
             watch: None,
         }
@@ -124,7 +124,7 @@ impl<S> Applier<S> {
     /// Has `pace` called at each step. The time that it takes counts as the step's.
     #[cfg(feature = "testing")]
     pub fn pace(&mut self, pace: impl FnMut(Step<'_>) + Send + 'static) {
-        self.timer.pace = Some(Box::new(pace));
+        self.stopwatch.pace = Some(Box::new(pace));
     }
 
     /// Frees a few old versions. True if more can be freed now.
@@ -159,7 +159,7 @@ impl<S> Applier<S> {
     }
 
     fn apply_batch(&mut self, delivery: &mut Locked<'_, S>, batch: &Batch) -> Result<(), Failure> {
-        self.timer.last = None;
+        self.stopwatch.last = None;
         let replayed = Replayed(batch.replayed() || self.is_taking_over);
         let (first, mut store) = (delivery.position.index, None);
         let mut ahead = batch.iter().skip(first + 1);
@@ -167,7 +167,7 @@ impl<S> Applier<S> {
         for (index, message) in batch.iter().enumerate().skip(first) {
             ahead.next().inspect(|later| prefetch(delivery, later));
             delivery.position.index = index;
-            let call = delivery.deliver_message(batch, message, &mut self.timer)?;
+            let call = delivery.deliver_message(batch, message, &mut self.stopwatch)?;
             // A run replaces no store, and a clone for each would disturb the readers' caches.
             store.take_if(|_| call.is_none());
             let has_run = call.as_ref().is_none_or(|call| {
@@ -177,8 +177,8 @@ impl<S> Applier<S> {
             if !has_run || delivery.is_held() {
                 return Ok(());
             }
-            if delivery.end_message(self.timer.last)? {
-                self.timer.last = None;
+            if delivery.end_message(self.stopwatch.last)? {
+                self.stopwatch.last = None;
             }
             #[cfg(feature = "testing")]
             if let Some(watch) = &mut self.watch {
@@ -199,11 +199,12 @@ impl<S> Applier<S> {
         let inputs = Inputs {
             run: RunId(call.invocation.run),
             unix_micros: call.invocation.unix_micros,
+            time: self.shared.pipeline.program.time,
         };
         let (program, mut output) = (&self.shared.pipeline.program, Output::default());
         let mut run = store.begin(&mut self.scratch, inputs.run);
         let end = MutexGuard::unlocked(delivery, || {
-            self.timer.pace(Step::Execute);
+            self.stopwatch.pace(Step::Execute);
             let irrevocable = call.is_irrevocable.then_some(replayed);
             execute_request(&mut run, irrevocable, inputs, |access| {
                 call.run(program, access, &mut output)
@@ -211,7 +212,7 @@ impl<S> Applier<S> {
         });
         let goes_on = delivery.abandoned_runs == self.number && !delivery.has_stopped();
         if goes_on {
-            delivery.end_request(call, (run, end, output), &mut self.timer);
+            delivery.end_request(call, (run, end, output), &mut self.stopwatch);
         }
         goes_on
     }

@@ -4,7 +4,7 @@ use htr_tob::Batch;
 
 use super::Delivery;
 use super::completions::Next;
-use super::timer::Timer;
+use super::stopwatch::Stopwatch;
 use super::transactions::Call;
 use crate::api::error::{Error, Failure};
 use crate::api::oracle::Note;
@@ -21,7 +21,7 @@ impl<S> Delivery<S> {
         &mut self,
         batch: &Batch,
         message: &'m [u8],
-        timer: &mut Timer,
+        stopwatch: &mut Stopwatch,
     ) -> Result<Option<Call<'m, S>>, Failure> {
         let (edition, header, rest) = Header::decode(message).or(Err(Failure::UnknownMessage))?;
         let announcement = match header {
@@ -40,7 +40,7 @@ impl<S> Delivery<S> {
             Header::Descriptor(session) => session.map(|(ticket, _)| ticket),
             Header::Request(invocation) => invocation.session.map(|(ticket, _)| ticket),
             _ => {
-                timer.last = None;
+                stopwatch.last = None;
                 let delivered = self.deliver_other(batch, announcement, (header, rest));
                 return delivered.map(|()| None);
             }
@@ -53,10 +53,12 @@ impl<S> Delivery<S> {
             return Ok(None);
         }
         match header {
-            Header::Request(invocation) => self.begin_request(invocation, (message, rest), timer),
-            Header::Descriptor(session) => {
-                self.certify((message, rest), session, timer).map(|()| None)
+            Header::Request(invocation) => {
+                self.begin_request(invocation, (message, rest), stopwatch)
             }
+            Header::Descriptor(session) => self
+                .certify((message, rest), session, stopwatch)
+                .map(|()| None),
             _ => Ok(None),
         }
     }
@@ -83,6 +85,20 @@ impl<S> Delivery<S> {
         Ok(true)
     }
 
+    fn deliver_announcement(&mut self, batch: &Batch, news: Announcement) -> Result<(), Failure> {
+        match news {
+            Announcement::AskTime(question) => self.hear_time(batch, question, None),
+            Announcement::TellTime(question, wall) => self.hear_time(batch, question, Some(wall)),
+            Announcement::Start(_) => {
+                (self.pipeline.timekeeper.iter()).for_each(|it| it.survey.member_started());
+            }
+            Announcement::Poll(_) | Announcement::Answer(_) => {}
+        }
+        self.step_upgrade(|upgrade, machine, progress| {
+            upgrade.on_announcement((machine, progress), batch, news)
+        })
+    }
+
     #[cold]
     fn deliver_other(
         &mut self,
@@ -91,9 +107,7 @@ impl<S> Delivery<S> {
         (header, rest): (Header<'_>, &[u8]),
     ) -> Result<(), Failure> {
         if let Some(announcement) = announcement {
-            return self.step_upgrade(|upgrade, machine, progress| {
-                upgrade.on_announcement((machine, progress), batch, announcement)
-            });
+            return self.deliver_announcement(batch, announcement);
         }
         match header {
             Header::Switch(message) => self.step_upgrade(|upgrade, machine, _| {

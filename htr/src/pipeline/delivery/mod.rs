@@ -13,7 +13,8 @@ mod messages;
 mod progress;
 mod stall;
 mod standing;
-mod timer;
+mod stopwatch;
+mod timers;
 mod transactions;
 mod upgrade;
 
@@ -170,6 +171,11 @@ impl<S> Delivery<S> {
                 Ok(())
             });
             self.plan_comparison();
+            if let Some(timekeeper) = &self.pipeline.timekeeper
+                && self.upgrade.is_live()
+            {
+                timekeeper.after_event(&self.pipeline);
+            }
         }
     }
 
@@ -273,6 +279,7 @@ impl<S> Delivery<S> {
         let woken = self.pipeline.scheduler.suspended.all();
         self.completions.add(woken, || Next::Wake);
         self.pipeline.subscriptions.state_replaced();
+        (self.pipeline.timekeeper.iter()).for_each(|it| it.survey.state_replaced());
     }
 
     /// Plans a comparison of digests if there may be commits that none has covered.

@@ -92,6 +92,7 @@ impl<S> Delivery<S> {
                 };
                 (Standing::Waiting, Some(problem))
             }
+            _ if self.lacks_time() => (Standing::Starting, None),
             _ if upgrade.is_frozen() => {
                 let problem = "commits are frozen while a new program takes over the state";
                 (Standing::Frozen, Some(problem.to_owned()))

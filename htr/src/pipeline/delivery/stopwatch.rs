@@ -9,14 +9,14 @@ use crate::pipeline::environment::{Pace, Step};
 use crate::request::InFlight;
 
 #[derive(Default)]
-pub(super) struct Timer {
+pub(super) struct Stopwatch {
     /// Only a simulator sets it.
     pub(super) pace: Option<Pace>,
     /// When the last step ended, or `None` if something untimed has happened since.
     pub(super) last: Option<Time>,
 }
 
-impl Timer {
+impl Stopwatch {
     /// Begins to time a run, and notes how long its broadcast took if it is this replica's own.
     #[inline]
     pub(super) fn start<S>(&mut self, cx: &Context, own: Option<&mut InFlight<S>>) -> Time {

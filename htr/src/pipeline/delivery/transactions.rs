@@ -11,7 +11,7 @@ use super::completions::Next;
 use super::machine::Stuck;
 use super::progress::Ruling;
 use super::stall::{HELD_BY_OPERATOR, KILLS_THE_PROCESS, STALL_AFTER, Stall, StallState};
-use super::timer::Timer;
+use super::stopwatch::Stopwatch;
 use crate::api::error::{Cause, Error, Failure};
 use crate::api::oracle::{Class, Mode, Outcome, RunStats};
 use crate::api::transaction::{Access, Kind};
@@ -47,6 +47,16 @@ enum Chosen<S> {
 pub(super) struct Output {
     typed: Option<Box<dyn Any + Send>>,
     encoded: Vec<u8>,
+}
+
+impl<S> Chosen<S> {
+    #[inline]
+    fn place(&self) -> Option<usize> {
+        match self {
+            Chosen::Own(place) | Chosen::Adapted(place, _) => Some(*place),
+            Chosen::FirstRelease(_) => None,
+        }
+    }
 }
 
 impl<S> Call<'_, S> {
@@ -87,21 +97,21 @@ impl<S> Delivery<S> {
         &mut self,
         (message, descriptor): (&[u8], &[u8]),
         session: Option<(Ticket, &[u8])>,
-        timer: &mut Timer,
+        stopwatch: &mut Stopwatch,
     ) -> Result<(), Failure> {
         let (cx, index) = (&*self.pipeline.cx, self.position.index);
         // Only the replica that ran it feeds its oracle, so the others spare the clock.
         let mut untimed = RunStats::new(Class::new(0), Mode::Du, Outcome::Committed);
         let stats = if let Some(run) = self.completions.own(index) {
-            timer.start(cx, Some(run));
+            stopwatch.start(cx, Some(run));
             &mut run.stats
         } else {
-            timer.last = None;
+            stopwatch.last = None;
             &mut untimed
         };
-        timer.pace(Step::Certify { message });
+        stopwatch.pace(Step::Certify { message });
         let (writer, lap) = (self.machine.writer_mut(), &mut |step: Option<Step<'_>>| {
-            timer.lap(cx, step)
+            stopwatch.lap(cx, step)
         });
         let delivered = catch_panic(|| deliver_descriptor(writer, descriptor, stats, lap));
         let end = delivered.map_err(Failure::UnfitUpdates)?;
@@ -116,7 +126,7 @@ impl<S> Delivery<S> {
             }
             self.wake_watchers();
         }
-        if let (Some(run), Some(now)) = (self.completions.own(index), timer.last) {
+        if let (Some(run), Some(now)) = (self.completions.own(index), stopwatch.last) {
             run.stats.outcome = end.outcome();
             self.pipeline.feed(&mut run.stats, now);
             let next = end.verdict().map_or(Next::RunAgain, Next::Finish);
@@ -132,30 +142,17 @@ impl<S> Delivery<S> {
         &mut self,
         invocation: Invocation<'m>,
         (message, arguments): (&[u8], &'m [u8]),
-        timer: &mut Timer,
+        stopwatch: &mut Stopwatch,
     ) -> Result<Option<Call<'m, S>>, Failure> {
         let ruling = self.progress.ruling(self.position);
         if ruling == Some(Ruling::Skip) {
-            let (name, slot) = (invocation.name, self.position.slot);
-            tracing::warn!("transaction `{name}` in slot {slot} is skipped");
-            // A replica that joins later must not be served a log that holds it.
-            self.pipeline.cx.tob.request_snapshot(true);
-            self.conclude(
-                &invocation,
-                End::Refused(Cause::Cancelled),
-                Output::default(),
-            );
-            return Ok(None);
+            return self.skip_request(&invocation).map(|()| None);
         }
         let Some((code, is_irrevocable)) = self.choose_code(invocation.name)? else {
             return Ok(None);
         };
-        let entry = match code {
-            Chosen::Own(place) | Chosen::Adapted(place, _) => {
-                Some(&self.pipeline.program.registry.entries()[place])
-            }
-            Chosen::FirstRelease(_) => None,
-        };
+        let entry = (code.place()).map(|it| &self.pipeline.program.registry.entries()[it]);
+        let is_timer = entry.is_some_and(|it| it.kind == Kind::Timers);
         let class = entry.map_or(Class::new(0), |it| it.class(invocation.subclass));
         let name = entry.map_or("of the first release", |it| it.name);
         if ruling == Some(Ruling::Hold) {
@@ -168,8 +165,11 @@ impl<S> Delivery<S> {
 
         let mut stats = RunStats::new(class, Mode::Sm, Outcome::Committed);
         let mut own = self.completions.own(self.position.index);
-        let now = timer.start(&self.pipeline.cx, own.as_deref_mut());
-        (stats.local, stats.message_bytes) = (own.is_some(), message.len());
+        let now = stopwatch.start(&self.pipeline.cx, own.as_deref_mut());
+        let is_own = own.is_some();
+        // A timer has no request of its own, and counts on the replica that fired it.
+        stats.local = is_own || is_timer && self.batch.as_ref().and_then(Batch::own).is_some();
+        stats.message_bytes = message.len();
         stats.broadcast = own.map(|run| run.stats.broadcast).unwrap_or_default();
         let state = StallState::Running(now);
         self.stall = Some(Stall { name, state });
@@ -178,10 +178,28 @@ impl<S> Delivery<S> {
             invocation,
             arguments,
             is_irrevocable,
-            is_own: stats.local,
+            is_own,
             code,
             stats,
         }))
+    }
+
+    /// Gives up a request as the operator has ruled. If it was to fire a timer, that goes too.
+    #[cold]
+    fn skip_request(&mut self, invocation: &Invocation<'_>) -> Result<(), Failure> {
+        let (name, slot) = (invocation.name, self.position.slot);
+        tracing::warn!("transaction `{name}` in slot {slot} is skipped");
+        // A replica that joins later must not be served a log that holds it.
+        self.pipeline.cx.tob.request_snapshot(true);
+        let end = End::Refused(Cause::Cancelled);
+        let listed = (self.machine.in_force()).and_then(|it| it.catalogue.transactions.get(name));
+        if listed.is_some_and(|it| it.kind == TransactionKind::Timers)
+            && let Some(place) = self.choose_code(name)?.and_then(|(code, _)| code.place())
+        {
+            self.settle_timer(place, invocation, &end);
+        }
+        self.conclude(invocation, end, Output::default());
+        Ok(())
     }
 
     /// The code that the request was written for, and whether it is irrevocable. Without it the
@@ -255,7 +273,7 @@ impl<S> Delivery<S> {
         &mut self,
         call: &Call<'_, S>,
         (mut run, end, output): (Run<'_>, End, Output),
-        timer: &mut Timer,
+        stopwatch: &mut Stopwatch,
     ) {
         let stall = self.stall.take().expect("a request was running");
         // The first release let in requests that no replica could decode, and refused them then.
@@ -279,7 +297,7 @@ impl<S> Delivery<S> {
         }
         let retry_on = (matches!(end, End::Retry) && call.is_own).then(|| run.read_set().to_vec());
         let (cx, mut stats) = (&*self.pipeline.cx, call.stats);
-        let lap = &mut |step: Option<Step<'_>>| timer.lap(cx, step);
+        let lap = &mut |step: Option<Step<'_>>| stopwatch.lap(cx, step);
         let end = commit_request(self.machine.writer_mut(), run, end, &mut stats, lap);
         self.progress.end_request(self.position, stats.execution);
         if let End::NeedsSwitch = end {
@@ -287,10 +305,12 @@ impl<S> Delivery<S> {
         }
         stats.outcome = end.outcome();
         if !matches!(call.code, Chosen::FirstRelease(_)) {
-            (self.pipeline).feed(&mut stats, timer.last.unwrap_or_default());
+            (self.pipeline).feed(&mut stats, stopwatch.last.unwrap_or_default());
         }
-        if stats.outcome == Outcome::Committed && stats.updates > 0 {
-            self.wake_watchers();
+        match (stats.outcome, call.code.place()) {
+            (Outcome::Committed, _) if stats.updates > 0 => self.wake_watchers(),
+            (Outcome::Committed, _) | (_, None) => {}
+            (_, Some(place)) => self.settle_timer(place, &call.invocation, &end),
         }
         if let Some(read_set) = retry_on
             && let Some(run) = self.completions.take_own(self.position.index)
@@ -323,7 +343,7 @@ impl<S> Delivery<S> {
     }
 
     #[inline]
-    fn wake_watchers(&mut self) {
+    pub(super) fn wake_watchers(&mut self) {
         if self.machine.follower_code().is_none() {
             let updates = self.machine.writer().last_updates();
             let woken = self.pipeline.scheduler.suspended.watching(updates);

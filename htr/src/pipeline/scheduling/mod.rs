@@ -150,14 +150,18 @@ impl<S> Scheduler<S> {
 
     /// Holds a request that the old catalogue does not allow. A client is sent to another replica.
     pub(super) fn await_switch(&self, request: Request<S>, seen: Serial) {
-        if !self.is_switch_needed.swap(true, Ordering::Relaxed) {
-            self.cx.alarm.lower(Time::ZERO);
-        }
+        self.call_for_switch();
         if request.origin == Origin::Local {
             return self.hold_past(&self.for_switch, request, seen);
         }
         let reason = "the replica's new program is not in force until a majority runs it";
         reply::refuse(&self.cx, request, Cause::Stopped(reason.to_owned()));
+    }
+
+    pub(super) fn call_for_switch(&self) {
+        if !self.is_switch_needed.swap(true, Ordering::Relaxed) {
+            self.cx.alarm.lower(Time::ZERO);
+        }
     }
 
     pub(super) fn is_switch_needed(&self) -> bool {

@@ -114,6 +114,7 @@ impl<S> Upgrade<S> {
                 }
                 return Ok(());
             }
+            Announcement::AskTime(_) | Announcement::TellTime(..) => return Ok(()),
             _ if !self.is_live => return Ok(()),
             Announcement::Poll(stance) if !is_own => {
                 self.announce(Announcement::Answer, machine, progress);
