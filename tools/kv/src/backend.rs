@@ -91,7 +91,7 @@ impl Backend {
         let is_quick_read = |step: &Step| !step.may_write() && !step.reads_all_keys();
         (self.reads_locally() && steps.iter().all(is_quick_read)).then(|| {
             self.replica
-                .read(|keyspace, view| store::read(steps, keyspace, view))
+                .read(|keyspace, view| store::read(steps, keyspace, view, self.replica.now()))
         })
     }
 
@@ -102,7 +102,7 @@ impl Backend {
         } else if steps.iter().any(Step::may_write) {
             self.replica.submit(WriteBurst(steps))
         } else {
-            self.replica.submit(ReadBurst(steps))
+            self.replica.submit(ReadBurst(steps, self.replica.now()))
         }
     }
 

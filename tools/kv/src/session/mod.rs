@@ -174,12 +174,6 @@ impl Session {
             }
             Parsed::Block(take, wait) if !in_multi => return Job::Block(take, wait),
             Parsed::Block(take, _) => Command::Take(take),
-            // It spoils a `MULTI`, whose other commands would store keys that stay for ever.
-            Parsed::Expiry => {
-                let name = spec.name.to_uppercase();
-                let error = format!("ERR keys do not expire in htr-kv, so it has no {name}");
-                return self.refuse(reply::error(error));
-            }
             // These would take effect now, and not at the `EXEC`.
             Parsed::Hello | Parsed::Client if in_multi => {
                 return self.refuse(reply::error("ERR Command not allowed inside a transaction"));

@@ -62,6 +62,17 @@ pub enum Command {
         after: bool,
         value: Bytes,
     },
+    /// A [`Command::Set`] with an option for the key's lifetime.
+    SetFor {
+        key: Bytes,
+        value: Bytes,
+        condition: Condition,
+        get: bool,
+        lifetime: Lifetime,
+    },
+    /// In place of a faulty lifetime it has the reply to that.
+    GetEx(Bytes, Result<Lifetime, Bytes>),
+    Expire(Bytes, Lifetime, Requirements),
 }
 
 /// A command that writes nothing.
@@ -84,6 +95,46 @@ pub enum Lookup {
     /// The index is as in [`Command::LSet`].
     LIndex(Bytes, Option<i64>),
     LPos(Bytes, Search),
+    TimeToLive(Bytes, TimeForm),
+}
+
+/// What a command makes of a key's deadline.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Lifetime {
+    Keep,
+    Endless,
+    Until(Deadline),
+}
+
+/// In milliseconds.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Deadline {
+    /// From the time of the transaction.
+    In(i64),
+    /// From 1970.
+    At(i64),
+}
+
+/// What must hold for an `EXPIRE` to take effect.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Requirements {
+    /// `XX` or `NX`.
+    pub has_deadline: Option<bool>,
+    /// `GT` or `LT`.
+    pub is_later: Option<bool>,
+}
+
+/// How a command writes a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TimeForm {
+    pub is_absolute: bool,
+    pub in_seconds: bool,
+}
+
+impl TimeForm {
+    pub fn unit_millis(self) -> i64 {
+        if self.in_seconds { 1000 } else { 1 }
+    }
 }
 
 /// One end of a list.

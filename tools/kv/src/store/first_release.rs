@@ -78,7 +78,8 @@ impl Query<Keyspace> for ReadBurst {
     type Output = Replies;
 
     fn run(&self, keyspace: &Keyspace, view: &mut View<'_>) -> Replies {
-        transactions::read(&in_present_types(&self.0), keyspace, view)
+        let no_key_expires = std::time::SystemTime::UNIX_EPOCH;
+        transactions::read(&in_present_types(&self.0), keyspace, view, no_key_expires)
     }
 }
 

@@ -4,7 +4,8 @@ use bytes::Bytes;
 use htr::{Conflict, Read, Tx};
 
 use super::command::Scan;
-use super::keyspace::{Keyspace, NO_SUCH_KEY, get};
+use super::expiry::Timed;
+use super::keyspace::{Keyspace, NO_SUCH_KEY};
 use super::marks::KeyHash;
 use super::pattern::Pattern;
 use super::replies::{Fault, Replies};
@@ -19,23 +20,24 @@ const CURSOR_BITS: u32 = 32;
 const CURSOR_END: u64 = 1 << CURSOR_BITS;
 
 impl Keyspace {
-    pub(super) fn exists(&self, run: &impl Read, key: &Bytes) -> Result<bool, Conflict> {
-        Ok(get(run, &self.strings, key)?.is_some() || get(run, &self.lists, key)?.is_some())
+    pub(super) fn exists(&self, run: &impl Timed, key: &Bytes) -> Result<bool, Conflict> {
+        Ok(self.live(run, &self.strings, key)?.is_some()
+            || self.live(run, &self.lists, key)?.is_some())
     }
 
     pub(super) fn count_existing<'k>(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         keys: impl IntoIterator<Item = &'k Bytes>,
     ) -> Result<u64, Conflict> {
         let each = keys.into_iter().map(|key| self.exists(run, key));
         each.map(|exists| exists.map(u64::from)).sum()
     }
 
-    pub(super) fn type_name(&self, run: &impl Read, key: &Bytes) -> Result<&str, Conflict> {
-        Ok(match get(run, &self.strings, key)? {
+    pub(super) fn type_name(&self, run: &impl Timed, key: &Bytes) -> Result<&str, Conflict> {
+        Ok(match self.live(run, &self.strings, key)? {
             Some(_) => STRING,
-            None => get(run, &self.lists, key)?.map_or("none", |_| LIST),
+            None => self.live(run, &self.lists, key)?.map_or("none", |_| LIST),
         })
     }
 
@@ -46,10 +48,13 @@ impl Keyspace {
     /// False if there was no such key.
     pub(super) fn delete(&self, tx: &mut Tx<'_>, key: &Bytes) -> Result<bool, Conflict> {
         let existed = self.strings.remove(tx, key)? || self.drop_list(tx, key)?;
-        if existed {
-            self.touch(tx, key)?;
+        if !existed {
+            return Ok(false);
         }
-        Ok(existed)
+        let had_expired = self.has_expired(tx, key)?;
+        self.clear_deadline(tx, key)?;
+        self.touch(tx, key)?;
+        Ok(!had_expired)
     }
 
     pub(super) fn rename(
@@ -75,6 +80,10 @@ impl Keyspace {
                 self.lists.remove(tx, from)?;
                 self.lists.insert(tx, to.clone(), id);
             }
+            if let Some(deadline) = self.deadline(tx, from)? {
+                self.clear_deadline(tx, from)?;
+                self.set_deadline(tx, to, deadline)?;
+            }
             self.touch(tx, from)?;
             self.touch(tx, to)?;
         }
@@ -94,6 +103,7 @@ impl Keyspace {
                 self.garbage.push(tx, id);
             }
             self.strings.remove(tx, &key)?;
+            self.clear_deadline(tx, &key)?;
             self.touch(tx, &key)?;
         }
         out.raw(&reply::OK);
@@ -102,7 +112,7 @@ impl Keyspace {
 
     pub(super) fn keys(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         pattern: &[u8],
         out: &mut Replies,
     ) -> Result<(), Fault> {
@@ -114,7 +124,7 @@ impl Keyspace {
     /// same on every replica, whatever has been written since.
     pub(super) fn scan(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         scan: &Scan,
         out: &mut Replies,
     ) -> Result<(), Fault> {
@@ -138,14 +148,19 @@ impl Keyspace {
 
     fn put_keys(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         is_wanted: impl Fn(&[u8], &str) -> bool,
         out: &mut Replies,
     ) -> Result<(), Fault> {
         // One walk is allowed however many keys there are.
         let items_max = (WORK_BYTES_MAX / ITEM_WORK_BYTES) as u64;
         out.charge_items(self.len(run)?.min(items_max))?;
-        let keys = self.select(run, is_wanted)?;
+        let mut keys = Vec::new();
+        for key in self.select(run, is_wanted)? {
+            if !self.has_expired(run, &key)? {
+                keys.push(key);
+            }
+        }
         out.array(keys.len() as u64);
         keys.iter().try_for_each(|key| out.bulk(Some(key)))
     }

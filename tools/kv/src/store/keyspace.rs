@@ -1,9 +1,10 @@
 //! The collections, and the way from each command to its code.
 
 use bytes::Bytes;
-use htr::{Conflict, Map, Queue, Read, Schema, Tx, Value, Var};
+use htr::{Conflict, Map, Queue, Read, Schema, Timers, Tx, Value, Var};
 
-use super::command::{Command, End, Lookup, Target};
+use super::command::{Command, End, Lifetime, Lookup, Target};
+use super::expiry::{Expiries, TIMERS_NAME, Timed};
 use super::lists::{ListId, Span};
 use super::marks::{Mark, Marks};
 use super::replies::{Fault, Replies};
@@ -30,6 +31,7 @@ pub struct Keyspace {
 /// The collections that the first release lacks. A write to one of them waits for the switch.
 pub(super) struct Additions {
     pub(super) marks: Marks,
+    pub(super) expiries: Expiries,
     /// Set when a list grows to the left of position 0, where the first release cannot read it.
     pub(super) has_wrapped: Var<bool>,
 }
@@ -61,6 +63,7 @@ impl Keyspace {
         let mut keyspace = Keyspace::declare_first_release(schema);
         keyspace.additions = Some(Additions {
             marks: Marks::declare(schema),
+            expiries: Timers::new(schema, TIMERS_NAME),
             has_wrapped: schema.var("has_wrapped", false),
         });
         keyspace
@@ -69,6 +72,19 @@ impl Keyspace {
     pub(super) fn additions(&self) -> &Additions {
         let additions = self.additions.as_ref();
         additions.expect("no command of the first release needs them")
+    }
+
+    /// Reads the entry of `strings` or `lists` under `key`, unless the key has expired.
+    pub(super) fn live<V: Value + Clone>(
+        &self,
+        run: &impl Timed,
+        map: &Map<Bytes, V>,
+        key: &Bytes,
+    ) -> Found<V> {
+        match get(run, map, key)? {
+            Some(_) if self.has_expired(run, key)? => Ok(None),
+            found => Ok(found),
+        }
     }
 
     /// Every change of a key must call this, for those who watch it.
@@ -82,7 +98,7 @@ impl Keyspace {
 
     pub(super) fn read(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         lookup: &Lookup,
         out: &mut Replies,
     ) -> Result<(), Fault> {
@@ -92,7 +108,7 @@ impl Keyspace {
             Lookup::MGet(keys) => {
                 out.array(keys.len() as u64);
                 for key in keys {
-                    out.bulk(get(run, &self.strings, key)?.as_deref())?;
+                    out.bulk(self.live(run, &self.strings, key)?.as_deref())?;
                 }
             }
             Lookup::StrLen(key) => out.integer(self.string(run, key)?.map_or(0, |it| it.len())),
@@ -103,6 +119,7 @@ impl Keyspace {
             Lookup::LPos(key, search) => self.lpos(run, key, search, out)?,
             Lookup::Exists(keys) => out.integer(self.count_existing(run, keys)?),
             Lookup::Type(key) => out.status(self.type_name(run, key)?),
+            Lookup::TimeToLive(key, form) => out.integer(self.time_to_live(run, key, *form)?),
             Lookup::DbSize => out.integer(self.len(run)?),
             Lookup::Keys(pattern) => self.keys(run, pattern, out)?,
             Lookup::Scan(scan) => self.scan(run, scan, out)?,
@@ -123,7 +140,18 @@ impl Keyspace {
                 value,
                 condition,
                 get,
-            } => self.set_if(tx, (key, value), *condition, *get, out)?,
+            } => self.set_if(tx, (key, value, Lifetime::Endless), *condition, *get, out)?,
+            Command::SetFor {
+                key,
+                value,
+                condition,
+                get,
+                lifetime,
+            } => self.set_if(tx, (key, value, *lifetime), *condition, *get, out)?,
+            Command::GetEx(key, lifetime) => self.get_and_expire(tx, key, lifetime, out)?,
+            Command::Expire(key, lifetime, wanted) => {
+                out.integer(u8::from(self.expire(tx, key, *lifetime, *wanted)?));
+            }
             Command::MSet(pairs) => {
                 self.set_all(tx, pairs)?;
                 out.raw(&reply::OK);

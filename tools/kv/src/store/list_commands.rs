@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use htr::{Read, Tx};
+use htr::Tx;
 
 use super::command::{End, Search, Target};
+use super::expiry::Timed;
 use super::keyspace::{Keyspace, NO_SUCH_KEY};
 use super::lists::List;
 use super::replies::{Fault, Replies};
@@ -37,7 +38,7 @@ fn zero_is_all(limit: u64) -> u64 {
 impl Keyspace {
     pub(super) fn lrange(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         key: &Bytes,
         first: i64,
         last: i64,
@@ -54,7 +55,7 @@ impl Keyspace {
 
     pub(super) fn lindex(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         key: &Bytes,
         index: Option<i64>,
         out: &mut Replies,
@@ -70,7 +71,7 @@ impl Keyspace {
     /// The indexes from `end` of the first `count` elements that equal `value`.
     fn find(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         (list, end, len_max): (&List, End, u64),
         value: &Bytes,
         count: u64,
@@ -91,7 +92,7 @@ impl Keyspace {
 
     pub(super) fn lpos(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         key: &Bytes,
         search: &Search,
         out: &mut Replies,

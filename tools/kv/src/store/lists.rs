@@ -5,6 +5,7 @@ use htr::{Conflict, Read, Tx};
 use serde::{Deserialize, Serialize};
 
 use super::command::End;
+use super::expiry::Timed;
 use super::keyspace::{Found, Keyspace, WRONG_TYPE, get};
 use super::replies::Fault;
 
@@ -41,9 +42,9 @@ impl List {
 }
 
 impl Keyspace {
-    pub(super) fn list(&self, run: &impl Read, key: &Bytes) -> Result<Option<List>, Fault> {
+    pub(super) fn list(&self, run: &impl Timed, key: &Bytes) -> Result<Option<List>, Fault> {
         match self.find_list(run, key)? {
-            None if get(run, &self.strings, key)?.is_some() => Err(WRONG_TYPE),
+            None if self.live(run, &self.strings, key)?.is_some() => Err(WRONG_TYPE),
             found => Ok(found),
         }
     }
@@ -51,7 +52,7 @@ impl Keyspace {
     /// The first of `keys` that is a list, whatever the others are.
     pub(super) fn first_list<'k>(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         keys: &'k [Bytes],
     ) -> Found<(&'k Bytes, List)> {
         for key in keys {
@@ -62,10 +63,12 @@ impl Keyspace {
         Ok(None)
     }
 
-    fn find_list(&self, run: &impl Read, key: &Bytes) -> Found<List> {
-        let Some(id) = get(run, &self.lists, key)? else {
-            return Ok(None);
-        };
+    fn find_list(&self, run: &impl Timed, key: &Bytes) -> Found<List> {
+        self.locate(run, self.live(run, &self.lists, key)?)
+    }
+
+    fn locate(&self, run: &impl Read, id: Option<ListId>) -> Found<List> {
+        let Some(id) = id else { return Ok(None) };
         Ok(get(run, &self.spans, &id)?.map(|span| List { id, span }))
     }
 
@@ -99,6 +102,7 @@ impl Keyspace {
 
     /// The id is drawn, not counted: a counter would make all new lists conflict.
     fn create_list(&self, tx: &mut Tx<'_>, key: &Bytes) -> Result<List, Conflict> {
+        self.delete_if_expired(tx, key)?;
         loop {
             let (id, span) = (ListId(tx.random()), Span::default());
             if !self.spans.contains_key(tx, &id)? {
@@ -150,6 +154,7 @@ impl Keyspace {
     pub(super) fn save(&self, tx: &mut Tx<'_>, key: &Bytes, list: List) -> Result<(), Conflict> {
         if list.span.len == 0 {
             self.lists.remove(tx, key)?;
+            self.clear_deadline(tx, key)?;
         }
         self.save_span(tx, list)?;
         self.touch(tx, key)
@@ -164,9 +169,9 @@ impl Keyspace {
         Ok(())
     }
 
-    /// False if `key` is no list. The caller touches the key.
+    /// False if `key` is no list. The caller sees to its deadline, and touches it.
     pub(super) fn drop_list(&self, tx: &mut Tx<'_>, key: &Bytes) -> Result<bool, Conflict> {
-        let Some(list) = self.find_list(tx, key)? else {
+        let Some(list) = self.locate(tx, self.lists.get(tx, key)?)? else {
             return Ok(false);
         };
         self.lists.remove(tx, key)?;

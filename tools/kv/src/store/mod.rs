@@ -1,6 +1,7 @@
 //! The replicated state, and the transactions on it.
 
 mod command;
+mod expiry;
 mod first_release;
 mod keys;
 mod keyspace;
@@ -12,7 +13,11 @@ mod replies;
 mod strings;
 mod transactions;
 
-pub use command::{Command, Condition, End, Lookup, Scan, Search, Step, Take, Target};
+pub use command::{
+    Command, Condition, Deadline, End, Lifetime, Lookup, Requirements, Scan, Search, Step, Take,
+    Target, TimeForm,
+};
+pub use expiry::unix_millis;
 pub use keyspace::Keyspace;
 pub use marks::{KeyHash, Mark};
 pub use replies::Replies;

@@ -1,10 +1,11 @@
 //! The commands on strings.
 
 use bytes::Bytes;
-use htr::{Conflict, Read, Tx};
+use htr::{Conflict, Tx};
 
-use super::command::Condition;
-use super::keyspace::{Keyspace, WRONG_TYPE, get};
+use super::command::{Condition, Lifetime};
+use super::expiry::Timed;
+use super::keyspace::{Keyspace, WRONG_TYPE};
 use super::replies::{Fault, Replies};
 use crate::limits::STRING_BYTES_MAX;
 use crate::resp::{self, reply};
@@ -12,33 +13,38 @@ use crate::resp::{self, reply};
 const TOO_LONG: Fault =
     Fault::Refused("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
 
+/// A key, its value and its lifetime.
+type Entry<'a> = (&'a Bytes, &'a Bytes, Lifetime);
+
 impl Keyspace {
-    pub(super) fn string(&self, run: &impl Read, key: &Bytes) -> Result<Option<Bytes>, Fault> {
-        match get(run, &self.strings, key)? {
-            None if get(run, &self.lists, key)?.is_some() => Err(WRONG_TYPE),
+    pub(super) fn string(&self, run: &impl Timed, key: &Bytes) -> Result<Option<Bytes>, Fault> {
+        match self.live(run, &self.strings, key)? {
+            None if self.live(run, &self.lists, key)?.is_some() => Err(WRONG_TYPE),
             found => Ok(found),
         }
     }
 
-    /// `key` must not be a list.
-    pub(super) fn put(&self, tx: &mut Tx<'_>, key: &Bytes, value: Bytes) -> Result<(), Conflict> {
+    /// Keeps the key's deadline. It must not be a list, unless that has expired.
+    fn put(&self, tx: &mut Tx<'_>, key: &Bytes, value: Bytes) -> Result<(), Conflict> {
+        self.delete_if_expired(tx, key)?;
         self.strings.insert(tx, key.clone(), value);
         self.touch(tx, key)
     }
 
-    fn set(&self, tx: &mut Tx<'_>, key: &Bytes, value: &Bytes) -> Result<(), Conflict> {
+    fn set(&self, tx: &mut Tx<'_>, (key, value, lifetime): Entry<'_>) -> Result<(), Conflict> {
         self.drop_list(tx, key)?;
-        self.put(tx, key, value.clone())
+        self.put(tx, key, value.clone())?;
+        self.apply_lifetime(tx, key, lifetime).map(drop)
     }
 
     pub(super) fn set_all(&self, tx: &mut Tx<'_>, all: &[(Bytes, Bytes)]) -> Result<(), Conflict> {
-        (all.iter()).try_for_each(|(key, value)| self.set(tx, key, value))
+        (all.iter()).try_for_each(|(key, value)| self.set(tx, (key, value, Lifetime::Endless)))
     }
 
     pub(super) fn set_if(
         &self,
         tx: &mut Tx<'_>,
-        (key, value): (&Bytes, &Bytes),
+        entry @ (key, ..): Entry<'_>,
         condition: Condition,
         get: bool,
         out: &mut Replies,
@@ -51,7 +57,7 @@ impl Keyspace {
             (false, false) => out.raw(&reply::NIL),
         }
         if allowed {
-            self.set(tx, key, value)?;
+            self.set(tx, entry)?;
         }
         Ok(())
     }
@@ -68,7 +74,7 @@ impl Keyspace {
 
     pub(super) fn get_range(
         &self,
-        run: &impl Read,
+        run: &impl Timed,
         key: &Bytes,
         first: i64,
         last: i64,

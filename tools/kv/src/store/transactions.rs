@@ -1,16 +1,19 @@
 //! The service's transactions.
 
+use std::time::SystemTime;
+
 use htr::{Never, Query, Service, Tx, TxResult, Update, View};
 use serde::{Deserialize, Serialize};
 
 use super::command::{Command, Condition, Step, Take};
+use super::expiry::{TIMERS_NAME, ViewAt};
 use super::first_release;
 use super::keyspace::Keyspace;
 use super::marks::{KeyHash, Mark};
 use super::replies::{Fault, Replies};
 
 /// The oracle's classes: those of a [`WriteBurst`], then one for each other update.
-pub const CLASSES: [&str; 7] = [
+pub const CLASSES: [&str; 8] = [
     "set",
     "counter",
     "list",
@@ -18,6 +21,7 @@ pub const CLASSES: [&str; 7] = [
     BLOCKING_CLASS,
     FreeGarbage::NAME,
     Watch::NAME,
+    TIMERS_NAME,
 ];
 
 const BLOCKING_CLASS: &str = "blpop";
@@ -38,6 +42,7 @@ pub fn service() -> Service<Keyspace> {
         .classified_update([BLOCKING_CLASS], |_: &AwaitTake| 0)
         .update::<FreeGarbage>()
         .update::<Watch>()
+        .timers(|it| it.additions().expiries)
         .query::<ReadBurst>()
         .classified_update(["old_blpop"], |_: &first_release::AwaitPop| 0)
         .first_release(first_release::service())
@@ -69,6 +74,11 @@ impl WriteBurst {
                 condition: Condition::Always,
                 get: false,
                 ..
+            }
+            | Command::SetFor {
+                condition: Condition::Always,
+                get: false,
+                ..
             } => Class::Set,
             Command::IncrBy(..) => Class::Counter,
             Command::RPush(..)
@@ -84,21 +94,22 @@ impl WriteBurst {
     }
 }
 
-/// Consecutive commands of one connection, none of which may write.
+/// Consecutive commands of one connection, none of which may write, and the time at which they came.
 #[derive(Serialize, Deserialize)]
-pub struct ReadBurst(pub Vec<Step>);
+pub struct ReadBurst(pub Vec<Step>, pub SystemTime);
 
 impl Query<Keyspace> for ReadBurst {
     const NAME: &str = "read";
     type Output = Replies;
 
     fn run(&self, keyspace: &Keyspace, view: &mut View<'_>) -> Replies {
-        read(&self.0, keyspace, view)
+        read(&self.0, keyspace, view, self.1)
     }
 }
 
 /// The body of a [`ReadBurst`].
-pub fn read(steps: &[Step], keyspace: &Keyspace, view: &mut View<'_>) -> Replies {
+pub fn read(steps: &[Step], keyspace: &Keyspace, view: &View<'_>, now: SystemTime) -> Replies {
+    let view = &mut ViewAt(view, now);
     let replies = Replies::collect(steps, keyspace, view, |view, command, out| match command {
         Command::Read(lookup) => keyspace.read(view, lookup, out),
         _ => Err(Fault::Refused("ERR a query cannot write")),

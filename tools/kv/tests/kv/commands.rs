@@ -22,7 +22,6 @@ fn strings() {
         SET a two KEEPTTL; MGET a b => +OK|*2|$3|two|$3|new
         SET a x NX XX => -ERR syntax error
         SET a x EX => -ERR syntax error
-        SET a x EX 10 => -ERR keys do not expire in htr-kv; SET supports no EX, PX, EXAT or PXAT
         MSET a 1 c 2 a 3; MGET a c => +OK|*2|$1|3|$1|2
         MSET a 1 c => -ERR wrong number of arguments for 'mset' command
         DEL a a missing c; DEL a => :2|:0",
@@ -88,16 +87,6 @@ fn keys() {
         RENAME l s; EXISTS l; LRANGE s 0 -1 => +OK|:0|*1|$1|a
         RENAME ready s; RENAMENX s t; GET t; DBSIZE => +OK|:1|$1|1|:1
         RPUSH l a; FLUSHDB; DBSIZE; LLEN l; UNLINK t => :1|+OK|:0|:0|:0",
-    );
-}
-
-#[test]
-fn expiry_is_refused_and_spoils_a_transaction() {
-    check(
-        "setex a 1 x => -ERR keys do not expire in htr-kv, so it has no SETEX
-        MULTI; SET a 1 => +OK|+QUEUED
-        EXPIRE a 1 => -ERR keys do not expire in htr-kv, so it has no EXPIRE
-        EXEC; GET a => -EXECABORT Transaction discarded because of previous errors.|$-1",
     );
 }
 

@@ -27,7 +27,27 @@ const ODD_NUMBERS: &[&str] = &[
     "",
     "x",
 ];
-const OPTIONS: &[&str] = &["NX", "XX", "GET", "nx", "get", "KEEPTTL", "bogus"];
+const OPTIONS: &[&str] = &[
+    "NX", "XX", "GET", "nx", "get", "KEEPTTL", "persist", "bogus",
+];
+/// No key may expire during the test, so those that are valid end at once or after hours.
+const LIFETIMES: &[&str] = &[
+    "90000000",
+    "123456789",
+    "0",
+    "-5",
+    "x",
+    "9223372036854775807",
+    "-9223372036854775808",
+];
+/// In seconds they are far in the future, and in milliseconds too.
+const DEADLINES: &[&str] = &[
+    "5000000000000",
+    "5000000000001",
+    "7000000000999",
+    "0",
+    "1.5",
+];
 /// Those that are valid end soon.
 const TIMEOUTS: &[&str] = &[
     "0.001", ".0001", "1e-3", "+0.002", "-1", "-0.5", "x", "", " 1", "1 ", "nan", "inf", "1e30",
@@ -103,6 +123,23 @@ const SHAPES: &[(&str, &str)] = &[
     ("LMPOP", "nke"),
     ("LMPOP 2", "kkec"),
     ("BLMPOP", "tnkkec"),
+    ("SET", "kvX"),
+    ("SET", "kvxO"),
+    ("SETEX", "kiv"),
+    ("PSETEX", "kiv"),
+    ("GETEX", "k"),
+    ("GETEX", "kX"),
+    ("GETEX", "ko"),
+    ("EXPIRE", "ki"),
+    ("PEXPIRE", "kih"),
+    ("EXPIREAT", "kd"),
+    ("EXPIREAT", "kdG"),
+    ("PEXPIREAT", "kdg"),
+    ("PERSIST", "k"),
+    ("TTL", "k"),
+    ("PTTL", "k"),
+    ("EXPIRETIME", "k"),
+    ("PEXPIRETIME", "k"),
     ("WATCH", "K"),
     ("WATCH", "k"),
     ("UNWATCH", ""),
@@ -122,6 +159,7 @@ fn argument(random: &mut Rng, kind: char) -> Vec<String> {
         's' => &[("MATCH", 'p'), ("type", 'y'), ("bogus", 'v')],
         'l' => &[("RANK", 'r'), ("count", 'n'), ("MAXLEN", 'n')],
         'c' => &[("COUNT", 'n')],
+        'x' => &[("EX", 'i'), ("px", 'i'), ("EXAT", 'd'), ("PXAT", 'd')],
         _ => return vec![word(random, kind)],
     };
     let (name, kind) = options[random.usize(..options.len())];
@@ -134,6 +172,11 @@ fn word(random: &mut Rng, kind: char) -> String {
         'o' => OPTIONS,
         't' => TIMEOUTS,
         'p' => PATTERNS,
+        'i' => LIFETIMES,
+        'd' => DEADLINES,
+        // How two equal lifetimes compare depends on the time between them.
+        'h' => &["NX", "xx", "bogus"],
+        'g' => &["NX", "XX", "GT", "gt", "LT", "lt"],
         'y' => &["string", "LIST", "hash"],
         'f' => &["SYNC", "async", "a", "b", "c", "d", "e", "f"],
         'b' => &["BEFORE", "before", "AFTER", "after", "beside"],
@@ -188,17 +231,30 @@ fn wire(random: &mut Rng, words: &[String]) -> Vec<u8> {
     (words.iter().map(quote).collect::<String>() + "\r\n").into_bytes()
 }
 
-/// Sorts the keys of `KEYS` and `SCAN`, whose order is free, also in the reply of an `EXEC`.
+/// What may differ in a reply.
+#[derive(Clone, Copy, PartialEq)]
+enum Freedom {
+    None,
+    /// The order of the keys of `KEYS` and `SCAN`.
+    Order,
+    /// The last digits of a time, since the two servers run a command at different moments.
+    Time,
+}
+
+/// Takes the freedom out of replies, also out of those within the reply of an `EXEC`.
 #[derive(Default)]
 struct Normaliser {
-    /// For each queued command, whether it lists keys.
-    queued: Vec<bool>,
+    queued: Vec<Freedom>,
 }
 
 impl Normaliser {
     fn assert_equal(&mut self, name: &str, ours: &[u8], theirs: &[u8], context: &str) {
         let name = name.to_lowercase();
-        let lists_keys = name == "keys" || name == "scan";
+        let freedom = match &*name {
+            "keys" | "scan" => Freedom::Order,
+            "ttl" | "pttl" | "expiretime" | "pexpiretime" => Freedom::Time,
+            _ => Freedom::None,
+        };
         let is_exec = name == "exec" && theirs[0] == b'*';
         let normalise = |mut reply: &[u8]| {
             let mut parts = Vec::new();
@@ -206,13 +262,13 @@ impl Normaliser {
                 parts.push(line(&mut reply));
                 parts.extend(self.queued.iter().map(|&it| frame(&mut reply, it)));
             } else {
-                parts.push(frame(&mut reply, lists_keys));
+                parts.push(frame(&mut reply, freedom));
             }
             (parts.concat(), reply.to_vec())
         };
         assert_eq!(normalise(ours), normalise(theirs), "{context}");
         match theirs {
-            b"+QUEUED\r\n" => self.queued.push(lists_keys),
+            b"+QUEUED\r\n" => self.queued.push(freedom),
             b"+OK\r\n" if name == "multi" => self.queued.clear(),
             _ => {}
         }
@@ -233,7 +289,7 @@ fn line(reply: &mut &[u8]) -> String {
 }
 
 /// Takes one frame off `reply`.
-fn frame(reply: &mut &[u8], sorted: bool) -> String {
+fn frame(reply: &mut &[u8], freedom: Freedom) -> String {
     let head = line(reply);
     let len = head
         .get(1..)
@@ -241,11 +297,14 @@ fn frame(reply: &mut &[u8], sorted: bool) -> String {
     match len {
         Some(len) if head.starts_with('$') => head + &take(reply, len + 2),
         Some(len) if head.starts_with('*') => {
-            let mut items: Vec<_> = (0..len).map(|_| frame(reply, sorted)).collect();
-            if sorted {
+            let mut items: Vec<_> = (0..len).map(|_| frame(reply, freedom)).collect();
+            if freedom == Freedom::Order {
                 items.sort();
             }
             head + &items.concat()
+        }
+        Some(time) if freedom == Freedom::Time && head.starts_with(':') => {
+            format!("{:.1e}", time as f64)
         }
         _ => head,
     }

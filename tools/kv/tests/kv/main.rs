@@ -8,6 +8,7 @@ mod bounds;
 mod client;
 mod commands;
 mod differential;
+mod expiry;
 mod faults;
 mod harness;
 mod metrics;

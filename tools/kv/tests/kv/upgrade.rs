@@ -67,7 +67,7 @@ fn check_mixed_cluster(cluster: &Cluster) {
     new.expect("LMOVE l woken LEFT RIGHT => $1|a");
     assert_eq!(strings(&waiter.receive()), ["woken", "a"]);
     old.expect("INCR d; GET r; LRANGE l 0 -1 => :0|$4|old!|*1|$1|b");
-    for command in ["LPUSH t x", "WATCH l"] {
+    for command in ["LPUSH t x", "WATCH l", "EXPIRE l 1"] {
         let reply = new.call(command);
         assert!(
             reply.starts_with("-TRYAGAIN") && reply.contains("majority"),
@@ -111,6 +111,11 @@ fn the_first_release_is_replaced_one_replica_at_a_time() {
             replace(&mut cluster, 2, Signal::KILL, Cluster::spawn);
             let script = "WATCH l; MULTI; LPUSH l 3 2 1; EXEC => +OK|+OK|+QUEUED|*1|:4";
             cluster.client(2).expect(script);
+            let mut client = cluster.client(2);
+            client.expect("RPUSH soon a; PEXPIRE soon 50 => :1|:1");
+            wait_for("the expiry", || {
+                (client.call("EXISTS soon") == ":0\r\n").then_some(())
+            });
             loads.iter().for_each(Load::await_progress);
         });
 

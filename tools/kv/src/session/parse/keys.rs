@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::Arity::{AtLeast, Exactly};
-use super::{Parse, Parsed, Spec, integer, options, read, spec, syntax_error, write};
+use super::{Parse, Spec, integer, options, read, spec, syntax_error, write};
 use crate::limits::PATTERN_BYTES_MAX;
 use crate::resp::reply;
 use crate::store::{Command, Lookup, Scan};
@@ -23,23 +23,7 @@ pub(super) static TABLE: &[Spec] = &[
     spec("scan", AtLeast(1), scan),
     spec("flushdb", AtLeast(0), flush),
     spec("flushall", AtLeast(0), flush),
-    expiry("expire"),
-    expiry("pexpire"),
-    expiry("expireat"),
-    expiry("pexpireat"),
-    expiry("expiretime"),
-    expiry("pexpiretime"),
-    expiry("ttl"),
-    expiry("pttl"),
-    expiry("persist"),
-    expiry("setex"),
-    expiry("psetex"),
-    expiry("getex"),
 ];
-
-const fn expiry(name: &'static str) -> Spec {
-    spec(name, AtLeast(0), |_| Ok(Parsed::Expiry))
-}
 
 fn rename(arguments: &[Bytes], replace: bool) -> Parse {
     let (from, to) = (arguments[0].clone(), arguments[1].clone());

@@ -1,5 +1,6 @@
 //! The command tables, and the syntax of each command's arguments.
 
+mod expiry;
 mod keys;
 mod lists;
 mod strings;
@@ -28,8 +29,6 @@ pub enum Parsed {
     Client,
     Info,
     Config,
-    /// A command that needs keys to expire.
-    Expiry,
 }
 
 /// A command, or the error that it gives when it runs.
@@ -77,7 +76,13 @@ static TABLE: &[Spec] = &[
 
 impl Spec {
     pub fn find(name: &[u8]) -> Option<&'static Spec> {
-        let tables = [strings::TABLE, lists::TABLE, keys::TABLE, TABLE];
+        let tables = [
+            strings::TABLE,
+            lists::TABLE,
+            keys::TABLE,
+            expiry::TABLE,
+            TABLE,
+        ];
         (tables.into_iter().flatten()).find(|spec| name.eq_ignore_ascii_case(spec.name.as_bytes()))
     }
 

@@ -3,9 +3,10 @@
 use bytes::Bytes;
 
 use super::Arity::{AtLeast, Exactly};
-use super::{Parse, Spec, integer, read, spec, syntax_error, write};
+use super::expiry::LifetimeOption;
+use super::{Parse, Spec, integer, read, spec, write};
 use crate::resp::reply;
-use crate::store::{Command, Condition, Lookup};
+use crate::store::{Command, Condition, Lifetime, Lookup};
 
 pub(super) static TABLE: &[Spec] = &[
     spec("get", Exactly(1), |it| read(Lookup::Get(it[0].clone()))),
@@ -37,26 +38,30 @@ pub(super) static TABLE: &[Spec] = &[
 
 fn set(arguments: &[Bytes], mut get: bool) -> Parse {
     let mut condition = Condition::Always;
-    for (position, option) in arguments.iter().enumerate().skip(2) {
-        match &option.to_ascii_lowercase()[..] {
+    let (mut option, mut words) = (LifetimeOption::None, arguments[2..].iter());
+    while let Some(word) = words.next() {
+        match &word.to_ascii_lowercase()[..] {
             b"nx" if condition != Condition::IfPresent => condition = Condition::IfAbsent,
             b"xx" if condition != Condition::IfAbsent => condition = Condition::IfPresent,
             b"get" => get = true,
-            // No key has an expiry to keep.
-            b"keepttl" => {}
-            b"ex" | b"px" | b"exat" | b"pxat" if position + 1 < arguments.len() => {
-                return Err(reply::error(
-                    "ERR keys do not expire in htr-kv; SET supports no EX, PX, EXAT or PXAT",
-                ));
-            }
-            _ => return Err(syntax_error()),
+            name => option.take(name, &mut words, (b"keepttl", Lifetime::Keep))?,
         }
     }
-    write(Command::Set {
-        key: arguments[0].clone(),
-        value: arguments[1].clone(),
-        condition,
-        get,
+    let (key, value) = (arguments[0].clone(), arguments[1].clone());
+    write(match option.resolve("set")? {
+        None => Command::Set {
+            key,
+            value,
+            condition,
+            get,
+        },
+        Some(lifetime) => Command::SetFor {
+            key,
+            value,
+            condition,
+            get,
+            lifetime,
+        },
     })
 }
 
