@@ -24,6 +24,7 @@
 #![doc(hidden)]
 #![forbid(unsafe_code)]
 
+pub mod program;
 mod report;
 mod request;
 mod results;
@@ -34,8 +35,8 @@ mod tally;
 pub use report::{Report, ReportError, microseconds, si};
 pub use request::{Keys, Mix, Request};
 pub use results::{
-    Aborts, ClassResult, MemoryPoint, NodeResult, Percentiles, PhaseResult, Results, ResultsError,
-    Runs, Setting, TimelinePoint,
+    Aborts, ClassLabel, ClassResult, MemoryPoint, NodeResult, Percentiles, PhaseResult, Results,
+    ResultsError, Runs, Setting, TimelinePoint,
 };
 pub use scenario::{Class, Pattern, Phase, Scenario};
 pub use table::{Get, Put, Reads, Table, TableKind};

@@ -74,6 +74,15 @@ pub struct Setting {
     pub options: String,
 }
 
+/// What a result says of a class besides its figures.
+#[derive(Clone, Copy, Debug)]
+pub struct ClassLabel<'a> {
+    /// The class's name.
+    pub name: &'a str,
+    /// Whether it is declared read-only.
+    pub read_only: bool,
+}
+
 /// One class on all replicas.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -211,6 +220,25 @@ impl Results {
         window: Duration,
         nodes: Vec<(NodeResult, Tally)>,
     ) -> Results {
+        let classes = scenario.classes().iter();
+        let classes = Vec::from_iter(classes.map(|class| ClassLabel {
+            name: &class.name,
+            read_only: class.is_read_only(),
+        }));
+        Results {
+            phases: phases(scenario, window),
+            ..Results::merge_classes(&scenario.name, &classes, setting, window, nodes)
+        }
+    }
+
+    /// The same for a workload that is not a [`Scenario`].
+    pub fn merge_classes(
+        workload: &str,
+        labels: &[ClassLabel],
+        setting: Setting,
+        window: Duration,
+        nodes: Vec<(NodeResult, Tally)>,
+    ) -> Results {
         let (mut nodes, tallies): (Vec<_>, Vec<_>) = nodes.into_iter().unzip();
         let timeline = timeline(&tallies, window);
         for (node, tally) in nodes.iter_mut().zip(&tallies) {
@@ -231,10 +259,10 @@ impl Results {
             .iter()
             .flat_map(|tally| tally.counts.iter().copied())
             .sum();
-        let (classes, update_latencies) = classes(scenario, &tallies);
+        let (classes, update_latencies) = classes(labels, &tallies);
         Results {
             format: FORMAT,
-            scenario: scenario.name.clone(),
+            scenario: workload.to_owned(),
             oracle: oracle_name(&nodes),
             replicas: nodes.len(),
             simulated: false,
@@ -248,7 +276,7 @@ impl Results {
             setting,
             classes,
             nodes,
-            phases: phases(scenario, window),
+            phases: Vec::new(),
             timeline,
         }
     }
@@ -351,9 +379,9 @@ fn oracle_name(nodes: &[NodeResult]) -> String {
 }
 
 /// Each class, and the latencies of all updates.
-fn classes(scenario: &Scenario, tallies: &[Tally]) -> (Vec<ClassResult>, Latencies) {
+fn classes(labels: &[ClassLabel], tallies: &[Tally]) -> (Vec<ClassResult>, Latencies) {
     let mut updates = Latencies::default();
-    let classes = scenario.classes().iter().enumerate().map(|(index, class)| {
+    let classes = labels.iter().enumerate().map(|(index, class)| {
         let counts: Counts = tallies
             .iter()
             .filter_map(|t| t.counts.get(index).copied())
@@ -363,12 +391,12 @@ fn classes(scenario: &Scenario, tallies: &[Tally]) -> (Vec<ClassResult>, Latenci
             .iter()
             .filter_map(|t| t.latencies.get(index))
             .for_each(|one| latencies.merge(one));
-        if !class.is_read_only() {
+        if !class.read_only {
             updates.merge(&latencies);
         }
         ClassResult {
-            name: class.name.clone(),
-            read_only: class.is_read_only(),
+            name: class.name.to_owned(),
+            read_only: class.read_only,
             committed: counts.committed(),
             runs: Runs {
                 du: counts.du(),

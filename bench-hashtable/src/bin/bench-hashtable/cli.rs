@@ -3,14 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use bench_hashtable::program::flags::Durability;
+use bench_hashtable::program::flags::{count, duration, replicas, window};
 use bench_hashtable::{Reads, TableKind};
-use clap::builder::RangedU64ValueParser;
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use htr_oracle::Policy;
-use serde::{Deserialize, Serialize};
-
-const DURATION_MAX: Duration = Duration::from_secs(7 * 86_400);
-const WINDOW_MIN: Duration = Duration::from_millis(10);
 
 /// The hashtable benchmark of Hybrid Transactional Replication.
 ///
@@ -116,14 +113,6 @@ pub struct ReportArgs {
     pub plots: Option<PathBuf>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-pub enum Durability {
-    /// Survives a minority of crashes.
-    Memory,
-    /// Syncs a log before it acknowledges.
-    Disk,
-}
-
 #[derive(Clone, Parser)]
 pub struct Options {
     /// simple, complex, complex-live, mixed, small, random:SEED, or a scenario file.
@@ -188,28 +177,6 @@ pub struct Options {
     /// Log elections, connections and snapshots.
     #[arg(long, short)]
     pub verbose: bool,
-}
-
-fn count(max: u64) -> RangedU64ValueParser<usize> {
-    RangedU64ValueParser::new().range(1..=max)
-}
-
-fn replicas() -> RangedU64ValueParser<usize> {
-    count(21)
-}
-
-fn duration(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text) {
-        Ok(duration) if duration <= DURATION_MAX => Ok(duration),
-        Ok(_) => Err("the limit is 7 days".into()),
-        Err(cause) => Err(format!("{cause}; write it like 500ms or 10s")),
-    }
-}
-
-fn window(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?)
-        .filter(|it| *it >= WINDOW_MIN)
-        .ok_or(format!("the least is {WINDOW_MIN:?}"))
 }
 
 fn share(text: &str) -> Result<f64, &'static str> {

@@ -4,6 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bench_hashtable::program::flags::command_line;
 use bench_hashtable::{Reads, Scenario, Setting, TableKind};
 use htr::config::FileError;
 use htr_oracle::Policy;
@@ -86,7 +87,7 @@ impl Job {
             round_trip: options.round_trip,
             join_timeout: options.join_timeout,
             verbose: options.verbose,
-            command: command_line(),
+            command: command_line("bench-hashtable"),
         })
     }
 
@@ -146,13 +147,6 @@ fn hash(value: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     hasher.finish()
-}
-
-fn command_line() -> String {
-    let arguments = std::env::args_os()
-        .skip(1)
-        .map(|it| format!(" {}", it.to_string_lossy()));
-    format!("bench-hashtable{}", arguments.collect::<String>())
 }
 
 fn check_memory(options: &Options, scenario: &Scenario, tables: usize) -> Result<()> {

@@ -6,18 +6,15 @@ mod baseline;
 mod cli;
 mod commands;
 mod compare;
-mod error;
 mod job;
 mod launch;
-mod machine;
 mod meter;
 mod node;
-mod output;
-mod stop;
 
 use std::io::Write;
 use std::process::ExitCode;
 
+use bench_hashtable::program::{error, machine, output, stop};
 use clap::Parser;
 
 use cli::{Cli, Command};

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use crate::error::{Context, Error, Result};
+use super::error::{Context, Error, Result};
 
 /// How often a waiting thread looks at its conditions.
 pub const POLL: Duration = Duration::from_millis(20);

@@ -1,15 +1,16 @@
 //! Results on standard output; logs and progress on standard error.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bench_hashtable::{Report, Results, microseconds, si};
 use indicatif::{ProgressBar, ProgressState, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::error::{Context, Error, Result};
+use super::error::{Context, Error, Result};
+use crate::{Report, Results, microseconds, si};
 
 pub fn start_logging(verbose: bool) {
     let level = if verbose {
@@ -39,14 +40,27 @@ pub fn check_destination(path: &Path) -> Result<()> {
         .parent()
         .filter(|folder| !folder.as_os_str().is_empty());
     let cause = match folder {
-        _ if path.is_dir() => "it is a folder",
-        Some(folder) if !folder.is_dir() => "its folder does not exist",
-        _ => return Ok(()),
+        _ if path.is_dir() => "it is a folder".into(),
+        Some(folder) if !folder.is_dir() => "its folder does not exist".into(),
+        _ => match try_writing(path) {
+            Ok(()) => return Ok(()),
+            Err(cause) => cause.to_string(),
+        },
     };
     Err(Error::Usage(format!(
         "cannot write {}: {cause}",
         path.display()
     )))
+}
+
+/// Leaves the path as it was. A pipe is not opened, since its reader would take that for the end.
+fn try_writing(path: &Path) -> io::Result<()> {
+    match File::create_new(path) {
+        Ok(_) => std::fs::remove_file(path),
+        Err(_) if path.is_file() => File::options().append(true).open(path).map(drop),
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        Err(error) => Err(error),
+    }
 }
 
 pub fn make_folder(path: &Path) -> Result<()> {
@@ -87,7 +101,7 @@ pub fn check_agreement(results: &Results) -> Result<()> {
 }
 
 /// Lines up rows under a header. The first `names` columns are text, the rest figures.
-fn table(header: &[&str], names: usize, rows: impl Iterator<Item = Vec<String>>) -> String {
+pub fn table(header: &[&str], names: usize, rows: impl Iterator<Item = Vec<String>>) -> String {
     let header = header.iter().map(|title| (*title).to_owned()).collect();
     let rows: Vec<Vec<String>> = std::iter::once(header).chain(rows).collect();
     let width = |column: usize| {

@@ -38,6 +38,12 @@ pub struct Resident {
     peak_bytes: u64,
 }
 
+impl Default for Resident {
+    fn default() -> Resident {
+        Resident::new()
+    }
+}
+
 impl Resident {
     pub fn new() -> Resident {
         Resident {

@@ -12,7 +12,7 @@ pub enum Error {
     #[error(transparent)]
     File(#[from] htr::config::FileError),
     #[error(transparent)]
-    Results(#[from] bench_hashtable::ResultsError),
+    Results(#[from] crate::ResultsError),
     #[error("interrupted")]
     Interrupted,
     #[error("{0}")]
