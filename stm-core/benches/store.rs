@@ -125,6 +125,9 @@ fn map_reads(criterion: &mut Criterion) {
             let view = store.view();
             total(at.iter().map(|key| map.get(&view, key)))
         });
+        bench_reads(group, "view batched", len, |at| {
+            total(map.get_many(&store.view(), at))
+        });
     }
 }
 

@@ -15,6 +15,8 @@ use crate::value::encoding::Unstorable;
 use crate::value::raw;
 use crate::wire::Input;
 
+pub(crate) const UNDECODABLE: &str = "a value does not decode as its type";
+
 /// Translates between a program's types and the layout that its store follows.
 pub struct Adapter {
     pub(crate) schema: SchemaId,
@@ -93,7 +95,6 @@ impl Form {
         collection: &Collection,
         input: &mut Input<'_>,
     ) -> Result<Owned, &'static str> {
-        const UNDECODABLE: &str = "a value does not decode as its type";
         let codec = collection.declared.codec;
         if let Self::Own = self {
             return codec.decode(input).ok_or(UNDECODABLE);

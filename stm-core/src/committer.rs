@@ -4,17 +4,20 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::adapter::Adapter;
 use crate::descriptor::certify::{Section, certify};
+use crate::descriptor::encode::{Copies, Encoding, encode_updates};
 use crate::descriptor::stage::{Next, Staged, stage};
 use crate::engine::collection::Collection;
 use crate::engine::history::{History, Limits};
 use crate::engine::shared::Shared;
-use crate::error::{Conflict, DescriptorError};
+use crate::error::{Conflict, DescriptorError, EncodeError};
 use crate::hash::roll;
 use crate::id::{Clock, ObjectId, Space};
 use crate::platform::Arc;
-use crate::scratch::KEPT_ENTRIES_MAX;
+use crate::scratch::{KEPT_ENTRIES_MAX, Scratch};
+use crate::shape::depth::Depth;
 
-/// Looking at the readers costs a cache miss for each, so commits do it once in this many updates.
+/// Looking at the readers costs a cache miss for each, so commits do it once in this many updates,
+/// or in as many as there are slots for readers.
 const REFRESH_UPDATES: usize = 128;
 /// Or sooner, when old values have piled up by this much.
 const REFRESH_BYTES: u64 = 1 << 20;
@@ -22,6 +25,8 @@ const REFRESH_BYTES: u64 = 1 << 20;
 const COMMIT_WORK: usize = 32;
 /// The freeing that one idle step does, in records.
 const COLLECT_WORK: usize = 1024;
+/// The horizon moves through records that have long left the cache, so they are fetched ahead.
+const HORIZON_AHEAD_COMMITS: usize = 8;
 
 /// There is exactly one for each [`Shared`]: having it mutably is what makes a caller the writer.
 pub(crate) struct Committer {
@@ -36,9 +41,12 @@ pub(crate) struct Committer {
     /// The collections do not hold the contents that the followed layout began with.
     pub(crate) needs_checkpoint: bool,
     limits: Limits,
-    updates_since_refresh: usize,
+    /// There may be more to free within those limits.
+    has_backlog: bool,
+    updates_until_refresh: usize,
     old_bytes_at_refresh: u64,
     sections: Vec<Section>,
+    copies: Copies,
     staged: Vec<Staged>,
 }
 
@@ -54,9 +62,11 @@ impl Committer {
             adapter: None,
             needs_checkpoint: false,
             limits: Limits::default(),
-            updates_since_refresh: 0,
+            has_backlog: false,
+            updates_until_refresh: REFRESH_UPDATES,
             old_bytes_at_refresh: 0,
             sections: Vec::new(),
+            copies: Copies::default(),
             staged: Vec::new(),
         }
     }
@@ -88,6 +98,8 @@ impl Committer {
         if self.needs_checkpoint {
             return Err(DescriptorError::NeedsCheckpoint);
         }
+        // A value's own code may have panicked in an exclusive run.
+        self.copies.get_mut().clear();
         // SAFETY: we are the writer.
         unsafe {
             certify(
@@ -97,6 +109,38 @@ impl Committer {
                 &mut self.sections,
             )
         }
+    }
+
+    /// Commits a run on this store that began at the last commit.
+    ///
+    /// Its updates take the way of a descriptor's, so that both modes store exactly the same values.
+    pub(crate) fn commit(
+        &mut self,
+        scratch: &mut Scratch,
+        depth: Depth,
+        buffer: &mut Vec<u8>,
+    ) -> Result<Clock, EncodeError> {
+        self.copies.get_mut().clear();
+        let encoding = Encoding {
+            exclusive: Some(&self.copies),
+            depth,
+            adapter: self.adapter.as_deref(),
+        };
+        let collections = &self.shared.collections;
+        // SAFETY: we are the writer, and keep the copies to ourselves.
+        let encoded =
+            unsafe { encode_updates(collections, scratch, encoding, buffer, &mut self.sections) };
+        let committed = encoded.and_then(|()| {
+            scratch.clear();
+            match self.needs_checkpoint {
+                true => Err(DescriptorError::NeedsCheckpoint),
+                false => self.apply(buffer),
+            }
+            .map_err(as_encode_error)
+        });
+        self.copies.get_mut().clear();
+        self.copies.get_mut().shrink_to(KEPT_ENTRIES_MAX);
+        committed
     }
 
     /// Commits the descriptor that was last certified.
@@ -136,6 +180,7 @@ impl Committer {
                         self.adapter.as_deref(),
                         descriptor,
                         section,
+                        self.copies.get_mut(),
                         &mut self.staged,
                         digest,
                     )
@@ -147,47 +192,63 @@ impl Committer {
     fn next_horizon(&self) -> Clock {
         let records = self.history.log().records();
         match records.positions().end.checked_sub(self.horizon_updates) {
-            Some(oldest) => Clock(records.get(oldest).clock.0 - 1),
+            Some(oldest) => {
+                let ahead = HORIZON_AHEAD_COMMITS * self.last_updates.len();
+                records.prefetch(oldest + ahead as u64);
+                Clock(records.get(oldest).clock.0 - 1)
+            }
             None => self.shared.horizon(),
         }
     }
 
     fn free_share(&mut self, updates: usize) {
-        self.updates_since_refresh += updates;
-        if self.updates_since_refresh >= REFRESH_UPDATES
+        self.updates_until_refresh = self.updates_until_refresh.saturating_sub(updates);
+        if self.updates_until_refresh == 0
             || self.history.old_bytes() >= self.old_bytes_at_refresh + REFRESH_BYTES
         {
             self.refresh_limits();
         }
-        self.free(2 * updates + COMMIT_WORK);
+        if self.has_backlog {
+            self.free(2 * updates + COMMIT_WORK);
+        }
+        self.shared.publish_sizes(&self.history);
     }
 
     pub(crate) fn collect(&mut self) -> bool {
         self.refresh_limits();
-        self.free(COLLECT_WORK)
+        self.free(COLLECT_WORK);
+        self.shared.publish_sizes(&self.history);
+        self.has_backlog
     }
 
     fn refresh_limits(&mut self) {
         self.limits = self.shared.limits();
-        self.updates_since_refresh = 0;
+        self.has_backlog = true;
+        self.updates_until_refresh = REFRESH_UPDATES.max(self.shared.readers.slots());
         self.old_bytes_at_refresh = self.history.old_bytes();
     }
 
-    fn free(&mut self, work: usize) -> bool {
+    fn free(&mut self, work: usize) {
         // SAFETY: the limits are from a look at the readers, and no later reader can go behind them.
-        let more = unsafe {
-            self.history
-                .free(&self.shared.collections, self.limits, work)
-        };
+        self.has_backlog = unsafe { self.history.free(self.limits, work) };
         self.old_bytes_at_refresh = self.old_bytes_at_refresh.min(self.history.old_bytes());
-        self.shared.publish_sizes(&self.history);
-        more
     }
 }
 
 impl Drop for Committer {
     fn drop(&mut self) {
+        // Their values go back to the pools while we are still the writer.
+        self.copies.get_mut().clear();
+        self.staged.clear();
         self.shared.keep_history(std::mem::take(&mut self.history));
+    }
+}
+
+/// A run's own updates are refused only if a value that decoded once does not decode twice.
+fn as_encode_error(error: DescriptorError) -> EncodeError {
+    match error {
+        DescriptorError::Mismatch { collection, reason } => EncodeError::new(&collection, reason),
+        other => EncodeError::new("?", other),
     }
 }
 
@@ -220,9 +281,8 @@ unsafe fn install(collections: &[Collection], history: &mut History, clock: Cloc
         }
         // SAFETY: we are the writer, record the word that we replace, and retire the old shard.
         Space::Sparse => unsafe {
-            let table = &collection.sparse().table;
-            history.record(collection, id, clock, table.get(id.key));
-            if let Some(shard) = table.set(id.key, word) {
+            let log = |old| history.record(collection, id, clock, old);
+            if let Some(shard) = collection.sparse().table.set(id.key, word, log) {
                 history.retire(clock, shard);
             }
         },

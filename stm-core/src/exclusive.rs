@@ -3,8 +3,7 @@
 use std::fmt;
 
 use crate::committer::Committer;
-use crate::descriptor::encode::Encoding;
-use crate::error::{Conflict, DescriptorError, EncodeError};
+use crate::error::{Conflict, EncodeError};
 use crate::id::{Clock, ObjectId};
 use crate::run::access::{Reading, Writing};
 use crate::run::borrowed::{ExclusiveMut, TxMut};
@@ -52,36 +51,9 @@ impl Exclusive<'_> {
 
     /// Applies the writes and returns the new clock. With no writes the clock stays as it is.
     pub fn commit(self) -> Result<Clock, EncodeError> {
-        let Self {
-            mut tx,
-            committer,
-            buffer,
-            depth,
-        } = self;
-        buffer.clear();
-        buffer.shrink_to(KEPT_BYTES_MAX);
-        // By way of a descriptor, so that both modes store exactly the same values.
-        let adapter = committer.adapter().map(AsRef::as_ref);
-        tx.encode_with(
-            Encoding {
-                exclusive: true,
-                depth,
-                adapter,
-            },
-            buffer,
-        )?;
-        drop(tx);
-        let verdict = committer.certify(buffer).map_err(as_encode_error)?;
-        verdict.expect("nothing has committed since the run began");
-        committer.apply(buffer).map_err(as_encode_error)
-    }
-}
-
-/// Our own descriptor is refused only if a value that decoded once does not decode twice.
-fn as_encode_error(error: DescriptorError) -> EncodeError {
-    match error {
-        DescriptorError::Mismatch { collection, reason } => EncodeError::new(&collection, reason),
-        other => EncodeError::new("?", other),
+        self.buffer.clear();
+        self.buffer.shrink_to(KEPT_BYTES_MAX);
+        (self.tx).end_with(|scratch| self.committer.commit(scratch, self.depth, self.buffer))
     }
 }
 

@@ -57,6 +57,7 @@ mod hash;
 mod id;
 mod layout;
 mod platform;
+mod pool;
 mod read_log;
 mod run;
 mod schema;

@@ -64,10 +64,11 @@ impl Store {
         let Some(_pin) = self.shared.protect(clock) else {
             return true;
         };
-        objects.iter().any(|id| {
-            let stripes = self.shared.collections[id.collection as usize].stripes(id.space);
+        let mut lists = objects.chunk_by(|a, b| (a.collection, a.space) == (b.collection, b.space));
+        lists.any(|ids| {
+            let stripes = self.shared.collections[ids[0].collection as usize].stripes(ids[0].space);
             // SAFETY: the pin protects the clock.
-            unsafe { stripes.changed(id.key, clock) }
+            unsafe { stripes.any_changed(ids.iter().map(|id| id.key), clock) }
         })
     }
 

@@ -6,7 +6,7 @@ use std::{fmt, io};
 use crate::checkpoint::restore::restore;
 use crate::checkpoint::write::Checkpoint;
 use crate::committer::Committer;
-use crate::descriptor::certify::prefetch_reads;
+use crate::descriptor::certify::prefetch;
 use crate::engine::history::History;
 use crate::engine::ordered::indexer::Duplicates;
 use crate::engine::shared::Shared;
@@ -105,7 +105,8 @@ impl Writer {
     /// Call it a few descriptors early. It changes nothing, whatever the bytes are.
     #[inline]
     pub fn prefetch(&self, descriptor: &[u8]) {
-        let _ = prefetch_reads(self.committer.shared(), descriptor);
+        // SAFETY: we are the writer.
+        let _ = unsafe { prefetch(self.committer.shared(), descriptor) };
     }
 
     /// Begins a run that cannot conflict.

@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 
+use either::Either;
 use serde::Serialize;
 
 use crate::changes::Contents;
@@ -9,6 +10,7 @@ use crate::engine::collection::MAP_CONTENTS;
 use crate::error::Conflict;
 use crate::layout::CollectionKind;
 use crate::run::access::Reader;
+use crate::run::lookups::Lookups;
 use crate::run::source::{Read, ReadResult, Sink, Source, Write, finish_read};
 use crate::schema::{Handle, Keyed, Schema};
 use crate::shape::fingerprint::{fingerprint, fingerprint_as_vec};
@@ -94,6 +96,38 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
         finish_read::<R, _>(self.read(run, key))
     }
 
+    /// Reads copies of the values under `keys` in turn. It takes keys well before their turn and has
+    /// the processor fetch their entries, which makes it several times faster than `get` on a large
+    /// map. A key whose turn does not come is not read.
+    #[inline(always)]
+    pub fn get_many<'r, R: Read, I: IntoIterator<Item: Borrow<K>>>(
+        &self,
+        run: &'r R,
+        keys: I,
+    ) -> impl Iterator<Item = ReadResult<R, Option<V>>> + use<'r, R, K, V, I>
+    where
+        V: Clone,
+    {
+        let (reading, keys) = (run.source().reading(), keys.into_iter());
+        let values = match self.0 {
+            Keys::Direct(handle) => {
+                let keys = keys.map(|key| (direct_key::<K, K>(key.borrow()), ()));
+                Either::Left(Lookups::new(reading.open(handle), keys).map(|((), value)| value))
+            }
+            Keys::Hashed(handle) => {
+                let keys = keys.map(|key| (fingerprint::<K>(key.borrow()), key));
+                Either::Right(
+                    Lookups::new(reading.open(handle), keys).map(|(key, bucket)| {
+                        let value =
+                            bucket?.and_then(|it| it.into_borrowed()?.get::<K>(key.borrow()));
+                        Ok(value.map(Ref::borrowed))
+                    }),
+                )
+            }
+        };
+        values.map(|value| finish_read::<R, _>(value.map(|value| value.map(Ref::cloned))))
+    }
+
     /// Reads whether `key` is present.
     #[inline]
     pub fn contains_key<R: Read, Q>(&self, run: &R, key: &Q) -> ReadResult<R, bool>
@@ -122,25 +156,23 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
         run: &'r R,
     ) -> ReadResult<R, impl Iterator<Item = (Ref<'r, K>, Ref<'r, V>)> + use<'r, R, K, V>> {
         let reading = run.source().reading();
-        let (certified, direct, hashed) = match self.0 {
+        let (certified, entries) = match self.0 {
             Keys::Direct(handle) => {
                 let reader = reading.open(handle);
-                (reader.counter(MAP_CONTENTS), Some(reader.peek_all()), None)
+                let (certified, entries) = (reader.counter(MAP_CONTENTS), reader.peek_all());
+                let entries = entries.filter_map(|(key, value)| Some((Ref::inline(key)?, value)));
+                (certified, Either::Left(entries))
             }
             Keys::Hashed(handle) => {
                 let reader = reading.open(handle);
-                (reader.counter(MAP_CONTENTS), None, Some(reader.peek_all()))
+                let (certified, buckets) = (reader.counter(MAP_CONTENTS), reader.peek_all());
+                let entries = (buckets.filter_map(|(_, bucket)| bucket.into_borrowed()))
+                    .flat_map(Bucket::entries)
+                    .map(|(key, value)| (Ref::borrowed(key), Ref::borrowed(value)));
+                (certified, Either::Right(entries))
             }
         };
-        let direct = direct.into_iter().flatten();
-        let direct = direct.filter_map(|(key, value)| Some((Ref::inline(key)?, value)));
-        let buckets = hashed
-            .into_iter()
-            .flatten()
-            .filter_map(|(_, bucket)| bucket.into_borrowed());
-        let hashed = buckets.flat_map(Bucket::entries);
-        let hashed = hashed.map(|(key, value)| (Ref::borrowed(key), Ref::borrowed(value)));
-        finish_read::<R, _>(certified.map(|_| direct.chain(hashed)))
+        finish_read::<R, _>(certified.map(|_| entries))
     }
 
     /// Writes `value` under `key` without reading it, so inserts never conflict with each other.

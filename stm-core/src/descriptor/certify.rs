@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::FORMAT;
 use super::keys::Keys;
-use crate::engine::collection::Collection;
+use crate::engine::collection::{Collection, Kind};
 use crate::engine::ordered::span::Spans;
 use crate::engine::ordered::written::Written;
 use crate::engine::shared::Shared;
@@ -69,15 +69,32 @@ pub(crate) unsafe fn certify(
     Ok(if conflict { Err(Conflict) } else { Ok(()) })
 }
 
-/// Fetches ahead for the dense reads of a descriptor's first collection, if they are few.
+/// Fetches ahead for a descriptor's reads where they are few, and for the first update of each map.
 /// Most updates are of objects that the run has read.
+///
+/// # Safety
+/// The caller is the writer.
 #[inline]
-pub(crate) fn prefetch_reads(shared: &Shared, descriptor: &[u8]) -> Result<(), DescriptorError> {
+pub(crate) unsafe fn prefetch(shared: &Shared, descriptor: &[u8]) -> Result<(), DescriptorError> {
     let mut input = Input(descriptor);
-    take_head(&mut input)?;
-    let (_, collection) = find(shared, input.name()?, input.byte()?)?;
-    let keys = Keys::take(&mut input, collection.dense.len() as u64)?;
-    keys.for_few(|key| collection.prefetch(key));
+    for _ in 0..take_head(&mut input)?.1 {
+        let (_, collection) = find(shared, input.name()?, input.byte()?)?;
+        if collection.is_ordered() {
+            break;
+        }
+        let dense_len = collection.dense.len() as u64;
+        Keys::take(&mut input, dense_len)?.for_few(|key| collection.prefetch(key));
+        // SAFETY: we are the writer.
+        let fetch = |key| unsafe { collection.prefetch_sparse(key) };
+        if collection.spaces().len() > 1 {
+            Keys::take(&mut input, dense_len)?.for_few(fetch);
+        }
+        let len = u32::from_le_bytes(input.array()?);
+        let updates = input.bytes(len.into())?;
+        if let (Kind::Map { .. }, [_operation, rest @ ..]) = (collection.declared.kind, updates) {
+            fetch(Input(rest).varint()?);
+        }
+    }
     Ok(())
 }
 

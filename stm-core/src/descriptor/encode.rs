@@ -1,5 +1,9 @@
 //! Writing a descriptor.
 
+use std::cell::RefCell;
+use std::collections::VecDeque;
+
+use super::certify;
 use super::keys::put_keys;
 use super::{FORMAT, MERGE, POP, PUSH, REMOVE, SET};
 use crate::adapter::{Adapter, Form};
@@ -8,17 +12,27 @@ use crate::error::EncodeError;
 use crate::id::Clock;
 use crate::scratch::{Part, Scratch};
 use crate::shape::depth::Depth;
-use crate::value::codec::Owned;
+use crate::value::codec::{Owned, Stored};
 use crate::value::encoding::Unstorable;
 use crate::value::key::put_key;
 use crate::wire::{Input, put_name, put_varint};
 
-/// How a descriptor is written.
+/// The values that an exclusive run's checks have decoded, in the order in which they were encoded,
+/// each with the length of its encoding. They are what the store gets, so none is decoded twice.
+pub(crate) type Copies = RefCell<VecDeque<(Stored, usize)>>;
+
+/// Whether an exclusive run's values for this collection are among its [`Copies`].
+#[inline]
+pub(super) fn is_copied(collection: &Collection, form: &Form) -> bool {
+    collection.boxed && matches!(form, Form::Own)
+}
+
+/// How updates are written.
 #[derive(Clone, Copy)]
 pub(crate) struct Encoding<'a> {
-    /// A run on the writer needs no certification, so its reads are left out. It also stands for
-    /// the old program's run, so it drops whatever the adapter's layout lacks.
-    pub(crate) exclusive: bool,
+    /// For a run on the writer. It stands for the old program's run, so it drops whatever the
+    /// adapter's layout lacks.
+    pub(crate) exclusive: Option<&'a Copies>,
     pub(crate) depth: Depth,
     pub(crate) adapter: Option<&'a Adapter>,
 }
@@ -29,37 +43,83 @@ pub(crate) fn encode(
     collections: &[Collection],
     start: Clock,
     scratch: &mut Scratch,
-    encoding: Encoding<'_>,
+    adapter: Option<&Adapter>,
     out: &mut Vec<u8>,
 ) -> Result<(), EncodeError> {
-    let touched = scratch.touched.get_mut();
-    touched.sort_unstable_by_key(|&index| collections[index as usize].name());
-    let form = |index| Adapter::form(encoding.adapter, index);
+    let encoding = Encoding {
+        exclusive: None,
+        depth: Depth::LIMITED,
+        adapter,
+    };
+    let is_listed = |&&index: &&u32| Adapter::form(adapter, index).is_listed();
     let len_before = out.len();
     out.push(FORMAT);
     put_varint(out, start.0);
     put_varint(
         out,
-        touched
-            .iter()
-            .filter(|&&index| form(index).is_listed())
-            .count() as u64,
+        scratch.touched.get_mut().iter().filter(is_listed).count() as u64,
     );
+    let written = each_section(collections, scratch, encoding, |_, section| {
+        section.put_reads(out);
+        let len_at = out.len();
+        out.extend([0; 4]);
+        let len = section.put_all_updates(out)?;
+        out[len_at..len_at + 4].copy_from_slice(&len.to_le_bytes());
+        Ok(())
+    });
+    written.inspect_err(|_| out.truncate(len_before))
+}
+
+/// Appends only the updates of an exclusive run, which needs no certification, and lists them.
+///
+/// # Safety
+/// The caller is the writer of `collections`, and drops the copies itself.
+#[inline]
+pub(crate) unsafe fn encode_updates(
+    collections: &[Collection],
+    scratch: &mut Scratch,
+    encoding: Encoding<'_>,
+    out: &mut Vec<u8>,
+    sections: &mut Vec<certify::Section>,
+) -> Result<(), EncodeError> {
+    sections.clear();
+    each_section(collections, scratch, encoding, |collection, section| {
+        let start = out.len();
+        if section.put_all_updates(out)? > 0 {
+            let updates = start..out.len();
+            sections.push(certify::Section {
+                collection,
+                updates,
+            });
+        }
+        Ok(())
+    })
+}
+
+/// Visits the collections that the run has used and the layout has, in the order of their names.
+#[inline]
+fn each_section(
+    collections: &[Collection],
+    scratch: &mut Scratch,
+    encoding: Encoding<'_>,
+    mut put: impl FnMut(u32, &Section<'_>) -> Result<(), Unstorable>,
+) -> Result<(), EncodeError> {
+    let touched = scratch.touched.get_mut();
+    touched.sort_unstable_by_key(|&index| collections[index as usize].rank);
     let written = touched.iter().try_for_each(|&index| {
         let section = Section {
             collection: &collections[index as usize],
             part: &scratch.parts[index as usize],
-            form: form(index),
+            form: Adapter::form(encoding.adapter, index),
             encoding,
         };
-        section
-            .put(out)
-            .map_err(|unstorable| unstorable.in_collection(section.collection.name()))
+        let written = match section.is_sent() {
+            Ok(true) => put(index, &section),
+            other => other.map(drop),
+        };
+        written.map_err(|unstorable| unstorable.in_collection(section.collection.name()))
     });
-    written.inspect_err(|_| {
-        out.truncate(len_before);
-        scratch.leak_deep_values();
-    })
+    written.inspect_err(|_| scratch.leak_deep_values())
 }
 
 struct Section<'a> {
@@ -71,43 +131,46 @@ struct Section<'a> {
 
 impl Section<'_> {
     #[inline]
-    fn put(&self, out: &mut Vec<u8>) -> Result<(), Unstorable> {
-        let Self {
-            collection, part, ..
-        } = self;
+    fn is_sent(&self) -> Result<bool, Unstorable> {
         if !self.form.is_listed() {
             // Nothing can change a new collection before the switch, so reading it is no risk.
-            if self.encoding.exclusive || part.update_count() == 0 {
-                return Ok(());
+            if self.encoding.exclusive.is_some() || self.part.update_count() == 0 {
+                return Ok(false);
             }
             return Err(Unstorable::needs_switch("the collection is new"));
         }
-        if let Some(unstorable) = &part.unstorable {
-            return Err(unstorable.clone());
+        match &self.part.unstorable {
+            Some(unstorable) => Err(unstorable.clone()),
+            None => Ok(true),
         }
+    }
+
+    #[inline]
+    fn put_reads(&self, out: &mut Vec<u8>) {
+        let Self {
+            collection, part, ..
+        } = self;
         put_name(out, collection.name());
         out.push(collection.declared.kind.code());
         for &space in collection.spaces() {
             // SAFETY: nothing is read while the keys are written.
             let keys = unsafe { part.reads[space as usize].keys() };
-            let keys = if self.encoding.exclusive { &[] } else { keys };
             put_keys(out, keys, collection.dense.len() as u64);
         }
         if collection.is_ordered() {
-            match self.encoding.exclusive {
-                true => put_varint(out, 0),
-                false => part.ordered.scanned().put(out),
-            }
+            part.ordered.scanned().put(out);
         }
-        let len_at = out.len();
-        out.extend([0; 4]);
-        match collection.is_ordered() {
+    }
+
+    /// Returns their length.
+    #[inline]
+    fn put_all_updates(&self, out: &mut Vec<u8>) -> Result<u32, Unstorable> {
+        let start = out.len();
+        match self.collection.is_ordered() {
             true => self.put_entries(out)?,
             false => self.put_updates(out)?,
         }
-        let len = u32::try_from(out.len() - len_at - 4).map_err(|_| Unstorable::TooLong)?;
-        out[len_at..len_at + 4].copy_from_slice(&len.to_le_bytes());
-        Ok(())
+        u32::try_from(out.len() - start).map_err(|_| Unstorable::TooLong)
     }
 
     #[inline]
@@ -150,6 +213,15 @@ impl Section<'_> {
     #[inline]
     fn put_value(&self, value: &Owned, out: &mut Vec<u8>) -> Result<(), Unstorable> {
         let start = out.len();
+        if let Some(copies) = self.encoding.exclusive
+            && is_copied(self.collection, self.form)
+        {
+            let (codec, cells) = (self.collection.declared.codec, &self.collection.cells);
+            // SAFETY: the value is one of this collection, and only the writer asks for copies.
+            let copy = unsafe { codec.copy_into(cells, value.word(), self.encoding.depth, out) }?;
+            copies.borrow_mut().push_back((copy, out.len() - start));
+            return Ok(());
+        }
         value.encode_checked(self.encoding.depth, out)?;
         match self.form {
             Form::Older(_) => self.project(value, out, start),
@@ -164,7 +236,7 @@ impl Section<'_> {
             let decoded = self.form.decode(self.collection, &mut Input(&out[start..]));
             decoded.is_ok_and(|decoded| decoded.digest() == value.digest())
         };
-        if self.encoding.exclusive || comes_back() {
+        if self.encoding.exclusive.is_some() || comes_back() {
             return Ok(());
         }
         Err(Unstorable::needs_switch(

@@ -2,18 +2,20 @@
 //!
 //! All that can fail, and all of the user's code, runs here. So a commit is all or nothing.
 
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::certify::Section;
+use super::encode::is_copied;
 use super::{MERGE, POP, PUSH, REMOVE, SET};
-use crate::adapter::{Adapter, Form};
+use crate::adapter::{Adapter, Form, UNDECODABLE};
 use crate::engine::collection::{Collection, Kind, MAP_CONTENTS, MAP_LEN, QUEUE_HEAD, QUEUE_TAIL};
 use crate::engine::ordered::Draft;
 use crate::error::{DescriptorError, Malformed};
 use crate::hash::roll;
 use crate::id::{ObjectId, Space};
 use crate::platform::prefetch;
-use crate::value::codec::Owned;
+use crate::value::codec::{Owned, Stored};
 use crate::value::key::{object_key, put_key};
 use crate::wire::Input;
 
@@ -37,13 +39,14 @@ pub(crate) enum Next {
 /// Adds a section's updates to `staged`, and returns `digest` rolled over them.
 ///
 /// # Safety
-/// The caller is the writer of `collections`.
+/// The caller is the writer of `collections`. Any `copies` were made with these updates.
 #[inline]
 pub(crate) unsafe fn stage(
     collections: &[Collection],
     adapter: Option<&Adapter>,
     descriptor: &[u8],
     section: &Section,
+    copies: &mut VecDeque<(Stored, usize)>,
     staged: &mut Vec<Staged>,
     digest: u64,
 ) -> Result<u64, DescriptorError> {
@@ -59,6 +62,8 @@ pub(crate) unsafe fn stage(
         index: section.collection,
         collection,
         input: Input(&descriptor[section.updates.clone()]),
+        copies,
+        last_digest: None,
         staged,
         digest: roll(digest, collection.name_digest),
     };
@@ -77,6 +82,10 @@ struct Stager<'a> {
     collection: &'a Collection,
     form: &'a Form,
     input: Input<'a>,
+    /// Empty, unless the updates are those of an exclusive run.
+    copies: &'a mut VecDeque<(Stored, usize)>,
+    /// The digest of the value that was decoded last, if the decoder gave it.
+    last_digest: Option<u64>,
     staged: &'a mut Vec<Staged>,
     digest: u64,
 }
@@ -184,14 +193,33 @@ impl Stager<'_> {
 
     #[inline(always)]
     fn value(&mut self) -> Result<Owned, DescriptorError> {
-        let value = self.form.decode(self.collection, &mut self.input);
-        value.map_err(|reason| self.mismatch(reason))
+        let Form::Own = self.form else {
+            let value = self.form.decode(self.collection, &mut self.input);
+            return value.map_err(|reason| self.mismatch(reason));
+        };
+        let stored = if is_copied(self.collection, self.form)
+            && let Some((copy, len)) = self.copies.pop_front()
+        {
+            self.input.bytes(len as u64)?;
+            copy
+        } else {
+            let (codec, cells) = (self.collection.declared.codec, &self.collection.cells);
+            // SAFETY: we are the writer, and whatever is staged stays with it.
+            let stored = unsafe { codec.decode_into(cells, &mut self.input) };
+            stored.ok_or_else(|| self.mismatch(UNDECODABLE))?
+        };
+        self.last_digest = Some(stored.digest);
+        Ok(stored.value)
     }
 
     fn merged_value(&mut self, old: Option<u64>) -> Result<Owned, DescriptorError> {
         let value = self.value()?;
+        let word = value.word();
         // SAFETY: one word is in the store, and the other has just come from its codec.
         let merged = unsafe { self.collection.merged(value, old) };
+        if !merged.as_ref().is_ok_and(|merged| merged.word() == word) {
+            self.last_digest = None;
+        }
         merged.map_err(|_| self.mismatch("an entry does not survive its encoding"))
     }
 
@@ -210,6 +238,7 @@ impl Stager<'_> {
     #[inline(always)]
     fn mix(&mut self, key: u64, next: &Next) -> Result<(), DescriptorError> {
         let (tag, content) = match next {
+            Next::Value(_) if let Some(digest) = self.last_digest.take() => (0, digest),
             Next::Value(value) => {
                 // SAFETY: the value has just been decoded for this collection.
                 let digest = unsafe { self.form.digest(self.collection, value.word()) };

@@ -13,6 +13,7 @@ use crate::id::Space;
 use crate::platform::{Words, prefetch};
 use crate::shape::fingerprint::fingerprint;
 use crate::value::bucket::Buckets;
+use crate::value::cells::Cells;
 use crate::value::codec::{Codec, Owned};
 use crate::value::encoding::Unstorable;
 use crate::value::key::{KEY_BYTES_MAX, Key};
@@ -81,15 +82,19 @@ pub(crate) struct Sparse {
 pub(crate) struct Collection {
     pub(crate) declared: Declaration,
     pub(crate) name_digest: u64,
+    /// Its place in the order of names.
+    pub(crate) rank: u32,
     /// The layout that the store follows lacks it. A run on another thread that sees this change
     /// late began before the switch, and is never certified.
     pub(crate) is_new: AtomicBool,
     /// It has been new at some time. Unlike `is_new`, this never goes back.
     pub(crate) was_new: AtomicBool,
-    boxed: bool,
+    /// Its values are not stored in place.
+    pub(crate) boxed: bool,
     pub(crate) dense: Words,
     pub(crate) dense_stripes: Stripes,
     sparse: Option<Sparse>,
+    pub(crate) cells: Cells,
 }
 
 impl Collection {
@@ -108,6 +113,7 @@ impl Collection {
         Ok(Self {
             declared: declared.clone(),
             name_digest: fingerprint(&*declared.name),
+            rank: 0,
             is_new: AtomicBool::new(false),
             was_new: AtomicBool::new(false),
             boxed: declared.codec.is_boxed(),
@@ -116,6 +122,10 @@ impl Collection {
             sparse: growable.then(|| Sparse {
                 table: Table::new(),
                 stripes: Stripes::for_table(),
+            }),
+            cells: Cells::new(match &declared.buckets {
+                Some(buckets) => buckets.cell(),
+                None => declared.codec.cell(),
             }),
         })
     }
@@ -158,6 +168,18 @@ impl Collection {
         }
     }
 
+    /// The same for a sparse object.
+    ///
+    /// # Safety
+    /// The caller is the writer.
+    #[inline]
+    pub(crate) unsafe fn prefetch_sparse(&self, key: u64) {
+        let Sparse { table, stripes } = self.sparse();
+        // SAFETY: the same contract.
+        unsafe { table.locate(key) }.prefetch();
+        stripes.prefetch(key);
+    }
+
     /// Whether the words of `space` point to values that must be freed.
     #[inline]
     pub(crate) fn is_boxed(&self, space: Space) -> bool {
@@ -194,18 +216,34 @@ impl Collection {
         }
     }
 
+    /// Takes over a value while the collection is filled, and returns its word.
+    ///
+    /// # Safety
+    /// The value has this collection's type.
+    #[inline]
+    pub(crate) unsafe fn adopt(&mut self, value: Owned) -> u64 {
+        let word = value.into_word();
+        if !self.boxed {
+            return word;
+        }
+        // SAFETY: the same contract, and we have the collection to ourselves.
+        unsafe { self.declared.codec.move_into(&self.cells, word) }
+    }
+
     /// Gives an array element its first value, or replaces that.
     ///
     /// # Safety
     /// The value has this collection's type.
     #[inline]
     pub(crate) unsafe fn fill_element(&mut self, index: usize, value: Owned) {
-        let place = &self.dense[index];
+        assert!(index < self.dense.len());
+        // SAFETY: the same contract.
+        let (word, place) = (unsafe { self.adopt(value) }, &self.dense[index]);
         if self.boxed && place.load(Relaxed) != 0 {
             // SAFETY: we have the collection to ourselves, so what is replaced can be freed at once.
             unsafe { self.declared.codec.free(place.load(Relaxed)) };
         }
-        place.store(value.into_word(), Relaxed);
+        place.store(word, Relaxed);
     }
 
     /// Like [`Collection::fill_key`], but the other keys of a bucket stay.
@@ -225,14 +263,11 @@ impl Collection {
     /// # Safety
     /// The value has this collection's type.
     pub(crate) unsafe fn fill_key(&mut self, key: u64, value: Owned) -> u64 {
-        let table = &self.sparse().table;
         // SAFETY: we have the collection to ourselves, so what is replaced can be freed at once.
         unsafe {
-            let old = table.get(key);
-            let added = self
-                .entries_in(Some(value.word()))
-                .wrapping_sub(self.entries_in(old));
-            table.set(key, Some(value.into_word()));
+            let (word, mut old) = (Some(self.adopt(value)), None);
+            self.sparse().table.set(key, word, |lost| old = lost);
+            let added = self.entries_in(word).wrapping_sub(self.entries_in(old));
             old.inspect(|&word| self.declared.codec.free(word));
             added
         }
@@ -311,9 +346,10 @@ impl Drop for Collection {
                 .filter(|&w| w != 0)
                 .for_each(free),
             Some(sparse) => {
-                // SAFETY: we have the table to ourselves.
-                let shards = (0..SHARDS).filter_map(|shard| unsafe { sparse.table.entries(shard) });
-                shards.flatten().for_each(|(_, word)| free(word));
+                for shard in 0..SHARDS {
+                    // SAFETY: we have the table to ourselves.
+                    unsafe { sparse.table.each_entry(shard, |_, word| free(word)) };
+                }
             }
         }
     }

@@ -11,21 +11,21 @@ use super::collection::{Collection, MAP_CONTENTS};
 use super::log::Log;
 use super::ordered::written::Written;
 use super::ordered::{Draft, OldVersion, Version};
-use super::table::Retired;
+use super::shard::OwnedShard;
 use crate::id::{Clock, ObjectId};
-use crate::value::codec::boxed_size_bytes;
+use crate::value::codec::{Owned, boxed_size_bytes};
 
 /// What freeing a chunk or a shard counts for, in records.
 const BLOCK_WORK: usize = 32;
+const KEPT_VALUES_MAX: usize = 512;
 
 #[derive(Default)]
 pub(crate) struct History {
     log: Log,
-    /// The old values of the records before this position have been freed.
-    released: u64,
-    /// Replaced shards, with the clock of the commit that replaced them.
-    shards: VecDeque<(Clock, Retired)>,
-    /// The same for the versions of ordered maps.
+    /// Replaced values, with the clock of the commit that replaced them.
+    values: VecDeque<(Clock, Owned)>,
+    /// The same for shards, and for the versions of ordered maps.
+    shards: VecDeque<(Clock, OwnedShard)>,
     versions: VecDeque<(Clock, OldVersion)>,
     pub(crate) written: Written,
     old_bytes: u64,
@@ -36,6 +36,13 @@ pub(crate) struct History {
 pub(crate) struct Limits {
     pub(crate) values: Clock,
     pub(crate) records: Clock,
+}
+
+/// The memory of an old value, with its place in the list.
+#[inline]
+fn held_bytes(old: &Owned) -> u64 {
+    // SAFETY: a history holds only values that are not stored in place, and is the writer's.
+    size_of::<(Clock, Owned)>() as u64 + unsafe { boxed_size_bytes(old.word()) }
 }
 
 impl History {
@@ -62,15 +69,17 @@ impl History {
         old: Option<u64>,
     ) {
         if let Some(word) = old.filter(|_| collection.is_boxed(id.space)) {
-            // SAFETY: the word is boxed and still in the store.
-            self.old_bytes += unsafe { boxed_size_bytes(word) };
+            // SAFETY: the word is boxed, and the collection gives it up. We are the writer's.
+            let value = unsafe { Owned::from_word(word, collection.declared.codec) };
+            self.old_bytes += held_bytes(&value);
+            self.values.push_back((clock, value));
         }
         collection
             .stripes(id.space)
             .record(&mut self.log, id, clock, old);
     }
 
-    pub(crate) fn retire(&mut self, clock: Clock, shard: Retired) {
+    pub(crate) fn retire(&mut self, clock: Clock, shard: OwnedShard) {
         self.old_bytes += shard.size_bytes();
         self.shards.push_back((clock, shard));
     }
@@ -106,17 +115,11 @@ impl History {
     ///
     /// # Safety
     /// No snapshot is or will be older than `limits.values`, and no protected clock older than
-    /// `limits.records`. The collections are those that were recorded.
+    /// `limits.records`.
     #[inline]
-    pub(crate) unsafe fn free(
-        &mut self,
-        collections: &[Collection],
-        limits: Limits,
-        work: usize,
-    ) -> bool {
+    pub(crate) unsafe fn free(&mut self, limits: Limits, work: usize) -> bool {
         let blocks = work.div_ceil(BLOCK_WORK);
-        // SAFETY: the same contract.
-        let more_values = (0..work).all(|_| unsafe { self.free_value(collections, limits.values) });
+        let more_values = (0..work).all(|_| self.free_value(limits.values));
         let more_shards = (0..blocks).all(|_| self.free_shard(limits.values));
         // SAFETY: the same contract.
         let more_chunks = (0..blocks).all(|_| unsafe { self.free_chunk(limits.records) });
@@ -134,22 +137,15 @@ impl History {
     }
 
     #[inline]
-    unsafe fn free_value(&mut self, collections: &[Collection], limit: Clock) -> bool {
-        if self.released == self.log.records().positions().end {
+    fn free_value(&mut self, limit: Clock) -> bool {
+        let Some((_, value)) = self.values.pop_front_if(|(clock, _)| *clock <= limit) else {
             return false;
-        }
-        let record = self.log.records().get(self.released);
-        if record.clock > limit {
-            return false;
-        }
-        self.released += 1;
-        let collection = &collections[record.collection as usize];
-        if let Some(word) = record.old().filter(|_| collection.is_boxed(record.space)) {
-            // SAFETY: the record owns the word, which only snapshots before its clock could see.
-            unsafe {
-                self.old_bytes -= boxed_size_bytes(word);
-                collection.declared.codec.free(word);
-            }
+        };
+        self.old_bytes -= held_bytes(&value);
+        // A long reader does not leave a long list behind.
+        if self.values.capacity() > KEPT_VALUES_MAX.max(8 * self.values.len()) {
+            self.values
+                .shrink_to(KEPT_VALUES_MAX.max(2 * self.values.len()));
         }
         true
     }
@@ -165,7 +161,8 @@ impl History {
     #[inline]
     unsafe fn free_chunk(&mut self, limit: Clock) -> bool {
         let last = self.log.oldest_chunk_last();
-        let unneeded = last < self.released && self.log.records().get(last).clock <= limit;
+        let records = self.log.records();
+        let unneeded = last < records.positions().end && records.get(last).clock <= limit;
         if unneeded {
             // SAFETY: it is full, and walks stop short of records as old as a protected clock.
             unsafe { self.log.free_oldest_chunk() };

@@ -9,7 +9,7 @@ use std::ptr;
 use std::sync::Arc;
 
 use crate::id::{Clock, ObjectId, Space};
-use crate::platform::{CHUNK_RECORDS, UnsafeCell};
+use crate::platform::{CHUNK_RECORDS, UnsafeCell, prefetch_address};
 
 const CHUNK: u64 = CHUNK_RECORDS as u64;
 
@@ -104,6 +104,14 @@ impl Records {
         );
         // SAFETY: it is before the end, so it has been pushed.
         unsafe { self.cell(position).read() }
+    }
+
+    /// Starts to bring a record into the cache, if the stretch has it.
+    #[inline]
+    pub(crate) fn prefetch(&self, position: u64) {
+        if self.positions.contains(&position) {
+            prefetch_address(ptr::from_ref(self.cell(position)).addr() as u64);
+        }
     }
 
     #[inline]

@@ -17,6 +17,7 @@ pub(crate) mod readers;
 mod recorder;
 pub(crate) mod rewind;
 pub(crate) mod scan;
+mod shard;
 pub(crate) mod shared;
 pub(crate) mod snapshot;
 pub(crate) mod stripes;

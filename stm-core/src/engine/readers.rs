@@ -5,19 +5,26 @@
 //! writer sees the reader, or the reader sees a clock that needs nothing the writer will free.
 
 use std::ptr;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 use crossbeam_utils::CachePadded;
 
+use crate::hash::fold;
 use crate::id::Clock;
 use crate::platform::{AtomicPtr, AtomicU64, BLOCK_THREADS, THREAD_SLOTS, fence, thread_number};
 
 const VACANT: u64 = u64::MAX;
+/// A thread whose own slots are taken tries this many others in a block before it goes to the next.
+const PROBES_MAX: usize = 16;
 
 /// A block with a cache line of slots for each thread, and a chain of more that only ever grows.
+/// Each block is twice as large as the one before, so the chain is short.
 pub(crate) struct Readers {
-    lines: [CachePadded<[AtomicU64; THREAD_SLOTS]>; BLOCK_THREADS],
+    lines: Box<[CachePadded<[AtomicU64; THREAD_SLOTS]>]>,
     more: AtomicPtr<Readers>,
+    /// Makes each search for a vacant slot try other ones.
+    probes: AtomicUsize,
 }
 
 /// Protects a clock and all later ones until it is dropped.
@@ -31,28 +38,49 @@ pub(crate) struct DetachedPin(usize);
 
 impl Readers {
     pub(crate) fn new() -> Self {
+        Self::with_lines(BLOCK_THREADS)
+    }
+
+    fn with_lines(lines: usize) -> Self {
         let line = |_| CachePadded::new(std::array::from_fn(|_| AtomicU64::new(VACANT)));
         Self {
-            lines: std::array::from_fn(line),
+            lines: (0..lines).map(line).collect(),
             more: AtomicPtr::new(ptr::null_mut()),
+            probes: AtomicUsize::new(0),
         }
     }
 
     /// Announces `clock`. The caller must then check that the writer had not already passed it.
     #[inline]
     pub(crate) fn announce(&self, clock: Clock) -> Pin<'_> {
-        let mut number = thread_number() * THREAD_SLOTS;
+        let first = thread_number() * THREAD_SLOTS;
+        let own = (first..first + THREAD_SLOTS).find_map(|number| self.claim(number, clock));
+        let pin = own.unwrap_or_else(|| self.claim_any(clock));
+        fence(SeqCst); // The reader's half of the handshake.
+        pin
+    }
+
+    #[inline]
+    fn claim(&self, number: usize, clock: Clock) -> Option<Pin<'_>> {
+        let slot = self.slot(number);
+        // As a read-modify-write this passes on the last reader's release to the writer.
+        let claimed = slot.compare_exchange(VACANT, clock.0, Relaxed, Relaxed);
+        claimed.ok().map(|_| Pin { slot, number })
+    }
+
+    /// Tries random slots of each block in turn, so a block is added only when the last is crowded.
+    #[cold]
+    fn claim_any(&self, clock: Clock) -> Pin<'_> {
+        let (mut first, mut slots) = (0, BLOCK_THREADS * THREAD_SLOTS);
         loop {
-            let slot = self.slot(number);
-            // As a read-modify-write this passes on the last reader's release to the writer.
-            if slot
-                .compare_exchange(VACANT, clock.0, Relaxed, Relaxed)
-                .is_ok()
-            {
-                fence(SeqCst); // The reader's half of the handshake.
-                return Pin { slot, number };
+            let probes = PROBES_MAX.min(slots);
+            let earlier = self.probes.fetch_add(probes, Relaxed) as u64;
+            let random = |probe| fold(fold(earlier.wrapping_add(probe as u64))) as usize;
+            let mut numbers = (0..probes).map(|probe| first + random(probe) % slots);
+            if let Some(pin) = numbers.find_map(|number| self.claim(number, clock)) {
+                return pin;
             }
-            number += 1;
+            (first, slots) = (first + slots, 2 * slots);
         }
     }
 
@@ -69,8 +97,18 @@ impl Readers {
         self.announced().min()
     }
 
-    pub(crate) fn announced(&self) -> impl Iterator<Item = Clock> {
+    /// How many slots a look at the readers loads.
+    pub(crate) fn slots(&self) -> usize {
+        let lines = self.blocks().map(|block| block.lines.len());
+        lines.sum::<usize>() * THREAD_SLOTS
+    }
+
+    fn blocks(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |block| block.next())
+    }
+
+    pub(crate) fn announced(&self) -> impl Iterator<Item = Clock> {
+        self.blocks()
             .flat_map(|block| &block.lines)
             .flat_map(|line| line.iter())
             // Acquire: what a reader did before it left happens before the writer frees.
@@ -81,12 +119,12 @@ impl Readers {
 
     #[inline]
     fn slot(&self, number: usize) -> &AtomicU64 {
-        let thread = number / THREAD_SLOTS;
-        let mut block = self;
-        for _ in 0..thread / BLOCK_THREADS {
+        let (mut block, mut line) = (self, number / THREAD_SLOTS);
+        while line >= block.lines.len() {
+            line -= block.lines.len();
             block = block.next().unwrap_or_else(|| block.grow());
         }
-        &block.lines[thread % BLOCK_THREADS][number % THREAD_SLOTS]
+        &block.lines[line][number % THREAD_SLOTS]
     }
 
     #[inline]
@@ -97,7 +135,7 @@ impl Readers {
 
     #[cold]
     fn grow(&self) -> &Self {
-        let block = Box::into_raw(Box::new(Self::new()));
+        let block = Box::into_raw(Box::new(Self::with_lines(2 * self.lines.len())));
         if self
             .more
             .compare_exchange(ptr::null_mut(), block, AcqRel, Acquire)

@@ -36,17 +36,16 @@ impl Rewind {
         self.long_walk_records > LONG_WALK_RECORDS_MAX
     }
 
-    /// What `key` held at `clock`, given `word`, which was loaded before this call.
+    /// What `key` held at `clock`, present or absent, if it has been updated since.
     ///
     /// # Safety
     /// `clock` is protected, and has been since the first call, which had the same clock.
-    pub(crate) unsafe fn word_at(
+    pub(crate) unsafe fn old_word(
         &mut self,
         stripes: &Stripes,
         key: u64,
         clock: Clock,
-        mut word: Option<u64>,
-    ) -> Option<u64> {
+    ) -> Option<Option<u64>> {
         if self.is_far_behind() {
             let index = self
                 .indexes
@@ -54,14 +53,14 @@ impl Rewind {
             let index = index.or_insert_with(|| Index::new(stripes));
             // SAFETY: the same contract.
             unsafe { index.catch_up(stripes, stripes.stripe_of(key), clock) };
-            return index.old.get(&key).map_or(word, |&(old, _)| old);
+            return index.old.get(&key).map(|&(old, _)| old);
         }
-        let mut walked = 0_u64;
+        let (mut word, mut walked) = (None, 0_u64);
         // SAFETY: the same contract.
         for record in unsafe { stripes.walk(stripes.stripe_of(key), clock) } {
             walked += 1;
             if record.key == key {
-                word = record.old();
+                word = Some(record.old());
             }
         }
         self.long_walk_records += walked.saturating_sub(SHORT_WALK_RECORDS);

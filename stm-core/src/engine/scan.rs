@@ -6,10 +6,14 @@
 
 use std::cmp::Reverse;
 
-use super::collection::Sparse;
+use super::collection::{Collection, Sparse};
 use super::table::{SHARDS, hash_of, shard_of};
 use crate::hash::GOLDEN_INVERSE;
-use crate::id::Clock;
+use crate::id::{Clock, Space};
+use crate::platform::prefetch_address;
+
+/// How many entries ahead a value is fetched. Their order has nothing to do with their addresses.
+const AHEAD: usize = 16;
 
 /// One version of a key. Of those for the same key, the one with the highest rank is right.
 struct Version {
@@ -21,6 +25,7 @@ struct Version {
 /// Yields keys and their words.
 pub(crate) struct Scan<'a> {
     sparse: &'a Sparse,
+    is_boxed: bool,
     clock: Clock,
     next_shard: usize,
     /// The run's own updates, last in order first.
@@ -33,7 +38,7 @@ impl<'a> Scan<'a> {
     /// # Safety
     /// `clock` is a snapshot that is held during `'a`.
     pub(crate) unsafe fn new(
-        sparse: &'a Sparse,
+        collection: &'a Collection,
         clock: Clock,
         own: impl Iterator<Item = (u64, Option<u64>)>,
     ) -> Self {
@@ -45,7 +50,8 @@ impl<'a> Scan<'a> {
         let mut own: Vec<_> = own.map(version).collect();
         own.sort_unstable_by_key(|version| Reverse(version.hash));
         Self {
-            sparse,
+            sparse: collection.sparse(),
+            is_boxed: collection.is_boxed(Space::Sparse),
             clock,
             next_shard: 0,
             own,
@@ -56,14 +62,13 @@ impl<'a> Scan<'a> {
     #[inline]
     fn load(&mut self, shard: usize) {
         let Sparse { table, stripes } = self.sparse;
+        let newest = |hash, word| Version {
+            hash,
+            rank: 0,
+            word: Some(word),
+        };
         // SAFETY: `new` was promised a snapshot.
-        if let Some(entries) = unsafe { table.entries(shard) } {
-            self.versions.extend(entries.map(|(hash, word)| Version {
-                hash,
-                rank: 0,
-                word: Some(word),
-            }));
-        }
+        unsafe { table.each_entry(shard, |hash, word| self.versions.push(newest(hash, word))) };
         if stripes.any_after(self.clock) {
             let per_shard = stripes.len() / SHARDS;
             for stripe in shard * per_shard..(shard + 1) * per_shard {
@@ -99,6 +104,10 @@ impl Iterator for Scan<'_> {
                     word: Some(word),
                     ..
                 }) => {
+                    let later = self.versions.get(self.versions.len().wrapping_sub(AHEAD));
+                    if let Some(word) = later.and_then(|it| it.word).filter(|_| self.is_boxed) {
+                        prefetch_address(word);
+                    }
                     return Some((hash.wrapping_mul(GOLDEN_INVERSE), word));
                 }
                 Some(_absent) => {}

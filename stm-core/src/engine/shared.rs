@@ -32,9 +32,12 @@ struct Published {
 }
 
 impl Shared {
-    pub(crate) fn new(schema: SchemaId, collections: Vec<Collection>) -> Self {
+    pub(crate) fn new(schema: SchemaId, mut collections: Vec<Collection>) -> Self {
         let mut by_name: Box<[u32]> = (0..collections.len() as u32).collect();
         by_name.sort_unstable_by_key(|&index| collections[index as usize].name());
+        for (rank, &index) in (0..).zip(&by_name) {
+            collections[index as usize].rank = rank;
+        }
         let [clock, horizon, log_bytes, old_bytes] = [0; 4].map(AtomicU64::new);
         Self {
             schema,
@@ -125,15 +128,7 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        let history = self
-            .final_history
-            .get_mut()
-            .unwrap_or_else(PoisonError::into_inner);
-        let all = Limits {
-            values: Clock(u64::MAX),
-            records: Clock(0),
-        };
-        // SAFETY: every reader borrows or owns a share of `self`, so none is left.
-        unsafe { history.free(&self.collections, all, usize::MAX) };
+        // Old values and shards go back to the pools of the collections, so they go first.
+        self.keep_history(History::default());
     }
 }

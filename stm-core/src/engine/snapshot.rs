@@ -11,12 +11,14 @@ use super::scan::Scan;
 use super::shared::Shared;
 use super::stripes::Stripes;
 use super::sweep::Sweep;
+use super::table::Located;
 use crate::id::{Clock, ObjectId, SchemaId, Space};
 use crate::value::key::object_key;
 
 /// The words that it gives stay alive as long as it does.
 ///
-/// Its methods take collections from [`Snapshot::collections`] only.
+/// Its methods take collections from [`Snapshot::collections`] only, and with a collection only the
+/// keys that it has located there.
 pub(crate) struct Snapshot<'a> {
     pub(crate) schema: SchemaId,
     pub(crate) collections: &'a [Collection],
@@ -65,25 +67,31 @@ impl<'a> Snapshot<'a> {
         self.clock
     }
 
+    #[inline(always)]
+    pub(crate) fn locate<'r>(&'r self, collection: &'r Collection, key: u64) -> Located<'r> {
+        // SAFETY: the result borrows our snapshot.
+        unsafe { collection.sparse().table.locate(key) }
+    }
+
     /// The newest sparse word. It may be used only if [`Snapshot::changed`] then says no.
     #[inline(always)]
-    pub(crate) fn newest_sparse(&self, collection: &Collection, key: u64) -> Option<u64> {
-        // SAFETY: we hold a snapshot.
-        unsafe { collection.sparse().table.get(key) }
+    pub(crate) fn newest_sparse(&self, collection: &Collection, at: Located<'_>) -> Option<u64> {
+        // SAFETY: we hold a snapshot, and the key was located in this collection.
+        unsafe { collection.sparse().table.get_at(at) }
     }
 
     /// Whether the object has been updated since the snapshot.
     #[inline(always)]
     pub(crate) fn changed(&self, stripes: &Stripes, key: u64) -> bool {
-        // SAFETY: our clock is protected.
-        stripes.any_after(self.clock) && unsafe { stripes.changed(key, self.clock) }
+        stripes.any_after(self.clock)
+            && stripes.clashes(key, self.clock)
+            && self.is_listed(stripes, key)
     }
 
     /// The same, for an object whose stripe is known to have been updated since the snapshot.
     #[inline(always)]
     pub(crate) fn is_listed(&self, stripes: &Stripes, key: u64) -> bool {
-        // SAFETY: our clock is protected.
-        unsafe { stripes.is_listed_out_of_line(key, self.clock) }
+        self.old_word(stripes, key).is_some()
     }
 
     pub(crate) fn dense(&self, collection: &Collection, index: usize) -> u64 {
@@ -95,16 +103,15 @@ impl<'a> Snapshot<'a> {
     #[cold]
     #[inline(never)]
     pub(crate) fn rewind_dense(&self, stripes: &Stripes, index: usize, word: u64) -> u64 {
-        self.rewind(stripes, index as u64, Some(word))
-            .unwrap_or(word)
+        (self.old_word(stripes, index as u64).flatten()).unwrap_or(word)
     }
 
     #[inline(always)]
-    pub(crate) fn sparse(&self, collection: &Collection, key: u64) -> Option<u64> {
-        let word = self.newest_sparse(collection, key);
+    pub(crate) fn sparse(&self, collection: &Collection, at: Located<'_>) -> Option<u64> {
+        let (key, word) = (at.key(), self.newest_sparse(collection, at));
         let stripes = &collection.sparse().stripes;
         if stripes.any_after(self.clock) && stripes.clashes(key, self.clock) {
-            return self.rewind(stripes, key, word);
+            return self.old_word(stripes, key).unwrap_or(word);
         }
         word
     }
@@ -142,7 +149,7 @@ impl<'a> Snapshot<'a> {
         own: impl Iterator<Item = (u64, Option<u64>)>,
     ) -> Scan<'r> {
         // SAFETY: the scan borrows our snapshot.
-        unsafe { Scan::new(collection.sparse(), self.clock, own) }
+        unsafe { Scan::new(collection, self.clock, own) }
     }
 
     /// Visits the key and the word of each value, in an order that all replicas agree on.
@@ -166,12 +173,8 @@ impl<'a> Snapshot<'a> {
 
     #[cold]
     #[inline(never)]
-    fn rewind(&self, stripes: &Stripes, key: u64, word: Option<u64>) -> Option<u64> {
+    fn old_word(&self, stripes: &Stripes, key: u64) -> Option<Option<u64>> {
         // SAFETY: our clock is protected, and never changes.
-        unsafe {
-            self.rewind
-                .borrow_mut()
-                .word_at(stripes, key, self.clock, word)
-        }
+        unsafe { self.rewind.borrow_mut().old_word(stripes, key, self.clock) }
     }
 }

@@ -14,6 +14,8 @@ use crate::id::{Clock, ObjectId};
 use crate::platform::{ARRAY_STRIPE_BITS_MAX, AtomicU64, TABLE_STRIPE_BITS, Words, prefetch};
 
 const CERTIFY_BATCH_KEYS: usize = 64;
+/// Certification walks this many records for each batch of keys before it sorts the keys instead.
+const BATCH_WALK_RECORDS: usize = 16 * CERTIFY_BATCH_KEYS;
 
 pub(crate) struct Stripes {
     /// The newest of all the clocks. While nothing commits, a reader looks no further.
@@ -109,24 +111,6 @@ impl Stripes {
         prefetch(&self.heads[stripe]);
     }
 
-    /// Whether `key` was updated after `clock`.
-    ///
-    /// # Safety
-    /// `clock` is protected.
-    #[inline(always)]
-    pub(crate) unsafe fn changed(&self, key: u64, clock: Clock) -> bool {
-        // SAFETY: the same contract.
-        self.clashes(key, clock) && unsafe { self.is_listed_out_of_line(key, clock) }
-    }
-
-    /// # Safety
-    /// `clock` is protected.
-    #[cold]
-    pub(crate) unsafe fn is_listed_out_of_line(&self, key: u64, clock: Clock) -> bool {
-        // SAFETY: the same contract.
-        unsafe { self.is_listed(key, clock) }
-    }
-
     /// Whether any of `keys` was updated after `clock`.
     ///
     /// # Safety
@@ -143,6 +127,7 @@ impl Stripes {
         let mut clashing = [0; CERTIFY_BATCH_KEYS];
         // The compiler would load the fields again after each atomic.
         let (clocks, multiplier, shift) = (&*self.clocks, self.multiplier, self.shift);
+        let mut records_left = 0;
         while keys.len() > 0 {
             // Clashes cannot be predicted, so they are sifted out without a branch.
             let mut count = 0;
@@ -151,21 +136,39 @@ impl Stripes {
                 count +=
                     usize::from(clocks[stripe(key, multiplier, shift)].load(Relaxed) > clock.0);
             }
-            // SAFETY: the same contract.
-            let listed = |&key: &u64| unsafe { self.is_listed(key, clock) };
-            if clashing[..count].iter().any(listed) {
-                return true;
+            records_left += BATCH_WALK_RECORDS;
+            for (done, &key) in clashing[..count].iter().enumerate() {
+                if records_left == 0 {
+                    let rest = clashing[done..count].iter().copied().chain(keys);
+                    // SAFETY: the same contract.
+                    return unsafe { self.any_listed(rest.collect(), clock) };
+                }
+                // SAFETY: the same contract.
+                for record in unsafe { self.walk(self.stripe_of(key), clock) } {
+                    if record.key == key {
+                        return true;
+                    }
+                    records_left = records_left.saturating_sub(1);
+                }
             }
         }
         false
     }
 
+    /// Walks each list once, however many of the keys share it.
+    ///
     /// # Safety
     /// `clock` is protected.
-    #[inline]
-    unsafe fn is_listed(&self, key: u64, clock: Clock) -> bool {
-        // SAFETY: the same contract.
-        unsafe { self.walk(self.stripe_of(key), clock) }.any(|record| record.key == key)
+    #[cold]
+    unsafe fn any_listed(&self, mut keys: Vec<u64>, clock: Clock) -> bool {
+        keys.retain(|&key| self.clashes(key, clock));
+        keys.sort_unstable_by_key(|&key| (self.stripe_of(key), key));
+        let mut stripes = keys.chunk_by(|&a, &b| self.stripe_of(a) == self.stripe_of(b));
+        stripes.any(|keys| {
+            // SAFETY: the same contract.
+            let mut walk = unsafe { self.walk(self.stripe_of(keys[0]), clock) };
+            walk.any(|record| keys.binary_search(&record.key).is_ok())
+        })
     }
 
     /// The records of `stripe` that are newer than `clock`, newest first.

@@ -4,6 +4,7 @@ pub(crate) mod access;
 pub(crate) mod borrowed;
 pub(crate) mod ending;
 pub(crate) mod gather;
+pub(crate) mod lookups;
 pub(crate) mod ordered;
 pub(crate) mod source;
 pub(crate) mod tx;

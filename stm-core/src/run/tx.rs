@@ -7,12 +7,11 @@ use super::borrowed::{ExclusiveMut, TxMut};
 use super::source::{Sink, Source, own_source};
 use super::view::View;
 use crate::adapter::Adapter;
-use crate::descriptor::encode::{Encoding, encode};
+use crate::descriptor::encode::encode;
 use crate::engine::shared::Shared;
 use crate::error::{Conflict, EncodeError};
 use crate::id::{Clock, ObjectId, RunId};
 use crate::scratch::{Part, Scratch};
-use crate::shape::depth::Depth;
 
 /// An optimistic run on a snapshot, on any thread.
 ///
@@ -35,7 +34,7 @@ use crate::shape::depth::Depth;
 pub struct Tx<'a> {
     view: View<'a>,
     shared: &'a Shared,
-    scratch: &'a mut Scratch,
+    scratch: InUse<'a>,
 }
 
 impl<'a> Tx<'a> {
@@ -45,7 +44,7 @@ impl<'a> Tx<'a> {
         Self {
             view: View::new(shared),
             shared,
-            scratch,
+            scratch: InUse(scratch),
         }
     }
 
@@ -76,25 +75,25 @@ impl<'a> Tx<'a> {
     /// Whether a read has given [`Conflict`]. If so the run cannot commit, whatever it did next.
     #[inline]
     pub fn conflicted(&self) -> bool {
-        self.scratch.conflicted.get()
+        self.scratch.0.conflicted.get()
     }
 
     /// The objects read so far, sorted and without repeats. A range of an ordered map appears as an
     /// object that every write to that map updates.
     pub fn read_set(&mut self) -> &[ObjectId] {
-        self.scratch.read_set()
+        self.scratch.0.read_set()
     }
 
     /// How many reads there are to certify. An object that was read twice may count twice.
     #[inline]
     pub fn read_count(&self) -> usize {
-        self.scratch.count(Part::read_count)
+        self.scratch.0.count(Part::read_count)
     }
 
     /// How many objects the run has written. With none there is nothing to commit.
     #[inline]
     pub fn update_count(&self) -> usize {
-        self.scratch.count(Part::update_count)
+        self.scratch.0.count(Part::update_count)
     }
 
     /// Whether the run removes an entry or an item, and leaves no more of them than it found.
@@ -102,9 +101,11 @@ impl<'a> Tx<'a> {
     pub fn is_shrinking(&self) -> bool {
         let added = self
             .scratch
+            .0
             .count(|it| it.pushed.len() + it.growth.max(0) as usize);
         let removed = self
             .scratch
+            .0
             .count(|it| it.popped as usize + (-it.growth).max(0) as usize);
         removed > 0 && removed >= added
     }
@@ -114,6 +115,7 @@ impl<'a> Tx<'a> {
         let too_old = self.clock() < self.shared.horizon() && self.update_count() > 0;
         let stale = || {
             self.scratch
+                .0
                 .touched
                 .borrow()
                 .iter()
@@ -129,7 +131,7 @@ impl<'a> Tx<'a> {
     fn is_stale(&self, index: u32) -> bool {
         let collection = &self.shared.collections[index as usize];
         if collection.is_ordered() && collection.dense_stripes.any_after(self.clock()) {
-            let scanned = self.scratch.parts[index as usize].ordered.scanned();
+            let scanned = self.scratch.0.parts[index as usize].ordered.scanned();
             let version = self.view.snapshot.version(collection);
             if version.later.wrote_in(&scanned) {
                 return true;
@@ -137,7 +139,7 @@ impl<'a> Tx<'a> {
         }
         collection.spaces().iter().any(|&space| {
             let stripes = collection.stripes(space);
-            let reads = &self.scratch.parts[index as usize].reads[space as usize];
+            let reads = &self.scratch.0.parts[index as usize].reads[space as usize];
             // SAFETY: our start is protected, and nothing is read while the keys are checked.
             unsafe { stripes.any_changed(reads.keys().iter().copied(), self.clock()) }
         })
@@ -168,35 +170,31 @@ impl<'a> Tx<'a> {
         adapter: Option<&Adapter>,
         out: &mut Vec<u8>,
     ) -> Result<(), EncodeError> {
-        self.encode_with(
-            Encoding {
-                exclusive: false,
-                depth: Depth::LIMITED,
-                adapter,
-            },
-            out,
-        )
-    }
-
-    pub(crate) fn encode_with(
-        &mut self,
-        encoding: Encoding<'_>,
-        out: &mut Vec<u8>,
-    ) -> Result<(), EncodeError> {
         encode(
             &self.shared.collections,
             self.clock(),
-            self.scratch,
-            encoding,
+            self.scratch.0,
+            adapter,
             out,
         )
     }
+
+    /// Gives up the snapshot, so that it holds back no freeing, and lends out the updates.
+    #[inline]
+    pub(crate) fn end_with<T>(self, commit: impl FnOnce(&mut Scratch) -> T) -> T {
+        let Self { view, scratch, .. } = self;
+        drop(view);
+        commit(scratch.0)
+    }
 }
 
-impl Drop for Tx<'_> {
+/// The scratch of a run, which is cleared when the run ends.
+struct InUse<'a>(&'a mut Scratch);
+
+impl Drop for InUse<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.scratch.clear();
+        self.0.clear();
     }
 }
 
@@ -219,7 +217,7 @@ impl Source for Tx<'_> {
     fn reading(&self) -> Reading<'_> {
         Reading {
             snapshot: &self.view.snapshot,
-            scratch: Some(self.scratch),
+            scratch: Some(self.scratch.0),
         }
     }
 }
@@ -229,7 +227,7 @@ impl Sink for Tx<'_> {
     fn writing(&mut self) -> Writing<'_> {
         Writing {
             snapshot: &self.view.snapshot,
-            scratch: self.scratch,
+            scratch: self.scratch.0,
         }
     }
 }

@@ -20,6 +20,7 @@ use super::depth::{Depth, TooDeep};
 pub(super) type Name = &'static str;
 
 /// A value that fails to serialise hashes as far as it got. Encoding it reports the failure.
+#[inline]
 pub(crate) fn fingerprint<T: Serialize + ?Sized>(value: &T) -> u64 {
     let mut state = State::new(Hashing);
     state.add(value);
@@ -27,6 +28,7 @@ pub(crate) fn fingerprint<T: Serialize + ?Sized>(value: &T) -> u64 {
 }
 
 /// The same as [`fingerprint`], unless the value goes deeper than `depth`.
+#[inline]
 pub(crate) fn fingerprint_within<T: Serialize>(value: &T, depth: Depth) -> Result<u64, TooDeep> {
     let mut state = State::new(Hashing);
     let _ = value.serialize(state.pass(depth));
@@ -34,6 +36,7 @@ pub(crate) fn fingerprint_within<T: Serialize>(value: &T, depth: Depth) -> Resul
 }
 
 /// The same as [`fingerprint`], and quick for a vector of bytes.
+#[inline]
 pub(crate) fn fingerprint_owned<T: Serialize + 'static>(value: &T) -> u64 {
     let Some(bytes) = (value as &dyn Any).downcast_ref::<Vec<u8>>() else {
         return fingerprint(value);
@@ -132,7 +135,7 @@ impl<P: Purpose> State<P> {
 
     #[inline]
     pub(super) fn add_bytes(&mut self, bytes: &[u8]) {
-        self.put(&(bytes.len() as u64).to_le_bytes());
+        self.add(&(bytes.len() as u64));
         self.put(bytes);
     }
 
@@ -204,10 +207,15 @@ impl<P: Purpose> Pass<'_, P> {
 }
 
 macro_rules! numbers {
-    ($($method:ident($type:ty)),+) => {$(
+    ($write:ident: $($method:ident($type:ty)),+) => {$(
         #[inline]
         fn $method(self, number: $type) -> Result<(), Error> {
-            self.state.put(&number.to_le_bytes());
+            // The same hash either way. The first is a few instructions when it is inlined.
+            if P::HASHES && cfg!(target_endian = "little") {
+                self.state.hasher.$write(number as _);
+            } else {
+                self.state.put(&number.to_le_bytes());
+            }
             Ok(())
         }
     )+};
@@ -224,16 +232,27 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
     type SerializeStructVariant = Fields<'a, P>;
     type SerializeMap = Unordered<'a, P>;
 
-    numbers! { serialize_u16(u16), serialize_u32(u32), serialize_u64(u64), serialize_u128(u128) }
-    numbers! { serialize_i16(i16), serialize_i32(i32), serialize_i64(i64), serialize_i128(i128) }
-    numbers! { serialize_i8(i8), serialize_f32(f32), serialize_f64(f64) }
+    numbers! { write_u8: serialize_u8(u8), serialize_i8(i8) }
+    numbers! { write_u16: serialize_u16(u16), serialize_i16(i16) }
+    numbers! { write_u32: serialize_u32(u32), serialize_i32(i32) }
+    numbers! { write_u64: serialize_u64(u64), serialize_i64(i64) }
 
     #[inline]
-    fn serialize_u8(self, byte: u8) -> Result<(), Error> {
-        if P::HASHES {
-            self.state.hasher.write_u8(byte);
-        }
-        Ok(())
+    fn serialize_u128(mut self, number: u128) -> Result<(), Error> {
+        self.part().serialize_u64(number as u64)?;
+        self.serialize_u64((number >> 64) as u64)
+    }
+
+    fn serialize_i128(self, number: i128) -> Result<(), Error> {
+        self.serialize_u128(number as u128)
+    }
+
+    fn serialize_f32(self, number: f32) -> Result<(), Error> {
+        self.serialize_u32(number.to_bits())
+    }
+
+    fn serialize_f64(self, number: f64) -> Result<(), Error> {
+        self.serialize_u64(number.to_bits())
     }
 
     fn serialize_bool(self, flag: bool) -> Result<(), Error> {
@@ -315,6 +334,7 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
         self.variant(owner, index, name)?.deeper(Depth::enter)
     }
 
+    #[inline]
     fn serialize_struct(self, owner: Name, _: usize) -> Result<Fields<'a, P>, Error> {
         Ok(Fields(self.deeper(Depth::enter)?, owner))
     }
@@ -336,7 +356,8 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
 
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result<(), Error> {
         let items = items.into_iter();
-        if !self.in_order && is_named::<I>("HashSet") {
+        // An empty set hashes as an empty sequence does.
+        if !self.in_order && items.size_hint().1 != Some(0) && is_named::<I>("HashSet") {
             let mut set = Unordered::new(self.deeper(Depth::enter)?);
             items.for_each(|item| set.add(&[], &item));
             return ser::SerializeMap::end(set);
@@ -370,6 +391,7 @@ macro_rules! in_order {
             type Ok = ();
             type Error = Error;
 
+            #[inline]
             fn $method<T: Serialize + ?Sized>(&mut self, $($name: Name,)? value: &T) -> Result<(), Error> {
                 value.serialize(self.part($($name)?))
             }

@@ -1,11 +1,13 @@
 //! The entries of a map whose keys have the same 64-bit fingerprint: nearly always one.
 
+use std::alloc::Layout;
 use std::borrow::Borrow;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::cells::cell_of;
 use super::codec::Owned;
 use super::encoding::{Unstorable, Value, round_trip};
 use super::reference::Ref;
@@ -13,24 +15,53 @@ use super::reference::Ref;
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Bucket<K, V> {
     first: (K, V),
-    others: Box<[(K, V)]>,
+    others: Others<(K, V)>,
+}
+
+/// A slice that is nearly always empty, in one word. It serialises as the slice does.
+struct Others<T>(Option<Box<Box<[T]>>>);
+
+impl<T> Others<T> {
+    #[inline]
+    fn new(items: Vec<T>) -> Self {
+        Self((!items.is_empty()).then(|| Box::new(items.into())))
+    }
+
+    #[inline]
+    fn as_slice(&self) -> &[T] {
+        self.0.as_deref().map_or(&[], |items| items)
+    }
+}
+
+impl<T: Serialize> Serialize for Others<T> {
+    #[inline]
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.as_slice().serialize(serializer)
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Others<T> {
+    #[inline]
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Vec::deserialize(deserializer).map(Self::new)
+    }
 }
 
 impl<K: Value + Eq, V: Value> Bucket<K, V> {
     pub(crate) fn single(key: K, value: V) -> Self {
         Self {
             first: (key, value),
-            others: Box::default(),
+            others: Others(None),
         }
     }
 
     #[inline]
     pub(crate) fn entries(&self) -> impl Iterator<Item = &(K, V)> {
-        std::iter::once(&self.first).chain(&self.others)
+        std::iter::once(&self.first).chain(self.others.as_slice())
     }
 
     pub(crate) fn len(&self) -> usize {
-        1 + self.others.len()
+        1 + self.others.as_slice().len()
     }
 
     #[inline]
@@ -38,9 +69,11 @@ impl<K: Value + Eq, V: Value> Bucket<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.entries()
-            .find(|entry| entry.0.borrow() == key)
-            .map(|entry| &entry.1)
+        if self.first.0.borrow() == key {
+            return Some(&self.first.1);
+        }
+        let mut others = self.others.as_slice().iter();
+        (others.find(|entry| entry.0.borrow() == key)).map(|entry| &entry.1)
     }
 
     /// A copy without `key`; `None` if nothing would be left.
@@ -54,7 +87,7 @@ impl<K: Value + Eq, V: Value> Bucket<K, V> {
         };
         Ok(Some(Self {
             first,
-            others: kept.collect::<Result<_, _>>()?,
+            others: Others::new(kept.collect::<Result<_, _>>()?),
         }))
     }
 
@@ -63,9 +96,10 @@ impl<K: Value + Eq, V: Value> Bucket<K, V> {
         let kept: Vec<_> = older
             .copies(|key| self.get(key).is_none())
             .collect::<Result<_, _>>()?;
+        let own = self.others.0.into_iter().flat_map(|others| *others);
         Ok(Self {
             first: self.first,
-            others: self.others.into_iter().chain(kept).collect(),
+            others: Others::new(own.chain(kept).collect()),
         })
     }
 
@@ -83,6 +117,10 @@ impl<K: Value + Eq, V: Value> Bucket<K, V> {
 ///
 /// Each word must stand for a live bucket of those types.
 pub(crate) trait Buckets: Send + Sync {
+    /// Like [`Codec::cell`](super::codec::Codec::cell). It takes no account of further entries.
+    fn cell(&self) -> Option<Layout> {
+        None
+    }
     unsafe fn len(&self, word: u64) -> u64;
     /// `newer`, with whatever entries of `older` it does not replace.
     unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unstorable>;
@@ -95,6 +133,10 @@ pub(crate) fn buckets_of<K: Value + Eq, V: Value>() -> Arc<dyn Buckets> {
 struct Typed<K, V>(PhantomData<fn(K) -> V>);
 
 impl<K: Value + Eq, V: Value> Buckets for Typed<K, V> {
+    fn cell(&self) -> Option<Layout> {
+        cell_of::<Bucket<K, V>, (K, V)>()
+    }
+
     unsafe fn len(&self, word: u64) -> u64 {
         // SAFETY: the caller vouches for the word.
         unsafe { Ref::<Bucket<K, V>>::from_word(word) }.len() as u64

@@ -1,14 +1,17 @@
 //! Handling a collection's words without knowing their type.
 
+use std::alloc::Layout;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
 use std::sync::LazyLock;
 
+use super::cells::{Cells, cell_of};
 use super::encoding::{self, Unstorable, Value};
 use super::inline::{is_inline, pack, with_inline_types};
-use super::reference::{Boxed, Ref};
+use super::reference::{Boxed, POOLED, Ref};
+use crate::pool::Pool;
 use crate::shape::depth::Depth;
 use crate::shape::fingerprint::fingerprint_owned;
 use crate::shape::plan::Plan;
@@ -20,10 +23,35 @@ pub(super) const IN_WORD: u64 = 1;
 
 /// The operations on the words of one value type.
 ///
-/// The unsafe ones need a word that stands for a live value of that type.
+/// The unsafe ones need a word that stands for a live value of that type. Those that take `cells`
+/// are for the writer: the cells must be those of a collection of that type, and only the writer
+/// may drop the result.
 pub(crate) trait Codec: Send + Sync {
     fn is_boxed(&self) -> bool;
     fn decode(&self, input: &mut Input<'_>) -> Option<Owned>;
+    /// The layout of its values, if they belong in a pool.
+    fn cell(&self) -> Option<Layout> {
+        None
+    }
+    /// Decodes a value that is to be stored.
+    unsafe fn decode_into(&self, _cells: &Cells, _input: &mut Input<'_>) -> Option<Stored> {
+        None
+    }
+    /// Does the work of [`Codec::encode_checked`] and then of [`Codec::decode_into`], but decodes
+    /// only once.
+    unsafe fn copy_into(
+        &self,
+        _cells: &Cells,
+        _word: u64,
+        _depth: Depth,
+        _out: &mut Vec<u8>,
+    ) -> Result<Stored, Unstorable> {
+        Err(Unstorable::Decode)
+    }
+    /// Moves a value that the caller owns, if it belongs in the pool, and returns its word.
+    unsafe fn move_into(&self, _cells: &Cells, word: u64) -> u64 {
+        word
+    }
     /// Decodes a value that was written in another shape.
     fn resolve(&self, plan: &Plan, input: &mut Input<'_>) -> Result<Owned, ValueError>;
     unsafe fn encode(&self, word: u64, out: &mut Vec<u8>) -> Result<(), Unstorable>;
@@ -38,6 +66,12 @@ pub(crate) trait Codec: Send + Sync {
     unsafe fn digest(&self, word: u64) -> u64;
     /// The word must not be used again.
     unsafe fn free(&self, word: u64);
+}
+
+/// A value that has come out of the decoder, and what it adds to the store's digest.
+pub(crate) struct Stored {
+    pub(crate) value: Owned,
+    pub(crate) digest: u64,
 }
 
 pub(crate) fn codec_of<T: Value>() -> &'static dyn Codec {
@@ -68,6 +102,51 @@ impl<T: Value> Codec for Typed<T> {
         let before = input.0.len();
         let value = encoding::decode::<T>(input)?;
         Some(Owned::sized(value, before - input.0.len()))
+    }
+
+    fn cell(&self) -> Option<Layout> {
+        cell_of::<T, T>().filter(|_| self.is_boxed())
+    }
+
+    unsafe fn decode_into(&self, cells: &Cells, input: &mut Input<'_>) -> Option<Stored> {
+        let before = input.0.len();
+        let value = encoding::decode::<T>(input)?;
+        let digest = digest_of(&value);
+        // SAFETY: the same contract.
+        let value = unsafe { Owned::in_cell(cells, value, before - input.0.len()) };
+        Some(Stored { value, digest })
+    }
+
+    unsafe fn copy_into(
+        &self,
+        cells: &Cells,
+        word: u64,
+        depth: Depth,
+        out: &mut Vec<u8>,
+    ) -> Result<Stored, Unstorable> {
+        // SAFETY: the same contract.
+        unsafe {
+            let (value, start) = (Ref::<T>::from_word(word), out.len());
+            if encoding::always_round_trips::<T>() {
+                encoding::encode::<T>(&value, out)?;
+                let stored = self.decode_into(cells, &mut Input(&out[start..]));
+                return stored.ok_or(Unstorable::Decode);
+            }
+            let (value, digest) = encoding::encode_checked::<T>(&value, depth, out)?;
+            let value = Owned::in_cell(cells, value, out.len() - start);
+            Ok(Stored { value, digest })
+        }
+    }
+
+    unsafe fn move_into(&self, cells: &Cells, word: u64) -> u64 {
+        // SAFETY: the same contract. A word that is neither in place nor pooled is a box.
+        unsafe {
+            let is_box = self.is_boxed() && word & POOLED == 0;
+            match is_box.then(|| cells.take()).flatten() {
+                Some(cell) => pooled(cell, unbox::<T>(word).value),
+                None => word,
+            }
+        }
     }
 
     fn resolve(&self, plan: &Plan, input: &mut Input<'_>) -> Result<Owned, ValueError> {
@@ -102,36 +181,73 @@ impl<T: Value> Codec for Typed<T> {
 
     unsafe fn digest(&self, word: u64) -> u64 {
         // SAFETY: the caller vouches for the word.
-        unsafe { Ref::<T>::from_word(word) }
-            .into_borrowed()
-            .map_or(word, fingerprint_owned)
+        (unsafe { Ref::<T>::from_word(word) }.into_borrowed()).map_or(word, fingerprint_owned)
     }
 
     unsafe fn free(&self, word: u64) {
-        if !is_inline::<T>() {
-            let boxed = ptr::with_exposed_provenance_mut::<Boxed<T>>(word as usize);
-            // SAFETY: `Owned::sized` made the word from such a box, and the caller gives it up.
-            let boxed = unsafe { Box::from_raw(boxed) };
-            // When a value is freed depends on local readers, so its destructor must decide
-            // nothing. The panic hook has reported it.
-            let _ = catch_unwind(AssertUnwindSafe(|| drop(boxed)));
+        if is_inline::<T>() {
+            return;
+        }
+        // When a value is freed depends on local readers, so its destructor must decide nothing.
+        // The panic hook has reported it.
+        // SAFETY: the caller gives the word up, and a pooled one is freed by the writer.
+        unsafe {
+            if word & POOLED == 0 {
+                let boxed = unbox::<T>(word);
+                let _ = catch_unwind(AssertUnwindSafe(|| drop(boxed)));
+            } else {
+                let cell = cell_at(word);
+                let _ = catch_unwind(AssertUnwindSafe(|| cell.cast::<T>().drop_in_place()));
+                Pool::give_back(cell);
+            }
         }
     }
 }
 
-/// About how much memory a boxed value holds.
-///
-/// # Safety
-/// `word` stands for a live value of a boxed type.
-pub(crate) unsafe fn boxed_size_bytes(word: u64) -> u64 {
-    if word & IN_WORD != 0 {
-        return 0;
-    }
-    // SAFETY: every `Boxed<T>` and every raw allocation begins with its size.
-    unsafe { *ptr::with_exposed_provenance::<usize>(word as usize) as u64 }
+#[inline]
+fn digest_of<T: Value>(value: &T) -> u64 {
+    pack(value).unwrap_or_else(|| fingerprint_owned(value))
 }
 
-/// A value that is not in the store yet, as a word that frees it when dropped.
+/// # Safety
+/// [`Owned::sized`] made the word from a box, and the caller gives it up.
+#[inline]
+unsafe fn unbox<T>(word: u64) -> Box<Boxed<T>> {
+    // SAFETY: the same contract.
+    unsafe { Box::from_raw(ptr::with_exposed_provenance_mut(word as usize)) }
+}
+
+/// # Safety
+/// The cell has just been taken from a pool of `T`s.
+#[inline]
+unsafe fn pooled<T>(cell: *mut u8, value: T) -> u64 {
+    // SAFETY: so it has aligned room for one.
+    unsafe { cell.cast::<T>().write(value) };
+    cell.expose_provenance() as u64 | POOLED
+}
+
+#[inline]
+fn cell_at(word: u64) -> *mut u8 {
+    ptr::with_exposed_provenance_mut((word - POOLED) as usize)
+}
+
+/// About how much memory a value that is not stored in place holds.
+///
+/// # Safety
+/// `word` stands for a live value of a boxed type. If it is pooled, the caller is the writer.
+#[inline]
+pub(crate) unsafe fn boxed_size_bytes(word: u64) -> u64 {
+    // SAFETY: the same contract. Every `Boxed<T>` and every raw allocation begins with its size.
+    unsafe {
+        match word & (IN_WORD | POOLED) {
+            0 => *ptr::with_exposed_provenance::<usize>(word as usize) as u64,
+            POOLED => Pool::cell_bytes(cell_at(word)) as u64,
+            _ => 0,
+        }
+    }
+}
+
+/// A value that no collection holds, as a word that frees it when dropped.
 pub(crate) struct Owned {
     word: u64,
     codec: &'static dyn Codec,
@@ -157,8 +273,23 @@ impl Owned {
     }
 
     /// # Safety
-    /// The word is a live value of the codec's type, which nobody else will free.
-    pub(super) unsafe fn from_word(word: u64, codec: &'static dyn Codec) -> Self {
+    /// The caller is the writer, and drops the result itself. The cells are for `T`s.
+    #[inline]
+    unsafe fn in_cell<T: Value>(cells: &Cells, value: T, encoded_bytes: usize) -> Self {
+        // SAFETY: the same contract.
+        unsafe {
+            match (!is_inline::<T>()).then(|| cells.take()).flatten() {
+                Some(cell) => Self::from_word(pooled(cell, value), codec_of::<T>()),
+                None => Self::sized(value, encoded_bytes),
+            }
+        }
+    }
+
+    /// # Safety
+    /// The word is a live value of the codec's type, which nobody else will free. If it is pooled,
+    /// the writer drops the result.
+    #[inline]
+    pub(crate) unsafe fn from_word(word: u64, codec: &'static dyn Codec) -> Self {
         Self { word, codec }
     }
 

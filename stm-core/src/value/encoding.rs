@@ -81,7 +81,12 @@ impl postcard::ser_flavors::Flavor for Append<'_> {
 
     #[inline]
     fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        self.0.extend_from_slice(bytes);
+        // Most calls bring a varint, for which `memcpy` costs more than the loop.
+        if bytes.len() <= 10 {
+            bytes.iter().for_each(|&byte| self.0.push(byte));
+        } else {
+            self.0.extend_from_slice(bytes);
+        }
         Ok(())
     }
 
@@ -121,12 +126,13 @@ pub(crate) fn always_round_trips<T: Value>() -> bool {
         || [TypeId::of::<String>(), TypeId::of::<Vec<u8>>()].contains(&TypeId::of::<T>())
 }
 
-/// Appends `value`, and returns what the encoding decodes to if nothing was lost on the way.
+/// Appends `value`. If nothing is lost on the way, returns what that decodes to and its fingerprint.
+#[inline]
 pub(crate) fn encode_checked<T: Value>(
     value: &T,
     depth: Depth,
     out: &mut Vec<u8>,
-) -> Result<T, Unstorable> {
+) -> Result<(T, u64), Unstorable> {
     // This comes first, because only it stops before a deep value overflows the stack.
     let expected = fingerprint_within(value, depth)?;
     let start = out.len();
@@ -136,7 +142,7 @@ pub(crate) fn encode_checked<T: Value>(
         .filter(|_| input.is_empty())
         .ok_or(Unstorable::Decode)?;
     if fingerprint(&decoded) == expected {
-        Ok(decoded)
+        Ok((decoded, expected))
     } else {
         Err(Unstorable::Changed)
     }
@@ -144,7 +150,7 @@ pub(crate) fn encode_checked<T: Value>(
 
 /// `value` as another replica would get it. It also serves as `Clone` for types that lack it.
 pub(crate) fn round_trip<T: Value>(value: &T) -> Result<T, Unstorable> {
-    encode_checked(value, Depth::UNLIMITED, &mut Vec::new())
+    encode_checked(value, Depth::UNLIMITED, &mut Vec::new()).map(|(copy, _)| copy)
 }
 
 /// An initial value as the store may hold it.

@@ -6,6 +6,9 @@ use std::ops::Deref;
 
 use super::inline::unpack;
 
+/// Marks the address of a bare value in a pool. Any other address is that of a [`Boxed`].
+pub(super) const POOLED: u64 = 2;
+
 /// What a word points to when its value does not fit in it.
 #[repr(C)]
 pub(super) struct Boxed<T> {
@@ -50,9 +53,12 @@ impl<'r, T: 'static> Ref<'r, T> {
     #[inline]
     pub(crate) unsafe fn from_word(word: u64) -> Self {
         Self::inline(word).unwrap_or_else(|| {
-            let boxed = std::ptr::with_exposed_provenance::<Boxed<T>>(word as usize);
-            // SAFETY: a `T` that is not stored in place is boxed, and the caller keeps it alive.
-            Self::borrowed(unsafe { &(*boxed).value })
+            let address = match word & POOLED {
+                0 => word as usize + std::mem::offset_of!(Boxed<T>, value),
+                _ => (word - POOLED) as usize,
+            };
+            // SAFETY: a `T` that is not stored in place is there, and the caller keeps it alive.
+            Self::borrowed(unsafe { &*std::ptr::with_exposed_provenance(address) })
         })
     }
 

@@ -30,6 +30,8 @@ mod hash;
 mod id;
 #[path = "../../src/layout.rs"]
 mod layout;
+#[path = "../../src/pool.rs"]
+mod pool;
 #[path = "../../src/read_log.rs"]
 mod read_log;
 #[path = "../../src/run/mod.rs"]

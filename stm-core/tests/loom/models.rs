@@ -222,7 +222,7 @@ fn changed_since_touches_no_freed_record() {
     });
 }
 
-/// Keys of the first shard, which is copied when it gets a fourth.
+/// Keys of the first shard. It gets a fourth by a copy, which is made of pages.
 fn key(n: usize) -> u64 {
     (0..)
         .filter(|&key| shard_of(hash_of(key)) == 0)
@@ -246,6 +246,50 @@ fn a_map_read_survives_the_copying_of_its_shard() {
                 (view.clock() == Clock(1)).then_some(8)
             );
             assert_eq!(map.get(&view, &key(0)), Some(7));
+        });
+        script.play(&mut writer);
+        reader.join().unwrap();
+    });
+}
+
+#[test]
+fn a_map_read_survives_the_reuse_of_its_slot_and_of_its_cell() {
+    check(2, || {
+        let declare = |schema: &mut Schema| schema.map_with("map", || [(key(0), (0_u64, 0_u64))]);
+        // The second commit puts its value where the first has freed one.
+        let script = Script::new(2, declare, |map, tx, n| {
+            map.remove(tx, &key(n as usize - 1)).unwrap();
+            map.insert(tx, key(n as usize), (n, n));
+        });
+        let mut schema = forgetful();
+        let map = declare(&mut schema);
+        let mut writer = schema.build().unwrap();
+        let reader = reader(&writer, move |store| {
+            let view = store.view();
+            let n = view.clock().0;
+            let value = map.get_ref(&view, &key(n as usize));
+            // A step at which the writer can go on, while the value is borrowed.
+            store.clock();
+            assert_eq!(value.as_deref(), Some(&(n, n)));
+        });
+        script.play(&mut writer);
+        reader.join().unwrap();
+    });
+}
+
+#[test]
+fn a_batched_read_keeps_the_pages_of_a_replaced_shard() {
+    check(1, || {
+        let declare =
+            |schema: &mut Schema| schema.map_with("map", || (0..6).map(|n| (key(n), n as u64)));
+        let script = Script::new(1, declare, |map, tx, _| map.insert(tx, key(6), 6));
+        let mut schema = forgetful();
+        let map = declare(&mut schema);
+        let mut writer = schema.build().unwrap();
+        let reader = reader(&writer, move |store| {
+            let view = store.view();
+            let values: Vec<_> = map.get_many(&view, [key(5), key(6)]).collect();
+            assert_eq!(values, [Some(5), (view.clock() == Clock(1)).then_some(6)]);
         });
         script.play(&mut writer);
         reader.join().unwrap();

@@ -2,6 +2,9 @@
 //!
 //! Freeing memory counts as a write to it, so loom reports a read that is not ordered before it.
 
+#[path = "../../src/platform/chunk.rs"]
+pub(crate) mod chunk;
+
 use std::ops::Deref;
 
 pub(crate) use loom::sync::Arc;
@@ -10,6 +13,8 @@ pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicU64, fence};
 pub(crate) const ARRAY_STRIPE_BITS_MAX: u32 = 1;
 pub(crate) const TABLE_STRIPE_BITS: u32 = 2;
 pub(crate) const SHARD_BITS: u32 = 2;
+pub(crate) const PAGE_LINES: usize = 2;
+pub(crate) const UNPOOLED_VALUES: u32 = 0;
 pub(crate) const CHUNK_RECORDS: usize = 1;
 pub(crate) const BLOCK_THREADS: usize = 1;
 pub(crate) const THREAD_SLOTS: usize = 1;
@@ -24,6 +29,8 @@ pub(crate) fn placement_seed() -> u64 {
 }
 
 pub(crate) fn prefetch(_word: &AtomicU64) {}
+
+pub(crate) fn prefetch_address(_address: u64) {}
 
 pub(crate) struct UnsafeCell<T>(loom::cell::UnsafeCell<T>);
 

@@ -5,6 +5,7 @@ mod checkpoints;
 mod collections;
 mod garbage;
 mod indexes;
+mod maps;
 mod memory;
 mod model;
 mod ordered;
