@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::adapter::Adapter;
+use crate::checkpoint::indexes::Flaw;
 use crate::descriptor::certify::{Section, certify};
 use crate::descriptor::encode::{Copies, Encoding, encode_updates};
 use crate::descriptor::stage::{Next, Staged, stage};
@@ -40,6 +41,7 @@ pub(crate) struct Committer {
     adapter: Option<std::sync::Arc<Adapter>>,
     /// The collections do not hold the contents that the followed layout began with.
     pub(crate) needs_checkpoint: bool,
+    pub(crate) index_flaws: Vec<Flaw>,
     limits: Limits,
     /// There may be more to free within those limits.
     has_backlog: bool,
@@ -61,6 +63,7 @@ impl Committer {
             last_updates: Vec::new(),
             adapter: None,
             needs_checkpoint: false,
+            index_flaws: Vec::new(),
             limits: Limits::default(),
             has_backlog: false,
             updates_until_refresh: REFRESH_UPDATES,

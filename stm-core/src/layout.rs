@@ -33,7 +33,7 @@ pub struct CollectionLayout {
 }
 
 /// How a collection was declared.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum CollectionKind {
     /// A [`Var`](crate::Var).
@@ -52,7 +52,12 @@ pub enum CollectionKind {
     /// An [`OrderedMap`](crate::OrderedMap).
     OrderedMap,
     /// An [`Index`](crate::Index). Its key is a pair of the index key and the key in its map.
-    Index,
+    Index {
+        /// The name of the map that it indexes.
+        map: String,
+        /// Whether it refuses equal index keys.
+        is_unique: bool,
+    },
 }
 
 /// A key or value type.
@@ -114,7 +119,7 @@ impl CollectionLayout {
 
     /// How it was declared.
     pub fn kind(&self) -> CollectionKind {
-        self.kind
+        self.kind.clone()
     }
 
     /// It starts at 1, and each migration adds one.
@@ -184,19 +189,23 @@ impl CollectionLayout {
 }
 
 impl CollectionKind {
-    pub(crate) fn has_keys(self) -> bool {
-        matches!(self, Self::Map | Self::OrderedMap | Self::Index)
+    pub(crate) fn has_keys(&self) -> bool {
+        matches!(self, Self::Map | Self::OrderedMap | Self::Index { .. })
     }
 
-    pub(crate) fn engine_kind(self, hashed: bool) -> Kind {
-        match self {
+    pub(crate) fn is_index(&self) -> bool {
+        matches!(self, Self::Index { .. })
+    }
+
+    pub(crate) fn engine_kind(&self, hashed: bool) -> Kind {
+        match *self {
             Self::Var => Kind::Array { len: 1 },
             Self::Array { len } => Kind::Array {
                 len: len.try_into().unwrap_or(usize::MAX),
             },
             Self::Map | Self::Heap => Kind::Map { hashed },
             Self::Queue => Kind::Queue,
-            Self::OrderedMap | Self::Index => Kind::Ordered,
+            Self::OrderedMap | Self::Index { .. } => Kind::Ordered,
         }
     }
 }
@@ -314,7 +323,14 @@ impl fmt::Display for CollectionKind {
             Self::Heap => f.write_str("heap"),
             Self::Queue => f.write_str("queue"),
             Self::OrderedMap => f.write_str("ordered map"),
-            Self::Index => f.write_str("index"),
+            Self::Index {
+                map,
+                is_unique: false,
+            } => write!(f, "index of `{map}`"),
+            Self::Index {
+                map,
+                is_unique: true,
+            } => write!(f, "unique index of `{map}`"),
         }
     }
 }

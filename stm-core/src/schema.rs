@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::changes::{Changes, Contents};
 use crate::engine::collection::{Collection, Declaration, MAP_LEN};
-use crate::engine::ordered::indexer::{Duplicates, Indexer, Rows};
+use crate::engine::ordered::indexer::{Indexer, Rows};
 use crate::error::{EncodeError, SchemaError};
 use crate::id::SchemaId;
 use crate::layout::CollectionKind;
@@ -159,7 +159,10 @@ impl Schema {
             "the map of index `{name}` was declared in another schema"
         );
         let handle = self.declare_sorted::<R, (), _>(name, std::iter::empty);
-        self.contents[handle.index as usize].kind = CollectionKind::Index;
+        self.contents[handle.index as usize].kind = CollectionKind::Index {
+            map: self.declared[map.index as usize].name.to_string(),
+            is_unique,
+        };
         self.declared[handle.index as usize].is_index = true;
         let indexer = Arc::new(Indexer {
             handle,
@@ -245,30 +248,6 @@ impl Schema {
         };
         let fill = self.initialisers.get(index).ok_or_else(unknown)?;
         fill(collection).map_err(|unstorable| unstorable.in_collection(name).into())
-    }
-
-    /// Fills the empty indexes that `is_wanted` picks, once their maps have their contents.
-    pub(crate) fn build_indexes(
-        &self,
-        collections: &mut [Collection],
-        duplicates: Duplicates,
-        is_wanted: impl Fn(u32) -> bool,
-    ) -> Result<(), SchemaError> {
-        for (position, declared) in self.declared.iter().enumerate() {
-            for indexer in declared
-                .indexers
-                .iter()
-                .filter(|it| is_wanted(it.handle.index))
-            {
-                let pair = collections.get_disjoint_mut([position, indexer.handle.index as usize]);
-                let [map, index] = pair.expect("an index is declared after its map");
-                assert!(Arc::ptr_eq(&map.declared.name, &declared.name));
-                // SAFETY: the collections are this schema's, in its order.
-                let built = unsafe { indexer.build(map, index, duplicates) };
-                built.map_err(|unstorable| unstorable.in_collection(index.name()))?;
-            }
-        }
-        Ok(())
     }
 }
 

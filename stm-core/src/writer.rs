@@ -8,7 +8,6 @@ use crate::checkpoint::write::Checkpoint;
 use crate::committer::Committer;
 use crate::descriptor::certify::prefetch;
 use crate::engine::history::History;
-use crate::engine::ordered::indexer::Duplicates;
 use crate::engine::shared::Shared;
 use crate::error::{Conflict, DescriptorError, EncodeError, RestoreError, SchemaError};
 use crate::exclusive::Exclusive;
@@ -46,7 +45,9 @@ impl Schema {
     pub fn build(self) -> Result<Writer, SchemaError> {
         let mut collections = self.allocate()?;
         (0..collections.len()).try_for_each(|index| self.initialise(&mut collections, index))?;
-        self.build_indexes(&mut collections, Duplicates::Refuse, |_| true)?;
+        if let Some(flaw) = self.build_indexes(&mut collections, |_| true).pop() {
+            return Err(SchemaError::InitialValue(flaw.into()));
+        }
         let shared = Shared::new(self.id, collections);
         let committer = Committer::new(shared, History::default(), self.horizon_updates, 0);
         Ok(Writer::new(self, committer))

@@ -2,6 +2,7 @@
 //!
 //! `docs/objects.md` gives the format.
 
+pub(crate) mod indexes;
 mod list;
 pub(crate) mod read;
 pub(crate) mod restore;

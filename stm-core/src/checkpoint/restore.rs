@@ -10,7 +10,6 @@ use crate::adapter::{Adapter, Form};
 use crate::committer::Committer;
 use crate::engine::collection::{Collection, Kind};
 use crate::engine::history::History;
-use crate::engine::ordered::indexer::Duplicates;
 use crate::engine::shared::Shared;
 use crate::error::{Malformed, RestoreError};
 use crate::id::{Clock, ObjectId, Space};
@@ -19,6 +18,22 @@ use crate::value::key::{Key, object_key, put_key};
 
 /// With an adapter the checkpoint is of its layout, which the new store follows too.
 pub(crate) fn restore(
+    schema: &Schema,
+    adapter: Option<&Arc<Adapter>>,
+    input: &mut dyn Read,
+) -> Result<Committer, RestoreError> {
+    restore_from(Origin::Outside, schema, adapter, input)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    Outside,
+    /// Its indexes are not checked, since a refusal at a switch would stop all replicas at once.
+    OwnStore,
+}
+
+fn restore_from(
+    origin: Origin,
     schema: &Schema,
     adapter: Option<&Arc<Adapter>>,
     input: &mut dyn Read,
@@ -53,15 +68,17 @@ pub(crate) fn restore(
         must_reread |= matches!(form(index as u32), Form::Older(_));
     }
     let is_missing = |index| is_new[index as usize] && form(index).is_listed();
-    schema.build_indexes(&mut shared.collections, Duplicates::Keep, is_missing)?;
+    let is_checked = |index| !is_new[index as usize] && origin == Origin::Outside;
+    let mut index_flaws = schema.check_indexes(&mut shared.collections, is_checked)?;
+    index_flaws.extend(schema.build_indexes(&mut shared.collections, is_missing));
     shared.publish(header.clock, header.horizon);
     let mut committer = Committer::new(shared, history, header.horizon_updates, header.digest);
     committer.set_adapter(adapter.cloned());
     if must_reread {
-        reread(schema, &committer)
-    } else {
-        Ok(committer)
+        committer = reread(schema, &committer)?;
     }
+    committer.index_flaws = index_flaws;
+    Ok(committer)
 }
 
 /// Copies a store by way of a checkpoint. Initial contents so lose what the followed layout lacks,
@@ -69,7 +86,12 @@ pub(crate) fn restore(
 pub(crate) fn reread(schema: &Schema, committer: &Committer) -> Result<Committer, RestoreError> {
     let mut bytes = Vec::new();
     Checkpoint::new(committer).write_to(&mut bytes)?;
-    restore(schema, committer.adapter(), &mut &bytes[..])
+    restore_from(
+        Origin::OwnStore,
+        schema,
+        committer.adapter(),
+        &mut &bytes[..],
+    )
 }
 
 /// The heading must have the collection's kind.

@@ -31,6 +31,8 @@ pub struct Checkpoint {
     horizon_updates: u64,
     digest: u64,
     records: Records,
+    /// The collections that it holds, in the order of their names.
+    listed: Vec<u32>,
     /// By collection, the keys that the records of an ordered map stand for.
     written: Vec<Option<Later>>,
     adapter: Option<std::sync::Arc<Adapter>>,
@@ -41,7 +43,14 @@ impl Checkpoint {
     pub(crate) fn new(committer: &Committer) -> Self {
         let shared = committer.shared();
         let (clock, pin) = shared.snapshot();
+        let adapter = committer.adapter().cloned();
+        // A restore builds the indexes that are left out.
+        let is_listed = |&index: &u32| {
+            Adapter::form(adapter.as_deref(), index).is_listed()
+                && !shared.collections[index as usize].is_stale()
+        };
         Self {
+            listed: shared.by_name.iter().copied().filter(is_listed).collect(),
             shared: shared.clone(),
             pin: pin.detach(),
             clock,
@@ -58,7 +67,7 @@ impl Checkpoint {
                         .cloned()
                 })
                 .collect(),
-            adapter: committer.adapter().cloned(),
+            adapter,
             is_known: !committer.needs_checkpoint,
         }
     }
@@ -90,12 +99,8 @@ impl Checkpoint {
         // SAFETY: the pin holds the snapshot until we are dropped.
         let snapshot = unsafe { Snapshot::new(&self.shared, self.clock) };
         let form = |index| Adapter::form(self.adapter.as_deref(), index);
-        let mut listed = self.shared.by_name.to_vec();
-        listed.retain(|&index| form(index).is_listed());
-        // A restore builds the indexes that are left out.
-        listed.retain(|&index| !self.shared.collections[index as usize].is_stale());
         let mut list = ListWriter::new(out);
-        for &index in &listed {
+        for &index in &self.listed {
             put_heading(
                 list.item()?,
                 &snapshot,
@@ -103,7 +108,7 @@ impl Checkpoint {
             );
         }
         list.end()?;
-        for &index in &listed {
+        for &index in &self.listed {
             write_contents(
                 &mut list,
                 &snapshot,
@@ -111,13 +116,13 @@ impl Checkpoint {
                 form(index),
             )?;
         }
-        self.write_log(&mut list, &listed)
+        self.write_log(&mut list)
     }
 
-    fn write_log(&self, list: &mut ListWriter<'_>, listed: &[u32]) -> io::Result<()> {
-        let mut ranks = vec![0; self.shared.by_name.len()];
-        for (rank, &index) in (0_u64..).zip(listed) {
-            ranks[index as usize] = rank;
+    fn write_log(&self, list: &mut ListWriter<'_>) -> io::Result<()> {
+        let mut ranks = vec![None; self.shared.by_name.len()];
+        for (rank, &index) in (0_u64..).zip(&self.listed) {
+            ranks[index as usize] = Some(rank);
         }
         let written = self.written.iter();
         let mut keys: Vec<_> = written.map(|it| it.as_ref().map(Later::keys)).collect();
@@ -127,12 +132,12 @@ impl Checkpoint {
             .positions()
             .map(|position| self.records.get(position));
         for record in records.filter(|record| record.clock > self.horizon) {
+            let Some(rank) = ranks[record.collection as usize] else {
+                continue;
+            };
             let item = list.item()?;
             put_varint(item, record.clock.0 - last.0);
-            put_varint(
-                item,
-                ranks[record.collection as usize] << 1 | record.space as u64,
-            );
+            put_varint(item, rank << 1 | record.space as u64);
             match &mut keys[record.collection as usize] {
                 Some(keys) if record.space == Space::Sparse => {
                     let key = keys.next().expect("each record was logged with its key");

@@ -71,6 +71,14 @@ impl Schema {
     /// [`version`](Schema::version), so that it is built again. The limits on the keys of an ordered
     /// map apply to an index key and the entry's own key together.
     ///
+    /// Only an [`OrderedMap`] can have indexes, so declare one in place of a [`Map`](crate::Map):
+    ///
+    /// ```compile_fail,E0308
+    /// let mut schema = htr_stm_core::Schema::new();
+    /// let emails = schema.map::<u64, String>("emails");
+    /// schema.index("by email", emails, |_: &u64, email: &String| email.clone());
+    /// ```
+    ///
     /// # Panics
     /// If `map` is from another schema.
     pub fn index<I: Value + Ord + Clone, K: Value + Ord + Clone, V: Value>(
@@ -85,6 +93,8 @@ impl Schema {
 
     /// Like [`Schema::index`], but an insert that gives an entry the index key of another fails the
     /// commit with an [`EncodeError`](crate::EncodeError).
+    ///
+    /// If it is added to stored entries that have equal index keys, they all stay.
     pub fn unique_index<I: Value + Ord + Clone, K: Value + Ord + Clone, V: Value>(
         &mut self,
         name: &str,
@@ -151,6 +161,16 @@ impl<I: Value + Ord + Clone, K: Value + Ord + Clone, V: Value> Index<I, K, V> {
         finish_read::<R, _>(Ok(self.scan(run, Span::of_prefix(prefix, P::IS_OPEN))))
     }
 
+    /// Reads the whole map, and gives the keys of the entries that the index leaves out.
+    ///
+    /// These were stored before the index was added, and its function panics for them or gives a key
+    /// that cannot be stored. An entry enters the index once it is given a value that has a key.
+    pub fn omitted<R: Read>(&self, run: &R) -> ReadResult<R, Vec<K>> {
+        let map = self.map.reader(run);
+        let omitted = self.computed_rows(&map).filter(|(_, row)| row.is_none());
+        finish_read::<R, _>(Ok(omitted.map(|(key, _)| stored_key(key)).collect()))
+    }
+
     fn scan<'r>(&self, run: &'r impl Read, span: Span) -> IndexRange<'r, I, K, V> {
         let (index, map) = (
             run.source().reading().open(self.handle),
@@ -164,19 +184,25 @@ impl<I: Value + Ord + Clone, K: Value + Ord + Clone, V: Value> Index<I, K, V> {
         IndexRange { rows, map, keys }
     }
 
-    /// An entry whose row cannot be stored is left out. It will keep the index from being built.
     #[cold]
     fn compute(&self, map: &Reader<'_, V, Sorted>, span: &Span) -> Vec<Key> {
+        let rows = self.computed_rows(map).filter_map(|(_, row)| row);
+        let mut rows = Vec::from_iter(rows.filter(|row| span.contains(row)));
+        rows.sort_unstable();
+        rows
+    }
+
+    /// Reads the whole map, and gives each key with its row.
+    fn computed_rows<'r>(
+        &self,
+        map: &Reader<'r, V, Sorted>,
+    ) -> impl Iterator<Item = (&'r [u64], Option<Key>)> {
         let mut indexers = map.indexers().iter();
         let indexer = indexers.find(|indexer| indexer.handle.index == self.handle.index);
         let indexer = indexer.expect("the index was declared for this map");
-        let (mut entries, mut keys) = (map.scan(Span::all()), Vec::new());
-        while let Some((key, value)) = entries.step(false) {
-            let key = indexer.rows.of(key, &*value).map(|row| row.key);
-            keys.extend(key.ok().filter(|key| span.contains(key)));
-        }
-        keys.sort_unstable();
-        keys
+        let mut entries = map.scan(Span::all());
+        std::iter::from_fn(move || entries.step(false))
+            .map(|(key, value)| (key, indexer.rows.of_stored(key, &*value).ok()))
     }
 }
 

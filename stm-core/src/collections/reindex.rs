@@ -7,8 +7,14 @@ use crate::shape::depth::Depth;
 use crate::value::encoding::{Unstorable, Value, always_round_trips, encode_checked};
 use crate::value::key::{Key, KeyError};
 
-/// The row that an index loses, and the one that it gains.
-type Change = [Option<Key>; 2];
+/// What one write does to one index.
+struct Change {
+    index: Handle<(), Sorted>,
+    /// It goes even if the write is refused: the run goes on, and a loop over the index would meet
+    /// the old row for ever.
+    lost: Option<Key>,
+    gained: Result<Option<Key>, Unstorable>,
+}
 
 /// Updates the indexes of `map` for a write that is about to set `key` to `value`, or remove it.
 ///
@@ -35,16 +41,16 @@ pub(super) fn reindex<V: Value>(
     }
     let old = run.source().reading().open(map).entry_certified_later(key);
     let new = value.as_ref().filter(|_| is_storable);
-    let changes = built(run, map).map(|index| {
-        let change = |new| change(run, index, key, [old.as_deref(), new]);
-        // A refused run goes on, and a loop over the index would meet the old row for ever.
-        let outcome = change(new).map_err(|why| (why, change(None).unwrap_or_default()));
-        (index.handle, outcome)
-    });
-    for (index, outcome) in Vec::from_iter(changes) {
-        let [lost, gained] = outcome.unwrap_or_else(|(why, removal)| {
+    let changes = built(run, map).filter_map(|it| change(run, it, key, old.as_deref(), new));
+    for Change {
+        index,
+        lost,
+        gained,
+    } in Vec::from_iter(changes)
+    {
+        let gained = gained.unwrap_or_else(|why| {
             run.source_mut().writing().open(index).fail(why);
-            removal
+            None
         });
         for (row, unit, growth) in [(lost, None, -1), (gained, Some(()), 1)] {
             let Some(row) = row else { continue };
@@ -65,24 +71,37 @@ fn change<V: Value>(
     run: &impl Read,
     indexer: &Indexer,
     key: &Key,
-    values: [Option<&V>; 2],
-) -> Result<Change, Unstorable> {
-    let [old, new] = values.map(|value| value.map(|value| indexer.rows.of(key, value)).transpose());
-    let lost = old?.map(|row| row.key);
-    let Some(new) = new? else {
-        return Ok([lost, None]);
+    old: Option<&V>,
+    new: Option<&V>,
+) -> Option<Change> {
+    let (rows, index) = (&indexer.rows, run.source().reading().open(indexer.handle));
+    if old
+        .zip(new)
+        .is_some_and(|(old, new)| rows.is_unmoved(key, old, new))
+    {
+        return None;
+    }
+    let admit = |value: &V| {
+        let row = rows.of_new(key, value)?;
+        if !index.neighbours(&row).all(|it| rows.sort_alike(it, &row)) {
+            return Err(KeyError::OtherOrder.into());
+        }
+        // The scan is certified, so of two runs that take the same index key only one commits.
+        if indexer.is_unique && index.scan(rows.equals(&row)).step(false).is_some() {
+            return Err(Unstorable::Duplicate);
+        }
+        Ok(row)
     };
-    if lost.as_ref() == Some(&new.key) {
-        return Ok([None, None]);
-    }
-    let index = run.source().reading().open(indexer.handle);
-    let sorts_alike = |other| indexer.rows.sort_alike(other, &new.key);
-    if !index.neighbours(&new.key).all(sorts_alike) {
-        return Err(KeyError::OtherOrder.into());
-    }
-    // The scan is certified, so of two runs that take the same index key only one commits.
-    if indexer.is_unique && index.scan(new.equals).step(false).is_some() {
-        return Err(Unstorable::Duplicate);
-    }
-    Ok([lost, Some(new.key)])
+    let lost = old.and_then(|old| rows.of_stored(key, old).ok());
+    let is_missing = lost.as_ref().is_some_and(|row| index.peek(row).is_none());
+    // Otherwise the row of the earlier function would stay for ever.
+    let gained = match is_missing && !index.is_run_refused() {
+        true => Err(Unstorable::IndexChanged),
+        false => new.map(admit).transpose(),
+    };
+    Some(Change {
+        index: indexer.handle,
+        lost,
+        gained,
+    })
 }

@@ -13,6 +13,7 @@ use crate::engine::ordered::tree::Tree;
 use crate::error::Conflict;
 use crate::id::Space;
 use crate::schema::Sorted;
+use crate::scratch::Part;
 use crate::value::codec::Owned;
 use crate::value::encoding::Value;
 use crate::value::key::{Key, object_key};
@@ -67,6 +68,13 @@ impl<'r, T: Value> Reader<'r, T, Sorted> {
 
     pub(crate) fn is_stale(&self) -> bool {
         self.collection.is_stale()
+    }
+
+    /// Whether one of the run's writes, to any collection, is going to fail its commit.
+    #[cold]
+    pub(crate) fn is_run_refused(&self) -> bool {
+        let is_refused = |part: &Part| usize::from(part.unstorable.is_some());
+        (self.scratch).is_some_and(|(scratch, _)| scratch.count(is_refused) > 0)
     }
 
     /// Reads an entry and leaves the read set alone. The caller answers for that.

@@ -97,11 +97,31 @@ impl Writer {
                 "is stored, but this program does not declare it; declare it, or add `schema.rename({former:?}, ..)` or `schema.remove({former:?})`"
             ));
         };
-        let grows = match (old.kind, own.kind) {
+        let (version, next) = (old.version, u64::from(old.version) + 1);
+        // A later version of an index is built from its map, so what is stored need not fit.
+        let is_rebuilt = own.kind.is_index() && version < own.version;
+        let grows = match (&old.kind, &own.kind) {
             (CollectionKind::Array { len }, CollectionKind::Array { len: own_len })
                 if len <= own_len =>
             {
                 len < own_len
+            }
+            (
+                CollectionKind::Index { map, is_unique },
+                CollectionKind::Index {
+                    map: own_map,
+                    is_unique: own_is_unique,
+                },
+            ) => {
+                let is_same =
+                    schema.changes.present_name(map) == Some(own_map) && is_unique == own_is_unique;
+                if !is_same && !is_rebuilt {
+                    return Err(format!(
+                        "has changed from {} to {}; undo that, or add `schema.version({name:?}, {next})`",
+                        old.kind, own.kind
+                    ));
+                }
+                false
             }
             (kind, own_kind) if kind == own_kind => false,
             _ => {
@@ -111,7 +131,6 @@ impl Writer {
                 ));
             }
         };
-        let (version, next) = (old.version, u64::from(old.version) + 1);
         if version > own.version {
             return Err(format!(
                 "is stored at version {version}, but this program has version {}; run the newer program, or if its migration was deleted add `schema.version({name:?}, {version})`",
@@ -119,8 +138,6 @@ impl Writer {
             ));
         }
         let migrations = schema.changes.after(name, version);
-        // A later version of an index is built from its map, so what is stored need not fit.
-        let is_rebuilt = own.kind == CollectionKind::Index && version < own.version;
         let old = if is_rebuilt { own } else { old };
         if !is_rebuilt && migrations.len() as u32 != own.version - version {
             return Err(format!(
@@ -152,7 +169,7 @@ impl Writer {
                 key,
                 "key",
                 &match own.kind {
-                    CollectionKind::Index => format!("version({name:?}, {next})"),
+                    CollectionKind::Index { .. } => format!("version({name:?}, {next})"),
                     _ => format!("migrate_entries({name:?}, {next}, |key: OldKey, value: Old| ..)"),
                 },
             )?,

@@ -98,7 +98,7 @@ impl Schema {
     pub fn layout(&self) -> Layout {
         let collections = self.typed().map(|(name, contents)| CollectionLayout {
             name: name.into(),
-            kind: contents.kind,
+            kind: contents.kind.clone(),
             version: self.changes.version(name),
             key: (contents.key.layout)(&self.samples),
             value: (contents.value.layout)(&self.samples),

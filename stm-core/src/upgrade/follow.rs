@@ -12,7 +12,7 @@ use crate::engine::snapshot::Snapshot;
 use crate::error::{EncodeError, RestoreError};
 use crate::hash::roll;
 use crate::id::Clock;
-use crate::layout::{CollectionKind, CollectionLayout, Layout, TypeLayout};
+use crate::layout::{CollectionLayout, Layout, TypeLayout};
 use crate::shape::plan::Plan;
 use crate::shape::{Mismatch, Rules};
 use crate::writer::Writer;
@@ -79,10 +79,7 @@ impl Writer {
         }
         let is_mixed = |name: &str| to.get(name).is_some() && !unchanged.contains(&name);
         // A new index has no contents until the store is reread.
-        let is_index = |name: &str| {
-            to.get(name)
-                .is_some_and(|it| it.kind == CollectionKind::Index)
-        };
+        let is_index = |name: &str| to.get(name).is_some_and(|it| it.kind.is_index());
         let digest = self.committer.digest;
         let digest = mix_contents(&self.committer, digest, adapter.as_deref(), |name| {
             is_mixed(name) && !is_index(name)

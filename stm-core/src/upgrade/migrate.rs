@@ -13,7 +13,6 @@ use crate::checkpoint::restore::read_contents;
 use crate::committer::Committer;
 use crate::engine::collection::{Collection, Kind};
 use crate::engine::history::History;
-use crate::engine::ordered::indexer::Duplicates;
 use crate::engine::shared::Shared;
 use crate::error::{RestoreError, SchemaError};
 use crate::layout::{CollectionLayout, Layout};
@@ -92,7 +91,7 @@ impl Writer {
         for index in (0..is_new.len()).filter(|&index| is_new[index]) {
             schema.initialise(&mut collections, index)?;
         }
-        schema.build_indexes(&mut collections, Duplicates::Keep, |_| true)?;
+        let index_flaws = schema.build_indexes(&mut collections, |_| true);
         let shared = Shared::new(schema.id, collections);
         shared.publish(header.clock, header.clock);
         // Untyped stores that cannot compute the digest would each have another.
@@ -105,6 +104,7 @@ impl Writer {
             Committer::new(shared, History::default(), header.horizon_updates, digest);
         committer.digest = mix_contents(&committer, digest, None, |name| !copied.contains(&name))
             .map_err(SchemaError::from)?;
+        committer.index_flaws = index_flaws;
         Ok(committer)
     }
 }

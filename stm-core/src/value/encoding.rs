@@ -50,6 +50,10 @@ pub(crate) enum Unstorable {
     Duplicate,
     #[error("the function that gives its index key panicked")]
     IndexPanicked,
+    #[error(
+        "the index lacks the row that this program's function gives for a stored entry; if that function has changed, raise the index's `schema.version(..)`"
+    )]
+    IndexChanged,
     #[error("the older layout that is still in use has no room for it ({0})")]
     NeedsSwitch(ValueError),
 }

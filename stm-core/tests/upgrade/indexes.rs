@@ -3,7 +3,7 @@
 use htr_stm_core::{Fit, Index, OrderedMap, RunId, Schema, Scratch, Store, Writer};
 
 use crate::migrations::migrate;
-use crate::support::{checkpoint, commit, deliver};
+use crate::support::{checkpoint, commit, deliver, describe};
 use crate::{assert_says, build};
 
 type Ranks = Index<u32, u8, u32>;
@@ -109,4 +109,169 @@ fn a_migration_builds_indexes_again() {
     let refusal = build(scores).0.compare(old.layout()).unwrap_err();
     assert_says(refusal, &[r#"schema.remove("ranks")"#]);
     migrate(&old, &mut build(|schema| scores(schema.remove("ranks"))).0).unwrap();
+}
+
+type Emails = OrderedMap<u8, String>;
+
+/// Entry 2 has no domain, that of entry 3 is too long, and entries 1 and 4 share theirs.
+fn old_emails() -> Writer {
+    let (mut writer, map) = build(|schema| schema.ordered_map::<u8, String>("emails"));
+    let long = format!("cy@{}", "x".repeat(2000));
+    for (id, email) in (1..).zip(["ann@a", "bob", &long, "di@a"]) {
+        commit(&mut writer, |run| map.insert(run, id, email.into()));
+    }
+    writer
+}
+
+fn by_domain(schema: &mut Schema) -> (Emails, Index<String, u8, String>) {
+    let map: Emails = schema.ordered_map("emails");
+    let domain = |_: &u8, email: &String| email.split_once('@').unwrap().1.to_owned();
+    (map, schema.unique_index("domains", map, domain))
+}
+
+fn switched(old: &Writer) -> (Writer, (Emails, Index<String, u8, String>)) {
+    let (mut new, handles) = build(by_domain);
+    new.follow(old.layout()).unwrap();
+    new.restore(&mut &checkpoint(old)[..]).unwrap();
+    assert_eq!(handles.1.iter(&new.store().view()).count(), 2);
+    new.switch(&new.layout().clone()).unwrap();
+    (new, handles)
+}
+
+#[test]
+fn stored_entries_that_an_index_would_refuse_are_reported_and_stop_nothing() {
+    let old = old_emails();
+    let ((mut new, _), (mut restored, _)) = (switched(&old), build(by_domain));
+    restored.restore(&mut &checkpoint(&new)[..]).unwrap();
+    let (mut migrated, _) = build(|schema| by_domain(schema.migrate("emails", 2, |it: String| it)));
+    migrate(&old, &mut migrated).unwrap();
+
+    let flaws = new.take_index_flaws();
+    assert_eq!(flaws.len(), 2);
+    assert_says(
+        &flaws[0],
+        &[
+            "`domains`",
+            "refused 2",
+            "at 2",
+            "panicked",
+            "Index::omitted",
+        ],
+    );
+    assert_says(&flaws[1], &["refused 1", r#"at ["a",4]"#, "unique"]);
+    assert_eq!(restored.take_index_flaws(), flaws);
+    assert_eq!(migrated.take_index_flaws(), flaws);
+    assert!(new.take_index_flaws().is_empty());
+}
+
+#[test]
+fn an_entry_that_an_index_leaves_out_can_be_read_repaired_and_removed() {
+    for (repaired, removed) in [(2, 3), (3, 2)] {
+        let (mut writer, (map, index)) = switched(&old_emails());
+        let store = writer.store();
+        assert_eq!(index.omitted(&store.view()), [2, 3]);
+        assert_eq!(map.get(&store.view(), &2).unwrap(), "bob");
+        commit(&mut writer, |run| map.insert(run, repaired, "ed@e".into()));
+        assert!(commit(&mut writer, |run| map.remove(run, &removed)));
+        assert_eq!(index.omitted(&store.view()), []);
+        assert!(
+            index
+                .iter(&store.view())
+                .map(|it| it.0)
+                .eq([1, 4, repaired])
+        );
+        writer.restore(&mut &checkpoint(&writer)[..]).unwrap();
+    }
+}
+
+#[test]
+fn duplicates_in_a_unique_index_can_be_updated_but_not_joined() {
+    let (mut writer, (map, index)) = switched(&old_emails());
+    commit(&mut writer, |run| map.insert(run, 4, "dina@a".into()));
+    let store = writer.store();
+    assert!(index.get_all(&store.view(), "a").map(|it| it.0).eq([1, 4]));
+    commit(&mut writer, |run| map.remove(run, &1));
+    let mut scratch = Scratch::default();
+    let mut run = writer.begin(&mut scratch, RunId(0));
+    map.insert(&mut run, 5, "ed@a".into());
+    assert_says(run.commit().unwrap_err(), &["unique"]);
+}
+
+#[test]
+fn another_map_or_uniqueness_needs_a_higher_version() {
+    let program = |map: usize, is_unique, version| {
+        let declared = build(|schema| {
+            let map = [scores(schema), schema.ordered_map("others")][map];
+            schema.version("ranks", version);
+            match is_unique {
+                true => schema.unique_index("ranks", map, |_, score| *score),
+                false => schema.index("ranks", map, |_, score| *score),
+            }
+        });
+        declared.0
+    };
+    let old = program(0, false, 1);
+    for (map, is_unique, kind) in [(0, true, "to unique index"), (1, false, "of `others`")] {
+        let refusal = program(map, is_unique, 1)
+            .compare(old.layout())
+            .unwrap_err();
+        assert_says(refusal, &[kind, r#"schema.version("ranks", 2)"#]);
+        migrate(&old, &mut program(map, is_unique, 2)).unwrap();
+    }
+}
+
+#[test]
+fn an_index_follows_its_map_through_a_rename() {
+    let (mut renamed, index) = build(|schema| {
+        let map = schema.rename("scores", "points").ordered_map("points");
+        schema.unique_index("ranks", map, |_, score| *score)
+    });
+    migrate(&indexed().0, &mut renamed).unwrap();
+    assert_eq!(ranked(&renamed.store(), index), [2, 1]);
+}
+
+#[test]
+fn a_changed_function_is_found_by_a_restore_and_by_a_write() {
+    let functions: [fn(&u8, &u32) -> u32; 2] = [
+        |_, score| score + 1,
+        |_, score| if *score == 20 { panic!() } else { *score },
+    ];
+    for (case, function) in functions.into_iter().enumerate() {
+        let (mut old, (old_map, _)) = indexed();
+        let (mut new, map) = build(|schema| {
+            let map = scores(schema);
+            schema.unique_index("ranks", map, function);
+            map
+        });
+        let descriptor = describe(&old, |tx| old_map.insert(tx, 3, 20));
+        deliver(&mut old, &descriptor).unwrap();
+        let refusal = new.restore(&mut &checkpoint(&old)[..]).unwrap_err();
+        assert_says(refusal, &["`scores`", r#"schema.version("ranks", 2)"#]);
+        if case == 0 {
+            deliver(&mut new, &descriptor).unwrap();
+            let mut scratch = Scratch::default();
+            let mut run = new.begin(&mut scratch, RunId(0));
+            map.remove(&mut run, &3);
+            assert_says(run.commit().unwrap_err(), &["`ranks`", "schema.version"]);
+        }
+    }
+}
+
+#[test]
+fn a_checkpoint_holds_the_indexes_that_there_were_when_it_was_captured() {
+    let (mut writer, (map, _)) = indexed();
+    commit(&mut writer, |run| map.insert(run, 3, 20));
+    let (captured, expected, mut written) = (writer.checkpoint(), checkpoint(&writer), Vec::new());
+    let (mut old, old_map) = build(scores);
+    writer.follow(old.layout()).unwrap();
+    captured.write_to(&mut written).unwrap();
+    assert_eq!(written, expected);
+
+    // A later one lacks the index, and the records of its updates too.
+    commit(&mut old, |run| old_map.insert(run, 3, 20));
+    let digest_end = 37;
+    assert_eq!(
+        checkpoint(&writer)[digest_end..],
+        checkpoint(&old)[digest_end..]
+    );
 }

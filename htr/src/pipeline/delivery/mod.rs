@@ -273,6 +273,9 @@ impl<S> Delivery<S> {
     }
 
     fn state_replaced(&mut self) {
+        for flaw in self.machine.writer_mut().take_index_flaws() {
+            tracing::error!("{flaw}");
+        }
         self.publish();
         self.cancel_comparison();
         // Nobody saw what the skipped commits wrote.

@@ -1,18 +1,19 @@
 //! What the store knows of a secondary index.
 //!
-//! An index is an ordered map whose keys are pairs of an index key and a key of the indexed map. A
-//! run that writes the map writes the index too, so descriptors and certification know no indexes.
+//! An index is an ordered map whose keys, its *rows*, are pairs of an index key and a key of the
+//! indexed map. A run that writes the map writes the index too, so descriptors and certification
+//! know no indexes.
+//!
+//! An entry that is older than its index may have no row, if the function panics for it or gives a
+//! key that cannot be stored. That follows from the entry alone, so all replicas agree on it.
 
 use std::any::Any;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::cursor::Cursor;
 use super::span::Span;
 use super::stored_key;
-use crate::engine::collection::Collection;
 use crate::schema::{Handle, Sorted};
-use crate::value::codec::Owned;
 use crate::value::encoding::{Unstorable, Value};
 use crate::value::key::{Key, KeyError, compare};
 use crate::value::reference::Ref;
@@ -23,20 +24,27 @@ pub(crate) struct Indexer {
     pub(crate) rows: Box<dyn Rows>,
 }
 
-/// The entry of an index for one entry of its map.
-pub(crate) struct Row {
-    pub(crate) key: Key,
-    /// All the rows with the same index key.
-    pub(crate) equals: Span,
-}
-
-/// An index's function, with its types erased.
+/// An index's function, with its types erased. Keys and values are those of the indexed map.
 pub(crate) trait Rows: Send + Sync {
-    /// The key and the value are of the indexed map.
-    fn of(&self, key: &[u64], value: &dyn Any) -> Result<Row, KeyError>;
+    /// The row for a value that is being written. A panic of the function is the run's.
+    fn of_new(&self, key: &[u64], value: &dyn Any) -> Result<Key, KeyError>;
+
+    /// The row of a stored entry, or why it has none.
+    fn of_stored(&self, key: &[u64], value: &dyn Any) -> Result<Key, Unstorable> {
+        let row = catch_unwind(AssertUnwindSafe(|| self.of_new(key, value)));
+        Ok(row.map_err(|_| Unstorable::IndexPanicked)??)
+    }
+
     /// # Safety
     /// `word` is a live value of the indexed map.
-    unsafe fn of_word(&self, key: &[u64], word: u64) -> Result<Row, KeyError>;
+    unsafe fn of_word(&self, key: &[u64], word: u64) -> Result<Key, Unstorable>;
+
+    /// Whether an entry has the same index key with either value.
+    fn is_unmoved(&self, key: &[u64], stored: &dyn Any, new: &dyn Any) -> bool;
+
+    /// All the rows with the index key of this one.
+    fn equals(&self, row: &[u64]) -> Span;
+
     /// Whether `Ord` sorts two rows as their encoding does.
     fn sort_alike(&self, a: &[u64], b: &[u64]) -> bool;
 }
@@ -49,66 +57,37 @@ pub(crate) fn rows_by<K: Value + Ord, V: Value, I: Value + Ord>(
 
 struct Typed<F, K, V, I>(F, PhantomData<fn(K, V) -> I>);
 
+impl<F: Fn(&K, &V) -> I, K, V: Value, I> Typed<F, K, V, I> {
+    fn index_key(&self, key: &K, value: &dyn Any) -> I {
+        self.0(key, value.downcast_ref().expect("the map has this type"))
+    }
+}
+
 impl<F, K: Value + Ord, V: Value, I: Value + Ord> Rows for Typed<F, K, V, I>
 where
     F: Fn(&K, &V) -> I + Send + Sync,
 {
-    fn of(&self, key: &[u64], value: &dyn Any) -> Result<Row, KeyError> {
-        let (key, value) = (stored_key::<K>(key), value.downcast_ref());
-        let pair = (self.0(&key, value.expect("the map has this type")), key);
-        Ok(Row {
-            key: Key::checked(&pair)?,
-            equals: Span::of_prefix(&pair.0, false),
-        })
+    fn of_new(&self, key: &[u64], value: &dyn Any) -> Result<Key, KeyError> {
+        let key = stored_key::<K>(key);
+        Key::checked(&(self.index_key(&key, value), key))
     }
 
-    unsafe fn of_word(&self, key: &[u64], word: u64) -> Result<Row, KeyError> {
+    unsafe fn of_word(&self, key: &[u64], word: u64) -> Result<Key, Unstorable> {
         // SAFETY: the caller vouches for the word.
-        self.of(key, &*unsafe { Ref::<V>::from_word(word) })
+        self.of_stored(key, &*unsafe { Ref::<V>::from_word(word) })
+    }
+
+    fn is_unmoved(&self, key: &[u64], stored: &dyn Any, new: &dyn Any) -> bool {
+        let key = stored_key::<K>(key);
+        let encoded = |value| Key::sought(&self.index_key(&key, value));
+        catch_unwind(AssertUnwindSafe(|| encoded(stored))).is_ok_and(|old| old == encoded(new))
+    }
+
+    fn equals(&self, row: &[u64]) -> Span {
+        Span::of_prefix(&stored_key::<I>(row), false)
     }
 
     fn sort_alike(&self, a: &[u64], b: &[u64]) -> bool {
         stored_key::<(I, K)>(a).cmp(&stored_key(b)) == compare(a, b)
-    }
-}
-
-/// What to do about equal keys while a unique index is built.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Duplicates {
-    Refuse,
-    /// Stored data was valid when it was written, and must not stop a replica.
-    Keep,
-}
-
-impl Indexer {
-    /// Fills the empty `index` from `map`.
-    ///
-    /// # Safety
-    /// They are the collections that this was declared for.
-    pub(crate) unsafe fn build(
-        &self,
-        map: &mut Collection,
-        index: &mut Collection,
-        duplicates: Duplicates,
-    ) -> Result<(), Unstorable> {
-        let mut last: Option<Key> = None;
-        for (key, word) in map.version_mut().tree.entries() {
-            // SAFETY: the word is in the map, which we have to ourselves.
-            let row = catch_unwind(AssertUnwindSafe(|| unsafe { self.rows.of_word(key, word) }));
-            let Row { key, equals } = row.map_err(|_| Unstorable::IndexPanicked)??;
-            if last.is_some_and(|last| !self.rows.sort_alike(&last, &key)) {
-                return Err(KeyError::OtherOrder.into());
-            }
-            if self.is_unique && duplicates == Duplicates::Refuse {
-                let mut equals = Cursor::new(&index.version_mut().tree, equals, None);
-                equals
-                    .step(false)
-                    .map_or(Ok(()), |_| Err(Unstorable::Duplicate))?;
-            }
-            // SAFETY: the values of an index are units.
-            unsafe { index.fill_sorted(&key, Owned::new(())) };
-            last = Some(key);
-        }
-        Ok(())
     }
 }
