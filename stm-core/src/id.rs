@@ -41,9 +41,23 @@ pub(crate) struct SchemaId(u64);
 
 impl SchemaId {
     pub(crate) fn unique() -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+        Self(unique_number())
     }
+}
+
+/// Tells a store from all others in the process, even those that have been freed.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct StoreId(u64);
+
+impl StoreId {
+    pub(crate) fn unique() -> Self {
+        Self(unique_number())
+    }
+}
+
+fn unique_number() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
 /// The two sets of objects in a collection.

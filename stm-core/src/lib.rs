@@ -67,6 +67,7 @@ pub mod shape;
 mod store;
 mod upgrade;
 mod value;
+mod watch;
 mod wire;
 mod writer;
 
@@ -102,6 +103,8 @@ pub use upgrade::dump::{DumpError, dump};
 pub use upgrade::migrate::Migrated;
 pub use value::encoding::Value;
 pub use value::reference::Ref;
+#[doc(hidden)]
+pub use watch::{Watches, read_set::ReadSet, write_set::WriteSet};
 pub use writer::{Certified, Writer};
 
 /// How arrays are allocated and prefetched, so that a benchmark's baseline can do the same.

@@ -138,7 +138,8 @@ impl Scratch {
             .sum()
     }
 
-    pub(crate) fn read_set(&mut self) -> &[ObjectId] {
+    /// Sorted and without repeats. Ranges are left out.
+    pub(crate) fn objects_read(&mut self) -> &Vec<ObjectId> {
         self.read_set.clear();
         self.read_set.shrink_to(KEPT_ENTRIES_MAX);
         for &collection in self.touched.get_mut().iter() {
@@ -153,6 +154,15 @@ impl Scratch {
                 });
                 self.read_set.extend(ids);
             }
+        }
+        self.read_set.sort_unstable();
+        self.read_set.dedup();
+        &self.read_set
+    }
+
+    pub(crate) fn read_set(&mut self) -> &[ObjectId] {
+        self.objects_read();
+        for &collection in self.touched.get_mut().iter() {
             // No object stands for a range, so the one that every write to its map touches does.
             let spans = self.parts[collection as usize].ordered.spans.get_mut();
             if spans.iter().any(|span| !span.is_empty()) {
@@ -164,7 +174,6 @@ impl Scratch {
             }
         }
         self.read_set.sort_unstable();
-        self.read_set.dedup();
         &self.read_set
     }
 }

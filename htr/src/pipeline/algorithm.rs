@@ -12,7 +12,7 @@
 use std::time::Duration;
 
 use htr_stm_core::{
-    Clock, Conflict, DescriptorError, EncodeError, ObjectId, RunId, Scratch, Tx as Run, Writer,
+    Conflict, DescriptorError, EncodeError, ReadSet, RunId, Scratch, Tx as Run, Writer,
 };
 use htr_tob::Time;
 
@@ -37,8 +37,8 @@ pub(super) enum Next {
     RunAgain,
     /// It ended on a snapshot, and nothing need be replicated.
     Reply(Verdict),
-    /// It called `retry`, having read these objects at this clock.
-    Suspend(Clock, Vec<ObjectId>),
+    /// It called `retry`, having read this.
+    Suspend(ReadSet),
     /// It cannot commit under the catalogue in force.
     AwaitSwitch,
     /// The replica has stopped, or has no room.
@@ -150,7 +150,7 @@ impl RequestThread {
         match (stats.outcome, end.verdict()) {
             (Outcome::Aborted(_), _) => Next::RunAgain,
             (_, Some(verdict)) => Next::Reply(verdict),
-            (_, None) => Next::Suspend(tx.clock(), tx.read_set().to_vec()),
+            (_, None) => Next::Suspend(tx.watch_set()),
         }
     }
 

@@ -90,7 +90,7 @@ fn execute<S>(thread: &mut RequestThread, pipeline: &Pipeline<S>, mut request: R
             // The remaining ends come from a snapshot that may be stale, and not from the log.
             _ if request.needs_barrier => break scheduler.await_barrier(request),
             Next::Reply(verdict) => break reply::finish(cx, request, verdict),
-            Next::Suspend(start, read_set) => break scheduler.suspend(request, start, &read_set),
+            Next::Suspend(read_set) => break scheduler.suspend(request, read_set),
         }
     }
     if thread.message.capacity() > BUFFER_BYTES_KEPT {

@@ -170,7 +170,15 @@ impl<S> Subscriber for Remote<S> {
             return;
         };
         let mut state = state.lock();
-        if self.latest(&mut state).is_some_and(|it| it.offer(news)) {
+        let Some(latest) = self.latest(&mut state) else {
+            return;
+        };
+        // The result of an ended subscription counts towards no limit, so it is not kept for a
+        // client that may never ask.
+        if news.is_err() {
+            *latest = Latest::default();
+        }
+        if latest.offer(news) {
             state.changed.insert(self.id);
             reply_if_due(state);
         }

@@ -1,5 +1,6 @@
 //! Ordered maps and their indexes in a cluster.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use htr::{Builder, Index, Mode, Never, OrderedMap, Replica, Service, Tx, TxResult, Update};
@@ -68,7 +69,9 @@ fn a_request_that_waits_on_a_range_is_served_by_an_insert_into_it() {
         let taken = site.replica.submit(Take(2));
         site.settle();
         post(&other, (3, 1), "ann");
-        site.settle();
+        post(&other, (1, u32::MAX), "ann");
+        while site.deliver() {}
+        assert!(!site.step(), "a write outside the range has woken it");
         assert!(!taken.is_finished());
         post(&other, (2, 7), "bob");
         site.settle();
@@ -115,6 +118,11 @@ fn an_index_is_added_one_replica_at_a_time() {
     }
 }
 
+thread_local! {
+    /// The runs of [`Look`] in the lab, whose workers are the test's own thread.
+    static RUNS: Cell<usize> = const { Cell::new(0) };
+}
+
 /// The first job of queue 1, the owner of one job, or the number of jobs in the index.
 #[derive(Serialize, Deserialize)]
 enum Look {
@@ -128,6 +136,7 @@ impl htr::Query<Jobs> for Look {
     type Output = usize;
 
     fn run(&self, state: &Jobs, view: &mut htr::View) -> usize {
+        RUNS.set(RUNS.get() + 1);
         match self {
             Look::First => state
                 .jobs
@@ -155,5 +164,10 @@ fn subscriptions_follow_ranges_keys_and_indexes() {
         assert_eq!(news(), [Some(5), Some(3), Some(1)]);
         post(&a, (1, 2), "bo");
         assert_eq!(news(), [Some(2), None, Some(2)]);
+
+        // This key is past the first of its queue, so only the index has changed.
+        RUNS.set(0);
+        post(&a, (1, 3), "cy");
+        assert_eq!((news(), RUNS.get()), ([None, None, Some(3)], 1));
     }
 }

@@ -14,7 +14,7 @@ pub(crate) mod history;
 pub(crate) mod log;
 pub(crate) mod ordered;
 pub(crate) mod readers;
-mod recorder;
+pub(crate) mod recorder;
 pub(crate) mod rewind;
 pub(crate) mod scan;
 mod shard;

@@ -8,10 +8,11 @@ use crossbeam_utils::CachePadded;
 use super::collection::Collection;
 use super::history::{History, Limits};
 use super::readers::{Pin, Readers};
-use crate::id::{Clock, SchemaId};
+use crate::id::{Clock, SchemaId, StoreId};
 use crate::platform::AtomicU64;
 
 pub(crate) struct Shared {
+    pub(crate) id: StoreId,
     pub(crate) schema: SchemaId,
     /// All those of the schema, in its order.
     pub(crate) collections: Box<[Collection]>,
@@ -40,6 +41,7 @@ impl Shared {
         }
         let [clock, horizon, log_bytes, old_bytes] = [0; 4].map(AtomicU64::new);
         Self {
+            id: StoreId::unique(),
             schema,
             collections: collections.into(),
             by_name,

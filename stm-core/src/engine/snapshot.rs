@@ -12,7 +12,7 @@ use super::shared::Shared;
 use super::stripes::Stripes;
 use super::sweep::Sweep;
 use super::table::Located;
-use crate::id::{Clock, ObjectId, SchemaId, Space};
+use crate::id::{Clock, ObjectId, SchemaId, Space, StoreId};
 use crate::value::key::object_key;
 
 /// The words that it gives stay alive as long as it does.
@@ -20,6 +20,7 @@ use crate::value::key::object_key;
 /// Its methods take collections from [`Snapshot::collections`] only, and with a collection only the
 /// keys that it has located there.
 pub(crate) struct Snapshot<'a> {
+    pub(crate) store: StoreId,
     pub(crate) schema: SchemaId,
     pub(crate) collections: &'a [Collection],
     clock: Clock,
@@ -36,6 +37,7 @@ impl<'a> Snapshot<'a> {
     #[inline]
     pub(crate) unsafe fn new(shared: &'a Shared, clock: Clock) -> Self {
         Self {
+            store: shared.id,
             schema: shared.schema,
             collections: &shared.collections,
             clock,
@@ -47,7 +49,7 @@ impl<'a> Snapshot<'a> {
 
     pub(crate) fn begin_recording(&mut self, objects_max: usize) {
         self.slow_from = Clock(0);
-        self.recorder = Some(Box::new(Recorder::new(objects_max)));
+        self.recorder = Some(Box::new(Recorder::new(self.collections.len(), objects_max)));
     }
 
     /// A view calls it for each object that an optimistic run would add to its read set.

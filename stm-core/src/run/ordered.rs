@@ -5,7 +5,6 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::access::{Editor, Reader};
-use crate::engine::collection::MAP_CONTENTS;
 use crate::engine::ordered::cursor::Cursor;
 use crate::engine::ordered::indexer::Indexer;
 use crate::engine::ordered::span::{Cut, Side, Span};
@@ -88,13 +87,18 @@ impl<'r, T: Value> Reader<'r, T, Sorted> {
 
     #[inline]
     pub(crate) fn scan(&self, span: Span) -> Scan<'r, T> {
-        // No object stands for a range, so the one that every write to its map touches does.
-        (self.snapshot).record(self.handle.index, Space::Dense, MAP_CONTENTS as u64);
-        let reads = self.scratch.map(|(scratch, part)| {
-            scratch.touch(self.handle.index);
-            let mut spans = part.ordered.spans.borrow_mut();
+        let reads = match (self.scratch, &self.snapshot.recorder) {
+            (Some((scratch, part)), _) => {
+                scratch.touch(self.handle.index);
+                Some(&part.ordered.spans)
+            }
+            (None, Some(recorder)) => recorder.record_scan(self.handle.index),
+            (None, None) => None,
+        };
+        let reads = reads.map(|reads| {
+            let mut spans = reads.borrow_mut();
             spans.extend([&span.start, &span.end].map(Span::empty_at));
-            (&part.ordered.spans, spans.len() - 2)
+            (reads, spans.len() - 2)
         });
         Scan {
             cursor: Cursor::new(self.tree(), span, self.part()),

@@ -12,6 +12,7 @@ use crate::engine::shared::Shared;
 use crate::error::{Conflict, EncodeError};
 use crate::id::{Clock, ObjectId, RunId};
 use crate::scratch::{Part, Scratch};
+use crate::watch::read_set::ReadSet;
 
 /// An optimistic run on a snapshot, on any thread.
 ///
@@ -82,6 +83,15 @@ impl<'a> Tx<'a> {
     /// object that every write to that map updates.
     pub fn read_set(&mut self) -> &[ObjectId] {
         self.scratch.0.read_set()
+    }
+
+    /// All that a run must watch in order to wait for a change, with its ranges as they were read.
+    #[doc(hidden)]
+    pub fn watch_set(&mut self) -> ReadSet {
+        let objects = self.scratch.0.objects_read().clone();
+        let (parts, touched) = (&self.scratch.0.parts, self.scratch.0.touched.borrow());
+        let spans = (touched.iter()).map(|&it| (it, parts[it as usize].ordered.scanned()));
+        ReadSet::new(&self.view.snapshot, Some(objects), spans)
     }
 
     /// How many reads there are to certify. An object that was read twice may count twice.

@@ -5,10 +5,12 @@ use std::fmt;
 use super::access::Reading;
 use super::source::{Source, own_source};
 use crate::engine::readers::Pin;
+use crate::engine::recorder::Recorder;
 use crate::engine::shared::Shared;
 use crate::engine::snapshot::Snapshot;
 use crate::error::Conflict;
-use crate::id::{Clock, ObjectId};
+use crate::id::Clock;
+use crate::watch::read_set::ReadSet;
 
 /// A read-only run on a snapshot. It never waits and never aborts.
 ///
@@ -57,16 +59,21 @@ impl<'a> View<'a> {
         self.snapshot.clock()
     }
 
-    /// Keeps a read set of up to `objects_max` objects from now on.
+    /// Gives what `read` reads, beside its result. Past `reads_max` objects and scans, it is taken
+    /// to read everything.
     #[doc(hidden)]
-    pub fn begin_recording(&mut self, objects_max: usize) {
-        self.snapshot.begin_recording(objects_max);
-    }
-
-    /// The objects read since then, sorted and without repeats. `None` if they cannot be listed.
-    #[doc(hidden)]
-    pub fn read_set(&self) -> Option<Vec<ObjectId>> {
-        self.snapshot.recorder.as_ref()?.read_set()
+    pub fn record<T>(
+        &mut self,
+        reads_max: usize,
+        read: impl FnOnce(&mut Self) -> T,
+    ) -> (T, ReadSet) {
+        self.snapshot.begin_recording(reads_max);
+        let result = read(self);
+        // The closure may have put another view in this one's place.
+        let recorder = self.snapshot.recorder.as_deref();
+        let objects = recorder.and_then(Recorder::objects);
+        let spans = recorder.into_iter().flat_map(Recorder::spans);
+        (result, ReadSet::new(&self.snapshot, objects, spans))
     }
 }
 

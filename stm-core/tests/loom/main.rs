@@ -46,6 +46,8 @@ mod shape;
 mod store;
 #[path = "../../src/value/mod.rs"]
 mod value;
+#[path = "../../src/watch/mod.rs"]
+mod watch;
 #[path = "../../src/wire.rs"]
 mod wire;
 #[path = "../../src/writer.rs"]

@@ -17,3 +17,4 @@ mod support;
 mod threads;
 mod traits;
 mod values;
+mod watches;

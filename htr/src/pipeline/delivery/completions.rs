@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use htr_stm_core::ObjectId;
+use htr_stm_core::WriteSet;
 use htr_tob::Time;
 
 use crate::api::error::{Cause, Error};
@@ -17,9 +17,6 @@ use crate::request::end::{RunResult, Verdict};
 /// Results are passed on together, but not held longer than this behind slow transactions.
 const HOLD_MAX: Duration = Duration::from_micros(500);
 
-/// One huge commit does not leave a longer buffer than this behind.
-const UPDATES_KEPT: usize = 1 << 14;
-
 /// What becomes of a request.
 pub(super) enum Next {
     Finish(Verdict),
@@ -33,7 +30,7 @@ pub(super) struct Completions<S> {
     ready: Vec<(Request<S>, Next)>,
     ready_since: Option<Time>,
     /// What has been committed since the last pass, which subscriptions hear of all at once.
-    pub(super) updates: Vec<ObjectId>,
+    pub(super) updates: WriteSet,
 }
 
 impl<S> Completions<S> {
@@ -42,7 +39,7 @@ impl<S> Completions<S> {
             own_runs: Vec::new(),
             ready: Vec::new(),
             ready_since: None,
-            updates: Vec::new(),
+            updates: WriteSet::default(),
         }
     }
 
@@ -106,7 +103,6 @@ impl<S> Completions<S> {
         self.add(missed, || Next::Wake);
         pipeline.subscriptions.committed(&self.updates);
         self.updates.clear();
-        self.updates.shrink_to(UPDATES_KEPT);
         if self.ready.is_empty() {
             return;
         }

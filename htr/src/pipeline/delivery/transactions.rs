@@ -295,7 +295,7 @@ impl<S> Delivery<S> {
             );
             return self.hold(stall.name, reason);
         }
-        let retry_on = (matches!(end, End::Retry) && call.is_own).then(|| run.read_set().to_vec());
+        let retry_on = (matches!(end, End::Retry) && call.is_own).then(|| run.watch_set());
         let (cx, mut stats) = (&*self.pipeline.cx, call.stats);
         let lap = &mut |step: Option<Step<'_>>| stopwatch.lap(cx, step);
         let end = commit_request(self.machine.writer_mut(), run, end, &mut stats, lap);
@@ -315,7 +315,7 @@ impl<S> Delivery<S> {
         if let Some(read_set) = retry_on
             && let Some(run) = self.completions.take_own(self.position.index)
         {
-            (self.pipeline.scheduler).suspend(run.request, self.pipeline.cx.clock(), &read_set);
+            (self.pipeline.scheduler).suspend(run.request, read_set);
         }
         self.conclude(&call.invocation, end, output);
         if let StallState::Hung = stall.state {
@@ -345,10 +345,10 @@ impl<S> Delivery<S> {
     #[inline]
     pub(super) fn wake_watchers(&mut self) {
         if self.machine.follower_code().is_none() {
-            let updates = self.machine.writer().last_updates();
-            let woken = self.pipeline.scheduler.suspended.watching(updates);
+            let writer = self.machine.writer();
+            let woken = self.pipeline.scheduler.suspended.watching(writer);
             self.completions.add(woken, || Next::Wake);
-            self.completions.updates.extend_from_slice(updates);
+            self.completions.updates.add_last_commit(writer);
         }
     }
 }

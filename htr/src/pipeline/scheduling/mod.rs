@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 
 use crossbeam_utils::CachePadded;
-use htr_stm_core::{Clock, ObjectId};
+use htr_stm_core::{Clock, ReadSet};
 use htr_tob::{BarrierId, Time};
 use run_queue::RunQueue;
 use suspended::Suspended;
@@ -104,14 +104,15 @@ impl<S> Scheduler<S> {
         self.for_barrier.release(id)
     }
 
-    /// Holds a request that called `retry` until one of `read_set` has changed since `start`.
-    pub(super) fn suspend(&self, mut request: Request<S>, start: Clock, read_set: &[ObjectId]) {
+    /// Holds a request that called `retry` until something in `read_set` has changed.
+    pub(super) fn suspend(&self, mut request: Request<S>, read_set: ReadSet) {
         if read_set.is_empty() {
             return reply::refuse(&self.cx, request, Cause::RetryWithoutReads);
         }
         request.suspend(self.cx.now());
-        let (id, due) = self.suspended.insert(request, start, read_set);
-        if self.cx.store.load().changed_since(start, read_set)
+        let read_set = Arc::new(read_set);
+        let (id, due) = self.suspended.insert(request, Arc::clone(&read_set));
+        if read_set.has_changed(&self.cx.store.load())
             && let Some(request) = self.suspended.remove(id)
         {
             self.wake(request);

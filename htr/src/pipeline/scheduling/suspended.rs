@@ -1,9 +1,10 @@
 //! Requests that called `retry`, each waiting for a change to something that it read.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering, fence};
 
-use htr_stm_core::{Clock, ObjectId, Store};
+use htr_stm_core::{ReadSet, Store, Watches, WriteSet, Writer};
 use htr_tob::Time;
 use parking_lot::Mutex;
 
@@ -23,11 +24,13 @@ pub(crate) struct Suspended<S> {
 }
 
 struct State<S> {
-    requests: BTreeMap<SuspensionId, (Request<S>, Vec<ObjectId>)>,
-    watches: BTreeSet<(ObjectId, SuspensionId)>,
+    requests: BTreeMap<SuspensionId, (Request<S>, Arc<ReadSet>)>,
+    watches: Watches<SuspensionId>,
+    /// A buffer for the commit that is being looked up.
+    writes: WriteSet,
     latest: SuspensionId,
-    /// Those that the applier may not have seen yet, each with the clock that it read at.
-    recent: Vec<(SuspensionId, Clock)>,
+    /// Those that the applier may not have seen yet.
+    recent: Vec<SuspensionId>,
 }
 
 fn due<S>(request: &Request<S>) -> Time {
@@ -41,7 +44,8 @@ impl<S> Suspended<S> {
     pub(crate) fn new() -> Self {
         let state = State {
             requests: BTreeMap::new(),
-            watches: BTreeSet::new(),
+            watches: Watches::default(),
+            writes: WriteSet::default(),
             latest: SuspensionId::default(),
             recent: Vec::new(),
         };
@@ -60,17 +64,15 @@ impl<S> Suspended<S> {
     pub(crate) fn insert(
         &self,
         request: Request<S>,
-        start: Clock,
-        read_set: &[ObjectId],
+        read_set: Arc<ReadSet>,
     ) -> (SuspensionId, Time) {
         let mut state = self.state.lock();
         let id = SuspensionId(state.latest.0 + 1);
         state.latest = id;
-        state.recent.push((id, start));
+        state.recent.push(id);
         let due = due(&request);
-        let watches = read_set.iter().map(|&object| (object, id));
-        state.watches.extend(watches);
-        state.requests.insert(id, (request, read_set.to_vec()));
+        state.watches.insert(id, &read_set);
+        state.requests.insert(id, (request, read_set));
         self.len.store(state.requests.len(), Ordering::Relaxed);
         // Pairs with the fence in `missed`: it sees the request, or the caller sees the commit.
         fence(Ordering::SeqCst);
@@ -81,22 +83,20 @@ impl<S> Suspended<S> {
         self.take(&mut self.state.lock(), [id]).pop()
     }
 
-    /// Takes out those that read one of `updates`, which have just been committed.
+    /// Takes out those that read something that the writer's last commit wrote.
     ///
     /// A fence for each commit would cost more than the commit, so this can miss a request that
     /// is being suspended. [`missed`](Self::missed) must follow, once for many commits.
     #[inline]
-    pub(crate) fn watching(&self, updates: &[ObjectId]) -> Vec<Request<S>> {
+    pub(crate) fn watching(&self, writer: &Writer) -> Vec<Request<S>> {
         if self.len() == 0 {
             return Vec::new();
         }
-        let mut state = self.state.lock();
-        let watches = |&object| (object, SuspensionId(0))..=(object, SuspensionId(u64::MAX));
-        let watches = updates
-            .iter()
-            .flat_map(|it| state.watches.range(watches(it)));
-        let ids: BTreeSet<_> = watches.map(|&(_, id)| id).collect();
-        self.take(&mut state, ids)
+        let state = &mut *self.state.lock();
+        state.writes.add_last_commit(writer);
+        let ids = state.watches.take_touched(&state.writes);
+        state.writes.clear();
+        self.take(state, ids)
     }
 
     /// Takes out those that were suspended while a commit changed what they read.
@@ -107,11 +107,11 @@ impl<S> Suspended<S> {
         }
         let mut state = self.state.lock();
         let mut recent = std::mem::take(&mut state.recent);
-        recent.retain(|(id, start)| {
+        recent.retain(|id| {
             let read_set = state.requests.get(id).map(|(_, read_set)| read_set);
-            read_set.is_some_and(|read_set| store.changed_since(*start, read_set))
+            read_set.is_some_and(|read_set| read_set.has_changed(store))
         });
-        self.take(&mut state, recent.into_iter().map(|(id, _)| id))
+        self.take(&mut state, recent)
     }
 
     pub(crate) fn all(&self) -> Vec<Request<S>> {
@@ -144,17 +144,13 @@ impl<S> Suspended<S> {
         let mut taken = Vec::new();
         for id in ids {
             if let Some((request, read_set)) = state.requests.remove(&id) {
-                for object in read_set {
-                    state.watches.remove(&(object, id));
-                }
+                state.watches.remove(id, &read_set);
                 taken.push(request);
             }
         }
         // With no commits to empty it, the list would grow by every request that times out.
         if state.recent.len() > 2 * state.requests.len() {
-            state
-                .recent
-                .retain(|(id, _)| state.requests.contains_key(id));
+            state.recent.retain(|id| state.requests.contains_key(id));
         }
         self.len.store(state.requests.len(), Ordering::Relaxed);
         taken

@@ -11,21 +11,18 @@
 
 mod run;
 mod table;
-mod watches;
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering, fence};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use htr_stm_core::{Clock, ObjectId};
+use htr_stm_core::{ReadSet, WriteSet};
 use parking_lot::Mutex;
 use run::{Purpose, Run};
 pub(crate) use table::MemberId;
 use table::{Evaluation, GroupId, Joined, Table};
-use watches::ReadSet;
 
 use super::context::Context;
-use super::current::Serial;
 use super::scheduling::Scheduler;
 use crate::api::error::{Cause, Error};
 use crate::api::mailbox::{News, Subscriber};
@@ -87,7 +84,7 @@ impl<S> Subscriptions<S> {
     }
 
     /// The applier calls it with the updates of its latest commits.
-    pub(super) fn committed(&self, updates: &[ObjectId]) {
+    pub(super) fn committed(&self, updates: &WriteSet) {
         if updates.is_empty() {
             return;
         }
@@ -133,7 +130,6 @@ impl<S> Subscriptions<S> {
             subscriptions: self.this.clone(),
             query,
             purpose,
-            serial: self.cx.store.load().serial,
             result_bytes_max: self.cx.limits.result_bytes_max,
             evaluation: None,
         });
@@ -145,7 +141,6 @@ impl<S> Subscriptions<S> {
         member: (MemberId, &Arc<dyn Subscriber>),
         query: LiveQuery<S>,
         first: Evaluation,
-        serial: Serial,
     ) -> Result<(), Error> {
         let (subscriber, mut sample) = (member.1, first.sample.clone());
         let read_set = first.read_set.clone();
@@ -156,9 +151,9 @@ impl<S> Subscriptions<S> {
             None => table.join(member, query, first),
         });
         match joined.map_err(Error::NotApplied)? {
-            Joined::New(id) => self.recheck(id, &read_set, sample.clock, serial),
+            Joined::New(id) => self.recheck(id, &read_set),
             // The group may have run since, and would not tell of that again.
-            Joined::Existing(last) if last.clock > sample.clock => sample = last,
+            Joined::Existing(last) if last.clock >= sample.clock => sample = last,
             Joined::Existing(last) if last.has_same_result(&sample) => sample.bytes = last.bytes,
             Joined::Existing(_) => {}
         }
@@ -166,12 +161,12 @@ impl<S> Subscriptions<S> {
         Ok(())
     }
 
-    fn refreshed(&self, id: GroupId, outcome: Result<Evaluation, Error>, serial: Serial) {
+    fn refreshed(&self, id: GroupId, outcome: Result<Evaluation, Error>) {
         let published = outcome.and_then(|new| {
             let (sample, read_set) = (new.sample.clone(), new.read_set.clone());
             let audience = self.table.lock().end_run(id, new, self.cx.now());
             let audience = audience.map_err(Error::NotApplied)?;
-            self.recheck(id, &read_set, sample.clock, serial);
+            self.recheck(id, &read_set);
             // An unchanged result is offered too, since a newcomer may have had another meanwhile.
             announce(&audience, &Ok(sample));
             Ok(())
@@ -182,10 +177,9 @@ impl<S> Subscriptions<S> {
     }
 
     /// Marks a group for what happened between the start of its run and the storing of its read set.
-    fn recheck(&self, id: GroupId, read_set: &ReadSet, start: Clock, serial: Serial) {
+    fn recheck(&self, id: GroupId, read_set: &ReadSet) {
         fence(Ordering::SeqCst);
-        let current = self.cx.store.load();
-        if current.serial != serial || read_set.has_changed_since(start, &current) {
+        if read_set.has_changed(&self.cx.store.load()) {
             self.table.lock().mark(id);
         }
     }

@@ -6,14 +6,16 @@ use htr_stm_core::Clock;
 
 use super::Subscriptions;
 use super::table::{Evaluation, GroupId, MemberId};
-use super::watches::ReadSet;
 use crate::api::mailbox::{Sample, Subscriber};
 use crate::api::pending::Interest;
 use crate::api::transaction::Access;
-use crate::pipeline::current::Serial;
 use crate::request::body::Body;
 use crate::request::end::{End, RunResult, Sink, Verdict};
 use crate::request::live_query::LiveQuery;
+
+/// A query that reads more objects and ranges is taken to read them all. This bounds the time for
+/// which a worker keeps the applier out of the table.
+const READS_MAX: usize = 4096;
 
 pub(super) enum Purpose {
     /// The first run of a new subscription, under its caller's options.
@@ -27,8 +29,6 @@ pub(super) struct Run<S> {
     pub(super) subscriptions: Weak<Subscriptions<S>>,
     pub(super) query: LiveQuery<S>,
     pub(super) purpose: Purpose,
-    /// The run is on this store or a later one.
-    pub(super) serial: Serial,
     pub(super) result_bytes_max: usize,
     pub(super) evaluation: Option<Evaluation>,
 }
@@ -43,9 +43,9 @@ impl<S> Body<S> for Run<S> {
             buffer: &mut result,
             max_bytes: self.result_bytes_max,
         };
-        let (end, read_set) = ReadSet::record(view, |view| self.query.run(state, view, sink));
+        let (end, read_set) = view.record(READS_MAX, |view| self.query.run(state, view, sink));
         let (clock, bytes) = (view.clock(), result.into());
-        let sample = Sample { clock, bytes };
+        let (sample, read_set) = (Sample { clock, bytes }, Arc::new(read_set));
         self.evaluation = Some(Evaluation { sample, read_set });
         end
     }
@@ -69,18 +69,17 @@ impl<S> Body<S> for Run<S> {
         let Some(subscriptions) = self.subscriptions.upgrade() else {
             return;
         };
-        let (query, serial, evaluation) = (self.query, self.serial, self.evaluation);
+        let (query, evaluation) = (self.query, self.evaluation);
         let outcome = verdict.map(|()| evaluation.expect("a finished run left its result"));
         match self.purpose {
             Purpose::Join(id, subscriber) => {
                 let member = (id, &subscriber);
-                let joined =
-                    outcome.and_then(|first| subscriptions.join(member, query, first, serial));
+                let joined = outcome.and_then(|first| subscriptions.join(member, query, first));
                 if let Err(error) = joined {
                     subscriber.offer(Err(error));
                 }
             }
-            Purpose::Refresh(id) => subscriptions.refreshed(id, outcome, serial),
+            Purpose::Refresh(id) => subscriptions.refreshed(id, outcome),
         }
         subscriptions.dispatch();
     }

@@ -6,10 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use htr_stm_core::ObjectId;
+use htr_stm_core::{Clock, ReadSet, Watches, WriteSet};
 use htr_tob::Time;
 
-use super::watches::{ReadSet, Watches};
 use crate::api::error::Cause;
 use crate::api::limits::Limits;
 use crate::api::mailbox::{Sample, Subscriber};
@@ -36,12 +35,18 @@ pub(super) type Audience = Vec<Arc<dyn Subscriber>>;
 /// What one run of a query gave.
 pub(super) struct Evaluation {
     pub(super) sample: Sample,
-    pub(super) read_set: ReadSet,
+    pub(super) read_set: Arc<ReadSet>,
+}
+
+struct Member {
+    subscriber: Arc<dyn Subscriber>,
+    /// The clock of its first run, which met its options. A shared run may have begun before that.
+    floor: Clock,
 }
 
 struct Group<S> {
     query: LiveQuery<S>,
-    members: BTreeMap<MemberId, Arc<dyn Subscriber>>,
+    members: BTreeMap<MemberId, Member>,
     last: Evaluation,
     /// It does not run again before this.
     rests_until: Time,
@@ -70,7 +75,7 @@ pub(super) struct Table<S> {
     by_query: BTreeMap<QueryKey, GroupId>,
     members: BTreeMap<MemberId, GroupId>,
     size_bytes: usize,
-    watches: Watches,
+    watches: Watches<GroupId>,
     due: BTreeSet<(Time, GroupId)>,
     /// A group that has ended stays here until its run does.
     running: BTreeSet<GroupId>,
@@ -105,10 +110,12 @@ impl<S> Table<S> {
         if self.members.len() >= subscriptions_max {
             return Err(Cause::TooManySubscriptions { subscriptions_max });
         }
+        let (subscriber, floor) = (Arc::clone(subscriber), first.sample.clock);
+        let member = Member { subscriber, floor };
         if let Some(&existing) = self.by_query.get(&query.key)
             && let Some(group) = self.groups.get_mut(&existing)
         {
-            group.members.insert(id, Arc::clone(subscriber));
+            group.members.insert(id, member);
             self.members.insert(id, existing);
             return Ok(Joined::Existing(group.last.sample.clone()));
         }
@@ -116,10 +123,10 @@ impl<S> Table<S> {
         let new = GroupId(id);
         self.members.insert(id, new);
         self.by_query.insert(query.key.clone(), new);
-        self.watches.add(new, &first.read_set);
+        self.watches.insert(new, &first.read_set);
         let group = Group {
             query,
-            members: [(id, Arc::clone(subscriber))].into(),
+            members: [(id, member)].into(),
             last: first,
             rests_until: Time::ZERO,
         };
@@ -131,7 +138,7 @@ impl<S> Table<S> {
     pub(super) fn leave(&mut self, id: MemberId) -> Option<Arc<dyn Subscriber>> {
         let group = self.members.remove(&id)?;
         let members = &mut self.groups.get_mut(&group)?.members;
-        let subscriber = members.remove(&id);
+        let subscriber = members.remove(&id).map(|it| it.subscriber);
         if members.is_empty() {
             self.end(group);
         }
@@ -139,8 +146,8 @@ impl<S> Table<S> {
     }
 
     /// Makes the groups due that read one of `updates`. False if there was none.
-    pub(super) fn mark_readers_of(&mut self, updates: &[ObjectId]) -> bool {
-        let touched = self.watches.take_readers_of(updates);
+    pub(super) fn mark_readers_of(&mut self, updates: &WriteSet) -> bool {
+        let touched = self.watches.take_touched(updates);
         touched.iter().for_each(|&id| self.mark(id));
         !touched.is_empty()
     }
@@ -190,13 +197,14 @@ impl<S> Table<S> {
         let resized = self.resize(group.size_bytes(), size_bytes(&group.query, &new));
         if resized.is_ok() {
             self.watches.remove(id, &group.last.read_set);
-            self.watches.add(id, &new.read_set);
+            self.watches.insert(id, &new.read_set);
             self.running.remove(&id);
             let gaps = (group.members.len() / MEMBERS_PER_GAP).clamp(1, GAPS_MAX);
             let rest = self.limits.subscription_gap.saturating_mul(gaps as u32);
             (group.last, group.rests_until) = (new, now + rest);
         }
-        let audience = resized.map(|()| group.members.values().cloned().collect());
+        let members = (group.members.values()).filter(|it| it.floor <= group.last.sample.clock);
+        let audience = resized.map(|()| members.map(|it| Arc::clone(&it.subscriber)).collect());
         self.groups.insert(id, group);
         audience
     }
@@ -223,7 +231,11 @@ impl<S> Table<S> {
         for member in group.members.keys() {
             self.members.remove(member);
         }
-        group.members.into_values().collect()
+        group
+            .members
+            .into_values()
+            .map(|it| it.subscriber)
+            .collect()
     }
 
     fn resize(&mut self, old_bytes: usize, new_bytes: usize) -> Result<(), Cause> {
@@ -234,5 +246,50 @@ impl<S> Table<S> {
         }
         self.size_bytes = size_bytes;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use htr_stm_core::{Schema, View};
+
+    use super::*;
+    use crate::api::mailbox::Publisher;
+    use crate::api::transaction::{Query, marker};
+
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Nothing;
+
+    impl Query<()> for Nothing {
+        const NAME: &str = "nothing";
+        type Output = ();
+
+        fn run(&self, (): &(), _: &mut View<'_>) {}
+    }
+
+    fn evaluation(clock: u64) -> Evaluation {
+        let store = Schema::new().build().unwrap().store();
+        let read_set = Arc::new(store.view().record(0, |_| ()).1);
+        let (clock, bytes) = (Clock(clock), Arc::from([]));
+        let sample = Sample { clock, bytes };
+        Evaluation { sample, read_set }
+    }
+
+    /// It would get that result first if its own worker were slow to offer the newer one.
+    #[test]
+    fn a_newcomer_is_not_told_of_a_run_that_is_older_than_its_first() {
+        let mut table = Table::new(Limits::default());
+        let subscriber: Arc<dyn Subscriber> = Arc::new(Publisher(Arc::default()));
+        for (member, clock) in [(0, 1), (1, 5)] {
+            let query = LiveQuery::new::<marker::Query, Nothing>(&[]).unwrap();
+            table
+                .join((MemberId(member), &subscriber), query, evaluation(clock))
+                .unwrap();
+        }
+        let mut told = |clock| {
+            let audience = table.end_run(GroupId(MemberId(0)), evaluation(clock), Time::ZERO);
+            audience.unwrap().len()
+        };
+        assert_eq!([told(3), told(5)], [1, 2]);
     }
 }

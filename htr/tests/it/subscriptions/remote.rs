@@ -144,6 +144,23 @@ fn a_client_that_reads_no_replies_has_one_waiting_and_then_gets_the_latest() {
 }
 
 #[test]
+fn no_result_is_kept_for_a_subscription_that_has_ended() {
+    let sites = sites();
+    let mut watcher = Watcher::new(&sites);
+    watcher.subscribe(Counted(0));
+    assert_eq!(watcher.news(), [Ok(0_i64)]);
+    // The first change answers the open call, the second waits, and the third is a panic.
+    [10, 10, -7]
+        .into_iter()
+        .for_each(|it| add(&sites[0], 0, it));
+    let news = watcher.news::<i64>();
+    assert!(matches!(
+        news[..],
+        [Ok(1), Err(Error::NotApplied(Cause::Panicked(_)))]
+    ));
+}
+
+#[test]
 fn remote_and_local_subscribers_share_a_run() {
     let sites = sites();
     let mut watchers = [Watcher::new(&sites), Watcher::new(&sites)];

@@ -26,7 +26,7 @@ const END: u8 = 2;
 
 impl Cut {
     /// No key is less than the one of all zeroes.
-    fn start() -> Self {
+    pub(crate) fn start() -> Self {
         Self::At(Key::default(), Side::Before)
     }
 
@@ -171,6 +171,10 @@ impl Spans {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Span> {
+        self.0.iter()
     }
 
     pub(crate) fn contains(&self, key: &Key) -> bool {

@@ -7,7 +7,7 @@
 #![deny(unsafe_code)]
 
 use std::collections::VecDeque;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use super::span::Spans;
 use crate::id::Clock;
@@ -18,23 +18,33 @@ use crate::wire::Input;
 #[derive(Clone, Default)]
 pub(crate) struct Later(Arc<OnceLock<Commit>>);
 
+/// It leads to those commits while the first is within the horizon, and keeps none of them alive.
+pub(crate) struct WeakLater(Weak<OnceLock<Commit>>);
+
 struct Commit {
     /// Each is a length and bytes.
     keys: Box<[u8]>,
-    later: Later,
+    /// It is absent only while the commit is being freed.
+    later: Option<Later>,
 }
 
 impl Later {
     /// In the order of their undo records.
     pub(crate) fn keys(&self) -> impl Iterator<Item = &[u8]> {
-        std::iter::successors(self.0.get(), |commit| commit.later.0.get()).flat_map(|commit| {
-            let mut keys = Input(&commit.keys);
-            std::iter::from_fn(move || keys.name().ok())
-        })
+        std::iter::successors(self.0.get(), |commit| commit.later.as_ref()?.0.get()).flat_map(
+            |commit| {
+                let mut keys = Input(&commit.keys);
+                std::iter::from_fn(move || keys.name().ok())
+            },
+        )
     }
 
     pub(crate) fn wrote_in(&self, spans: &Spans) -> bool {
         !spans.is_empty() && (self.keys()).any(|key| spans.contains(&Key::from_bytes(key)))
+    }
+
+    pub(crate) fn downgrade(&self) -> WeakLater {
+        WeakLater(Arc::downgrade(&self.0))
     }
 
     fn size_bytes(&self) -> u64 {
@@ -44,13 +54,19 @@ impl Later {
     }
 }
 
+impl WeakLater {
+    pub(crate) fn upgrade(&self) -> Option<Later> {
+        self.0.upgrade().map(Later)
+    }
+}
+
 /// A loop, because recursion along the list would overflow the stack.
-impl Drop for Later {
+impl Drop for Commit {
     fn drop(&mut self) {
-        let take = |later: &mut Self| Arc::get_mut(&mut later.0)?.take();
+        let take = |commit: &mut Self| Arc::into_inner(commit.later.take()?.0)?.into_inner();
         let mut next = take(self);
         while let Some(mut commit) = next {
-            next = take(&mut commit.later);
+            next = take(&mut commit);
         }
     }
 }
@@ -77,7 +93,7 @@ impl Written {
         let later = Later::default();
         let commit = Commit {
             keys: keys.into(),
-            later: later.clone(),
+            later: Some(later.clone()),
         };
         assert!(end.0.set(commit).is_ok(), "a version is replaced once");
         if self.commits.len() <= collection as usize {
@@ -94,6 +110,13 @@ impl Written {
         let commits = self.commits.get(collection as usize)?;
         let first = commits.partition_point(|commit| commit.0 <= clock);
         commits.get(first).map(|commit| &commit.1)
+    }
+
+    /// The keys of the latest commit to a collection, if that is an ordered map.
+    #[inline]
+    pub(crate) fn last_keys(&self, collection: u32) -> Option<&[u8]> {
+        let (_, last) = self.commits.get(collection as usize)?.back()?;
+        Some(&last.0.get()?.keys)
     }
 
     /// Forgets the oldest commit, if it is not after `limit`.
