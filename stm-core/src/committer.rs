@@ -1,5 +1,6 @@
 //! The writer's private state, and the steps of a commit.
 
+use std::cell::RefCell;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::adapter::Adapter;
@@ -48,7 +49,7 @@ pub(crate) struct Committer {
     updates_until_refresh: usize,
     old_bytes_at_refresh: u64,
     sections: Vec<Section>,
-    copies: Copies,
+    copies: RefCell<Copies>,
     staged: Vec<Staged>,
 }
 
@@ -69,7 +70,7 @@ impl Committer {
             updates_until_refresh: REFRESH_UPDATES,
             old_bytes_at_refresh: 0,
             sections: Vec::new(),
-            copies: Copies::default(),
+            copies: RefCell::default(),
             staged: Vec::new(),
         }
     }
@@ -102,7 +103,7 @@ impl Committer {
             return Err(DescriptorError::NeedsCheckpoint);
         }
         // A value's own code may have panicked in an exclusive run.
-        self.copies.get_mut().clear();
+        self.drop_copies();
         // SAFETY: we are the writer.
         unsafe {
             certify(
@@ -123,7 +124,7 @@ impl Committer {
         depth: Depth,
         buffer: &mut Vec<u8>,
     ) -> Result<Clock, EncodeError> {
-        self.copies.get_mut().clear();
+        self.drop_copies();
         let encoding = Encoding {
             exclusive: Some(&self.copies),
             depth,
@@ -141,9 +142,16 @@ impl Committer {
             }
             .map_err(as_encode_error)
         });
-        self.copies.get_mut().clear();
-        self.copies.get_mut().shrink_to(KEPT_ENTRIES_MAX);
+        self.drop_copies();
         committed
+    }
+
+    #[inline]
+    fn drop_copies(&mut self) {
+        let copies = &mut self.copies.get_mut().queue;
+        if !copies.is_empty() || copies.capacity() > KEPT_ENTRIES_MAX {
+            *copies = Default::default();
+        }
     }
 
     /// Commits the descriptor that was last certified.
@@ -183,7 +191,7 @@ impl Committer {
                         self.adapter.as_deref(),
                         descriptor,
                         section,
-                        self.copies.get_mut(),
+                        &mut self.copies.get_mut().queue,
                         &mut self.staged,
                         digest,
                     )
@@ -241,7 +249,7 @@ impl Committer {
 impl Drop for Committer {
     fn drop(&mut self) {
         // Their values go back to the pools while we are still the writer.
-        self.copies.get_mut().clear();
+        self.drop_copies();
         self.staged.clear();
         self.shared.keep_history(std::mem::take(&mut self.history));
     }

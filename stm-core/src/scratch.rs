@@ -279,8 +279,10 @@ impl Part {
         }
         self.updates.clear();
         self.updates.shrink_to(KEPT_ENTRIES_MAX);
-        self.pushed.clear();
-        self.pushed.shrink_to(KEPT_ENTRIES_MAX);
+        if self.pushed.capacity() > 0 {
+            self.pushed.clear();
+            self.pushed.shrink_to(KEPT_ENTRIES_MAX);
+        }
         (self.growth, self.popped, self.unstorable) = (0, 0, None);
         self.counted.set(0);
         self.touched.set(false);

@@ -32,7 +32,7 @@ pub(super) fn reindex<V: Value>(
     let mut is_storable = true;
     if let Some(value) = value.as_mut().filter(|_| !always_round_trips::<V>()) {
         match encode_checked(value, Depth::LIMITED, &mut Vec::new()) {
-            Ok((stored, _)) => *value = stored,
+            Ok(stored) => *value = stored,
             Err(why) => {
                 is_storable = false;
                 run.source_mut().writing().open(map).fail(why);

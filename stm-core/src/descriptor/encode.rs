@@ -12,14 +12,20 @@ use crate::error::EncodeError;
 use crate::id::Clock;
 use crate::scratch::{Part, Scratch};
 use crate::shape::depth::Depth;
+use crate::shape::tape::{TAPED_ENCODING_BYTES_MAX, Tape};
 use crate::value::codec::{Owned, Stored};
 use crate::value::encoding::Unstorable;
 use crate::value::key::put_key;
 use crate::wire::{Input, put_name, put_varint};
 
-/// The values that an exclusive run's checks have decoded, in the order in which they were encoded,
-/// each with the length of its encoding. They are what the store gets, so none is decoded twice.
-pub(crate) type Copies = RefCell<VecDeque<(Stored, usize)>>;
+/// The copies that the checks of an exclusive run's values make. They are what the store gets, so
+/// no value is decoded twice.
+#[derive(Default)]
+pub(crate) struct Copies {
+    /// In the order of the updates, each with the length of its encoding, if that was written.
+    pub(crate) queue: VecDeque<(Stored, usize)>,
+    tape: Box<Tape>,
+}
 
 /// Whether an exclusive run's values for this collection are among its [`Copies`].
 #[inline]
@@ -32,7 +38,7 @@ pub(super) fn is_copied(collection: &Collection, form: &Form) -> bool {
 pub(crate) struct Encoding<'a> {
     /// For a run on the writer. It stands for the old program's run, so it drops whatever the
     /// adapter's layout lacks.
-    pub(crate) exclusive: Option<&'a Copies>,
+    pub(crate) exclusive: Option<&'a RefCell<Copies>>,
     pub(crate) depth: Depth,
     pub(crate) adapter: Option<&'a Adapter>,
 }
@@ -85,7 +91,9 @@ pub(crate) unsafe fn encode_updates(
     sections.clear();
     each_section(collections, scratch, encoding, |collection, section| {
         let start = out.len();
-        if section.put_all_updates(out)? > 0 {
+        let len = section.put_all_updates(out)?;
+        section.check_len(len)?;
+        if len > 0 {
             let updates = start..out.len();
             sections.push(certify::Section {
                 collection,
@@ -173,6 +181,22 @@ impl Section<'_> {
         u32::try_from(out.len() - start).map_err(|_| Unstorable::TooLong)
     }
 
+    /// An exclusive run has not encoded its small values, but they count towards the limit.
+    #[inline]
+    fn check_len(&self, len: u32) -> Result<(), Unstorable> {
+        let values = self.part.updates.len() + self.part.pushed.len();
+        let unencoded_max = values as u64 * TAPED_ENCODING_BYTES_MAX as u64;
+        if unencoded_max <= u64::from(u32::MAX - len) || !is_copied(self.collection, self.form) {
+            return Ok(());
+        }
+        let encoding = Encoding {
+            exclusive: None,
+            ..self.encoding
+        };
+        let whole = Section { encoding, ..*self };
+        whole.put_all_updates(&mut Vec::new()).map(drop)
+    }
+
     #[inline]
     fn put_updates(&self, out: &mut Vec<u8>) -> Result<(), Unstorable> {
         for update in &self.part.updates {
@@ -180,6 +204,10 @@ impl Section<'_> {
                 (Kind::Array { .. }, _) => {}
                 (_, None) => out.push(REMOVE),
                 (_, Some(_)) => out.push(if update.merge { MERGE } else { SET }),
+            }
+            if self.encoding.exclusive.is_some() && self.collection.spaces().len() > 1 {
+                // The commit will log the update there.
+                self.collection.sparse().stripes.prefetch(update.key);
             }
             self.form.check_key(update.key)?;
             put_varint(out, update.key);
@@ -217,9 +245,11 @@ impl Section<'_> {
             && is_copied(self.collection, self.form)
         {
             let (codec, cells) = (self.collection.declared.codec, &self.collection.cells);
+            let Copies { queue, tape } = &mut *copies.borrow_mut();
+            let depth = self.encoding.depth;
             // SAFETY: the value is one of this collection, and only the writer asks for copies.
-            let copy = unsafe { codec.copy_into(cells, value.word(), self.encoding.depth, out) }?;
-            copies.borrow_mut().push_back((copy, out.len() - start));
+            let copy = unsafe { codec.copy_into(cells, value.word(), depth, tape, out) }?;
+            queue.push_back((copy, out.len() - start));
             return Ok(());
         }
         value.encode_checked(self.encoding.depth, out)?;

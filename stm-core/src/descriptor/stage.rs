@@ -105,22 +105,29 @@ impl Stager<'_> {
     }
 
     fn map(&mut self) -> Result<(), DescriptorError> {
-        let mut len = self.counter(MAP_LEN);
+        let (collection, mut len) = (self.collection, self.counter(MAP_LEN));
         while !self.input.is_empty() {
             let (operation, key) = (self.input.byte()?, self.input.varint()?);
             // SAFETY: we are the writer.
             let old = unsafe { self.collection.sparse().table.get(key) };
-            let value = match operation {
-                SET => Some(self.value()?),
-                MERGE => Some(self.merged_value(old)?),
-                REMOVE => None,
-                _ => return Err(UNKNOWN_UPDATE.into()),
-            };
-            let new = value.as_ref().map(Owned::word);
+            // SAFETY: each word is in the store, or has just come from the collection's codec.
+            let entries = |word| unsafe { collection.entries_in(word) };
+            if operation == REMOVE {
+                len = len.wrapping_sub(entries(old));
+                self.push(Space::Sparse, key, Next::Absent)?;
+                continue;
+            } else if operation != SET && operation != MERGE {
+                return Err(UNKNOWN_UPDATE.into());
+            }
+            let mut value = self.value()?;
             // SAFETY: one word is in the store, and the other has just come from its codec.
-            let [removed, added] = [old, new].map(|w| unsafe { self.collection.entries_in(w) });
-            len = len.wrapping_add(added).wrapping_sub(removed);
-            self.push(Space::Sparse, key, value.map_or(Next::Absent, Next::Value))?;
+            if !old.is_some_and(|old| unsafe { collection.is_same_key(value.word(), old) }) {
+                if operation == MERGE && old.is_some() {
+                    value = self.merged(value, old)?;
+                }
+                len = (len.wrapping_add(entries(Some(value.word())))).wrapping_sub(entries(old));
+            }
+            self.push(Space::Sparse, key, Next::Value(value))?;
         }
         self.set_counter(MAP_LEN, len)?;
         self.set_counter(MAP_CONTENTS, self.counter(MAP_CONTENTS).wrapping_add(1))
@@ -212,14 +219,11 @@ impl Stager<'_> {
         Ok(stored.value)
     }
 
-    fn merged_value(&mut self, old: Option<u64>) -> Result<Owned, DescriptorError> {
-        let value = self.value()?;
-        let word = value.word();
+    #[cold]
+    fn merged(&mut self, value: Owned, old: Option<u64>) -> Result<Owned, DescriptorError> {
+        self.last_digest = None;
         // SAFETY: one word is in the store, and the other has just come from its codec.
         let merged = unsafe { self.collection.merged(value, old) };
-        if !merged.as_ref().is_ok_and(|merged| merged.word() == word) {
-            self.last_digest = None;
-        }
         merged.map_err(|_| self.mismatch("an entry does not survive its encoding"))
     }
 
@@ -228,6 +232,7 @@ impl Stager<'_> {
     }
 
     /// A counter that keeps its value is not an update, and conflicts with nothing.
+    #[inline(always)]
     fn set_counter(&mut self, index: usize, value: u64) -> Result<(), DescriptorError> {
         if value == self.counter(index) {
             return Ok(());

@@ -199,6 +199,16 @@ impl Collection {
         }
     }
 
+    /// If true, two words of one object hold just one and the same key of the map.
+    ///
+    /// # Safety
+    /// Both are live ones of this collection.
+    #[inline]
+    pub(crate) unsafe fn is_same_key(&self, new: u64, old: u64) -> bool {
+        // SAFETY: the same contract.
+        (self.declared.buckets.as_ref()).is_none_or(|it| unsafe { it.is_same_key(new, old) })
+    }
+
     /// `value`, with what must stay of the word that it replaces: the other keys of a bucket.
     ///
     /// # Safety

@@ -60,7 +60,7 @@ impl History {
     ///
     /// # Safety
     /// `old` is nothing, or the word that the object holds and is about to lose.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn record(
         &mut self,
         collection: &Collection,

@@ -12,6 +12,7 @@ use crate::id::{Clock, ObjectId, Space};
 use crate::platform::{CHUNK_RECORDS, UnsafeCell, prefetch_address};
 
 const CHUNK: u64 = CHUNK_RECORDS as u64;
+const AHEAD_RECORDS: usize = 12;
 
 /// One update: which object, when, and what it held before.
 #[derive(Clone, Copy)]
@@ -132,18 +133,26 @@ impl Log {
     }
 
     /// Returns the record's address.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, record: Record) -> u64 {
         let position = self.0.positions.end;
         if position.is_multiple_of(CHUNK) {
             self.grow();
         }
         self.0.positions.end += 1;
-        let cell = self.0.cell(position);
+        let chunk = self
+            .0
+            .chunks
+            .back()
+            .expect("it has just grown, if it was empty");
+        let cell = &chunk[(position % CHUNK) as usize];
         // SAFETY: only the log writes cells, and nobody reads past the end that they were given.
         cell.0
             .with_mut(|place| unsafe { place.write(MaybeUninit::new(record)) });
-        ptr::from_ref(cell).expose_provenance() as u64
+        let address = ptr::from_ref(cell).expose_provenance() as u64;
+        // A chunk's memory was last used a horizon ago, and a store that misses holds up later ones.
+        prefetch_address(address + (AHEAD_RECORDS * size_of::<Cell>()) as u64);
+        address
     }
 
     #[cold]

@@ -66,7 +66,7 @@ impl Stripes {
     }
 
     /// Logs an update. The writer calls it before it stores the new word, with Release.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn record(&self, log: &mut Log, id: ObjectId, clock: Clock, old: Option<u64>) {
         let stripe = self.stripe_of(id.key);
         let (head, stripe_clock) = (&self.heads[stripe], &self.clocks[stripe]);

@@ -70,11 +70,20 @@ pub fn check_depth<T: Serialize + ?Sized>(value: &T) -> Result<(), TooDeep> {
     state.verdict
 }
 
+/// Takes `value` through a pass with another purpose than hashing. False if that ends early.
+#[inline]
+pub(super) fn pass_over<T: Serialize>(value: &T, depth: Depth, purpose: impl Purpose) -> bool {
+    let mut state = State::new(purpose);
+    value.serialize(state.pass(depth)).is_ok() && state.verdict.is_ok()
+}
+
 /// Serde presents a set as a sequence. Only the name of its type gives it away.
 #[inline]
 pub(super) fn is_named<T: ?Sized>(name: &str) -> bool {
-    let outermost = type_name::<T>().split('<').next().unwrap_or_default();
-    outermost.ends_with(name)
+    // Unlike `str::split`, a plain loop is folded to a constant.
+    let name_bytes = type_name::<T>().as_bytes();
+    let end = name_bytes.iter().position(|&byte| byte == b'<');
+    name_bytes[..end.unwrap_or(name_bytes.len())].ends_with(name.as_bytes())
 }
 
 /// Whether this compiler names types as the formats assume. Rust does not promise that it will.
@@ -89,6 +98,17 @@ pub(crate) fn sets_are_recognised() -> bool {
         && !is_named::<&[Option<Set>]>("HashSet")
 }
 
+/// What some of the hashed bytes are. Postcard writes two things of one kind in the same way.
+#[derive(Clone, Copy, PartialEq)]
+#[rustfmt::skip]
+pub(super) enum Token {
+    /// What follows the length of a string or of a byte string.
+    Text,
+    U8, U16, U32, U64, U128, I8, I16, I32, I64, I128, F32, F64, Char,
+    // The lengths of these.
+    Str, Bytes, Seq, Tuple,
+}
+
 /// What a pass does, apart from measuring depth.
 pub(super) trait Purpose {
     const HASHES: bool = false;
@@ -96,6 +116,18 @@ pub(super) trait Purpose {
     /// The type `_owner` has serialised a field or a variant under `_name`.
     #[inline]
     fn meet(&mut self, _owner: Name, _name: Name) {}
+
+    /// These bytes are hashed next. An error ends the pass.
+    #[inline(always)]
+    fn put(&mut self, _token: Token, _bytes: &[u8]) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// What comes next has no order, or no length that is known ahead. An error ends the pass.
+    #[inline(always)]
+    fn meet_unusual(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
 }
 
 pub(super) struct Hashing;
@@ -135,8 +167,7 @@ impl<P: Purpose> State<P> {
 
     #[inline]
     pub(super) fn add_bytes(&mut self, bytes: &[u8]) {
-        self.add(&(bytes.len() as u64));
-        self.put(bytes);
+        let _ = self.put_text(Token::Bytes, bytes);
     }
 
     /// The hash of what `add` adds, on its own.
@@ -150,10 +181,29 @@ impl<P: Purpose> State<P> {
     }
 
     #[inline]
-    fn put(&mut self, bytes: &[u8]) {
+    fn put_text(&mut self, token: Token, bytes: &[u8]) -> Result<(), Error> {
+        self.put(token, &(bytes.len() as u64).to_le_bytes())?;
         if P::HASHES {
             self.hasher.write(bytes);
         }
+        self.purpose.put(Token::Text, bytes)
+    }
+
+    /// For a number. Its length is a constant, so this comes to a few instructions.
+    #[inline(always)]
+    fn put(&mut self, token: Token, bytes: &[u8]) -> Result<(), Error> {
+        match *bytes {
+            _ if !P::HASHES => {}
+            [byte] => self.hasher.write_u8(byte),
+            [a, b] => self.hasher.write_u16(u16::from_ne_bytes([a, b])),
+            [a, b, c, d] => self.hasher.write_u32(u32::from_ne_bytes([a, b, c, d])),
+            _ => {
+                for &word in bytes.as_chunks().0 {
+                    self.hasher.write_u64(u64::from_ne_bytes(word));
+                }
+            }
+        }
+        self.purpose.put(token, bytes)
     }
 
     #[inline]
@@ -193,30 +243,24 @@ impl<P: Purpose> Pass<'_, P> {
     }
 
     #[inline]
-    fn begin(self, len: usize) -> Result<Self, Error> {
-        self.state.add(&(len as u64));
+    fn begin(self, token: Token, len: usize) -> Result<Self, Error> {
+        self.state.put(token, &(len as u64).to_le_bytes())?;
         self.deeper(Depth::enter)
     }
 
     #[inline]
     fn variant(self, owner: Name, index: u32, name: Name) -> Result<Self, Error> {
         self.state.purpose.meet(owner, name);
-        self.state.add(&index);
+        self.state.put(Token::U32, &index.to_le_bytes())?;
         self.deeper(Depth::wrap)
     }
 }
 
 macro_rules! numbers {
-    ($write:ident: $($method:ident($type:ty)),+) => {$(
-        #[inline]
+    ($($method:ident($type:ty) $token:ident),+) => {$(
+        #[inline(always)]
         fn $method(self, number: $type) -> Result<(), Error> {
-            // The same hash either way. The first is a few instructions when it is inlined.
-            if P::HASHES && cfg!(target_endian = "little") {
-                self.state.hasher.$write(number as _);
-            } else {
-                self.state.put(&number.to_le_bytes());
-            }
-            Ok(())
+            self.state.put(Token::$token, &number.to_le_bytes())
         }
     )+};
 }
@@ -232,44 +276,25 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
     type SerializeStructVariant = Fields<'a, P>;
     type SerializeMap = Unordered<'a, P>;
 
-    numbers! { write_u8: serialize_u8(u8), serialize_i8(i8) }
-    numbers! { write_u16: serialize_u16(u16), serialize_i16(i16) }
-    numbers! { write_u32: serialize_u32(u32), serialize_i32(i32) }
-    numbers! { write_u64: serialize_u64(u64), serialize_i64(i64) }
-
-    #[inline]
-    fn serialize_u128(mut self, number: u128) -> Result<(), Error> {
-        self.part().serialize_u64(number as u64)?;
-        self.serialize_u64((number >> 64) as u64)
-    }
-
-    fn serialize_i128(self, number: i128) -> Result<(), Error> {
-        self.serialize_u128(number as u128)
-    }
-
-    fn serialize_f32(self, number: f32) -> Result<(), Error> {
-        self.serialize_u32(number.to_bits())
-    }
-
-    fn serialize_f64(self, number: f64) -> Result<(), Error> {
-        self.serialize_u64(number.to_bits())
-    }
+    numbers! { serialize_u8(u8) U8, serialize_u16(u16) U16, serialize_u32(u32) U32 }
+    numbers! { serialize_i8(i8) I8, serialize_i16(i16) I16, serialize_i32(i32) I32 }
+    numbers! { serialize_u64(u64) U64, serialize_u128(u128) U128, serialize_f32(f32) F32 }
+    numbers! { serialize_i64(i64) I64, serialize_i128(i128) I128, serialize_f64(f64) F64 }
 
     fn serialize_bool(self, flag: bool) -> Result<(), Error> {
         self.serialize_u8(flag.into())
     }
 
     fn serialize_char(self, c: char) -> Result<(), Error> {
-        self.serialize_u32(c.into())
+        self.state.put(Token::Char, &u32::from(c).to_le_bytes())
     }
 
     fn serialize_str(self, text: &str) -> Result<(), Error> {
-        self.state.add_bytes(text.as_bytes());
-        Ok(())
+        self.state.put_text(Token::Str, text.as_bytes())
     }
 
     fn serialize_bytes(self, bytes: &[u8]) -> Result<(), Error> {
-        self.state.add_bytes(bytes);
+        self.state.put_text(Token::Bytes, bytes)?;
         self.deeper(Depth::enter).map(drop)
     }
 
@@ -278,7 +303,7 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<(), Error> {
-        self.state.add(&1_u8);
+        self.state.put(Token::U8, &[1])?;
         value.serialize(self.deeper(Depth::wrap)?)
     }
 
@@ -294,6 +319,7 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
         self.variant(owner, index, name)?.serialize_unit()
     }
 
+    #[inline]
     fn serialize_newtype_struct<T: Serialize + ?Sized>(
         self,
         _: Name,
@@ -312,12 +338,17 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
         value.serialize(self.variant(owner, index, name)?)
     }
 
+    #[inline]
     fn serialize_seq(self, len: Option<usize>) -> Result<Self, Error> {
-        self.begin(len.unwrap_or(0))
+        if len.is_none() {
+            self.state.purpose.meet_unusual()?;
+        }
+        self.begin(Token::Seq, len.unwrap_or(0))
     }
 
+    #[inline]
     fn serialize_tuple(self, len: usize) -> Result<Self, Error> {
-        self.begin(len)
+        self.begin(Token::Tuple, len)
     }
 
     fn serialize_tuple_struct(self, _: Name, _: usize) -> Result<Self, Error> {
@@ -351,18 +382,24 @@ impl<'a, P: Purpose> Serializer for Pass<'a, P> {
     }
 
     fn serialize_map(self, _: Option<usize>) -> Result<Unordered<'a, P>, Error> {
+        self.state.purpose.meet_unusual()?;
         self.deeper(Depth::enter).map(Unordered::new)
     }
 
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result<(), Error> {
         let items = items.into_iter();
+        let (len, len_max) = items.size_hint();
         // An empty set hashes as an empty sequence does.
-        if !self.in_order && items.size_hint().1 != Some(0) && is_named::<I>("HashSet") {
+        let is_set = !self.in_order && len_max != Some(0) && is_named::<I>("HashSet");
+        if is_set || len_max != Some(len) {
+            self.state.purpose.meet_unusual()?;
+        }
+        if is_set {
             let mut set = Unordered::new(self.deeper(Depth::enter)?);
             items.for_each(|item| set.add(&[], &item));
             return ser::SerializeMap::end(set);
         }
-        let mut pass = self.begin(items.size_hint().0)?;
+        let mut pass = self.begin(Token::Seq, len)?;
         for item in items {
             item.serialize(pass.part())?;
         }

@@ -22,6 +22,7 @@ mod resolve;
 pub(crate) mod samples;
 pub(crate) mod scalar;
 mod stored;
+pub(crate) mod tape;
 pub(crate) mod trace;
 
 pub use depth::{LEVELS_MAX, TooDeep};

@@ -2,9 +2,12 @@
 
 use std::alloc::Layout;
 use std::borrow::Borrow;
+use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
+use serde::de::{SeqAccess, Visitor};
+use serde::ser::SerializeSeq;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::cells::cell_of;
@@ -27,6 +30,15 @@ impl<T> Others<T> {
         Self((!items.is_empty()).then(|| Box::new(items.into())))
     }
 
+    #[cold]
+    fn collect<'de, A: SeqAccess<'de>>(items: &mut A) -> Result<Self, A::Error>
+    where
+        T: Deserialize<'de>,
+    {
+        let items = std::iter::from_fn(|| items.next_element().transpose());
+        items.collect::<Result<_, _>>().map(Self::new)
+    }
+
     #[inline]
     fn as_slice(&self) -> &[T] {
         self.0.as_deref().map_or(&[], |items| items)
@@ -36,14 +48,33 @@ impl<T> Others<T> {
 impl<T: Serialize> Serialize for Others<T> {
     #[inline]
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.as_slice().serialize(serializer)
+        match &self.0 {
+            None => serializer.serialize_seq(Some(0))?.end(),
+            Some(items) => items.serialize(serializer),
+        }
     }
 }
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Others<T> {
     #[inline]
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Vec::deserialize(deserializer).map(Self::new)
+        deserializer.deserialize_seq(Self(None))
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for Others<T> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a sequence")
+    }
+
+    #[inline]
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
+        match items.size_hint() {
+            Some(0) => Ok(self),
+            _ => Self::collect(&mut items),
+        }
     }
 }
 
@@ -122,6 +153,10 @@ pub(crate) trait Buckets: Send + Sync {
         None
     }
     unsafe fn len(&self, word: u64) -> u64;
+    /// If true, each has one entry and their keys are equal, so `newer` simply replaces `older`.
+    unsafe fn is_same_key(&self, _newer: u64, _older: u64) -> bool {
+        false
+    }
     /// `newer`, with whatever entries of `older` it does not replace.
     unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unstorable>;
 }
@@ -140,6 +175,12 @@ impl<K: Value + Eq, V: Value> Buckets for Typed<K, V> {
     unsafe fn len(&self, word: u64) -> u64 {
         // SAFETY: the caller vouches for the word.
         unsafe { Ref::<Bucket<K, V>>::from_word(word) }.len() as u64
+    }
+
+    unsafe fn is_same_key(&self, newer: u64, older: u64) -> bool {
+        // SAFETY: the caller vouches for both words.
+        let [new, old] = [newer, older].map(|w| unsafe { Ref::<Bucket<K, V>>::from_word(w) });
+        new.len() == 1 && old.len() == 1 && new.first.0 == old.first.0
     }
 
     unsafe fn merge(&self, newer: Owned, older: u64) -> Result<Owned, Unstorable> {

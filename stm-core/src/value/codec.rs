@@ -15,6 +15,7 @@ use crate::pool::Pool;
 use crate::shape::depth::Depth;
 use crate::shape::fingerprint::fingerprint_owned;
 use crate::shape::plan::Plan;
+use crate::shape::tape::Tape;
 use crate::shape::{Shape, TooDeep, ValueError, check_depth};
 use crate::wire::Input;
 
@@ -37,13 +38,14 @@ pub(crate) trait Codec: Send + Sync {
     unsafe fn decode_into(&self, _cells: &Cells, _input: &mut Input<'_>) -> Option<Stored> {
         None
     }
-    /// Does the work of [`Codec::encode_checked`] and then of [`Codec::decode_into`], but decodes
-    /// only once.
+    /// Gives what [`Codec::encode_checked`] and then [`Codec::decode_into`] would, with less work.
+    /// It appends the encoding, or nothing if the value fits the tape.
     unsafe fn copy_into(
         &self,
         _cells: &Cells,
         _word: u64,
         _depth: Depth,
+        _tape: &mut Tape,
         _out: &mut Vec<u8>,
     ) -> Result<Stored, Unstorable> {
         Err(Unstorable::Decode)
@@ -122,6 +124,7 @@ impl<T: Value> Codec for Typed<T> {
         cells: &Cells,
         word: u64,
         depth: Depth,
+        tape: &mut Tape,
         out: &mut Vec<u8>,
     ) -> Result<Stored, Unstorable> {
         // SAFETY: the same contract.
@@ -132,8 +135,15 @@ impl<T: Value> Codec for Typed<T> {
                 let stored = self.decode_into(cells, &mut Input(&out[start..]));
                 return stored.ok_or(Unstorable::Decode);
             }
-            let (value, digest) = encoding::encode_checked::<T>(&value, depth, out)?;
-            let value = Owned::in_cell(cells, value, out.len() - start);
+            let taped = tape.record::<T>(&value, depth).then(|| tape.replay::<T>());
+            let ((value, digest), len) = match taped.flatten().filter(|copy| tape.matches(copy)) {
+                Some(copy) => ((copy, tape.fingerprint()), tape.len()),
+                None => (
+                    encoding::encode_hashed::<T>(&value, depth, out)?,
+                    out.len() - start,
+                ),
+            };
+            let value = Owned::in_cell(cells, value, len);
             Ok(Stored { value, digest })
         }
     }

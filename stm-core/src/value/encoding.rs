@@ -13,6 +13,7 @@ use super::key::KeyError;
 use crate::error::EncodeError;
 use crate::shape::depth::Depth;
 use crate::shape::fingerprint::{fingerprint, fingerprint_within};
+use crate::shape::tape::Tape;
 use crate::shape::{TooDeep, ValueError};
 use crate::wire::{Input, put_varint};
 
@@ -85,9 +86,9 @@ impl postcard::ser_flavors::Flavor for Append<'_> {
 
     #[inline]
     fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        // Most calls bring a varint, for which `memcpy` costs more than the loop.
-        if bytes.len() <= 10 {
-            bytes.iter().for_each(|&byte| self.0.push(byte));
+        // Many numbers take one byte, which is not worth a call of `memcpy`.
+        if let [byte] = bytes {
+            self.0.push(*byte);
         } else {
             self.0.extend_from_slice(bytes);
         }
@@ -130,31 +131,51 @@ pub(crate) fn always_round_trips<T: Value>() -> bool {
         || [TypeId::of::<String>(), TypeId::of::<Vec<u8>>()].contains(&TypeId::of::<T>())
 }
 
-/// Appends `value`. If nothing is lost on the way, returns what that decodes to and its fingerprint.
-#[inline]
+/// Appends `value`, and returns what the encoding decodes to if nothing was lost on the way.
 pub(crate) fn encode_checked<T: Value>(
+    value: &T,
+    depth: Depth,
+    out: &mut Vec<u8>,
+) -> Result<T, Unstorable> {
+    let mut tape = Tape::default();
+    if !tape.record(value, depth) {
+        return encode_hashed(value, depth, out).map(|(decoded, _)| decoded);
+    }
+    let decoded = encode_and_decode(value, out)?;
+    match tape.matches(&decoded) || fingerprint(&decoded) == tape.fingerprint() {
+        true => Ok(decoded),
+        false => Err(Unstorable::Changed),
+    }
+}
+
+/// The same for a value of any size or shape, and with its fingerprint.
+#[inline(never)]
+pub(crate) fn encode_hashed<T: Value>(
     value: &T,
     depth: Depth,
     out: &mut Vec<u8>,
 ) -> Result<(T, u64), Unstorable> {
     // This comes first, because only it stops before a deep value overflows the stack.
     let expected = fingerprint_within(value, depth)?;
+    let decoded = encode_and_decode(value, out)?;
+    match fingerprint(&decoded) == expected {
+        true => Ok((decoded, expected)),
+        false => Err(Unstorable::Changed),
+    }
+}
+
+#[inline]
+fn encode_and_decode<T: Value>(value: &T, out: &mut Vec<u8>) -> Result<T, Unstorable> {
     let start = out.len();
     encode(value, out)?;
     let mut input = Input(&out[start..]);
-    let decoded = decode::<T>(&mut input)
-        .filter(|_| input.is_empty())
-        .ok_or(Unstorable::Decode)?;
-    if fingerprint(&decoded) == expected {
-        Ok((decoded, expected))
-    } else {
-        Err(Unstorable::Changed)
-    }
+    let decoded = decode::<T>(&mut input).filter(|_| input.is_empty());
+    decoded.ok_or(Unstorable::Decode)
 }
 
 /// `value` as another replica would get it. It also serves as `Clone` for types that lack it.
 pub(crate) fn round_trip<T: Value>(value: &T) -> Result<T, Unstorable> {
-    encode_checked(value, Depth::UNLIMITED, &mut Vec::new()).map(|(copy, _)| copy)
+    encode_checked(value, Depth::UNLIMITED, &mut Vec::new())
 }
 
 /// An initial value as the store may hold it.

@@ -1,9 +1,10 @@
 //! Values of all sorts, and values that misbehave.
 
 use std::collections::{HashMap, HashSet};
+use std::ffi::CString;
 use std::fmt::Debug;
 
-use htr_stm_core::{Clock, RunId, Schema, SchemaError, Scratch, Value};
+use htr_stm_core::{Clock, EncodeError, RunId, Schema, SchemaError, Scratch, Value};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::support::{checkpoint, collect_all, commit, deliver, describe, panic_message};
@@ -192,6 +193,90 @@ fn a_decoder_that_panics_applies_nothing_and_an_abort_decodes_nothing() {
         (1, 1)
     );
     assert!(deliver(&mut writer, &descriptor).is_err());
+}
+
+/// Writes an `A`, and reads a `B`.
+#[derive(Debug)]
+enum Punned<A, B> {
+    Written(A),
+    Read(B),
+}
+
+impl<A: Serialize, B: Serialize> Serialize for Punned<A, B> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Written(value) => value.serialize(serializer),
+            Self::Read(value) => value.serialize(serializer),
+        }
+    }
+}
+
+impl<'de, A, B: Deserialize<'de>> Deserialize<'de> for Punned<A, B> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        B::deserialize(deserializer).map(Self::Read)
+    }
+}
+
+/// Whether `value` can be stored. Both modes must agree on that, on the contents and on the digest.
+fn is_stored_alike<T: Value + Debug>(value: impl Fn() -> T) -> bool {
+    let [exclusive, deferred] = [true, false].map(|is_exclusive| {
+        let mut schema = Schema::new();
+        let map = schema.map::<u8, T>("map");
+        let (mut writer, mut scratch) = (schema.build().unwrap(), Scratch::default());
+        let (store, mut descriptor) = (writer.store(), Vec::new());
+        let mut tx = store.begin(&mut scratch, RunId(0));
+        map.insert(&mut tx, 0, value());
+        if is_exclusive {
+            writer.commit(tx)?;
+        } else {
+            tx.encode(&mut descriptor)?;
+            deliver(&mut writer, &descriptor).unwrap();
+        }
+        let stored = format!("{:?}", map.get_ref(&store.view(), &0));
+        Ok::<_, EncodeError>((stored, writer.digest()))
+    });
+    assert_eq!(exclusive, deferred);
+    exclusive.is_ok()
+}
+
+#[test]
+fn an_exclusive_run_stores_what_the_encoding_would_give() {
+    #[derive(Debug, Serialize, Deserialize)]
+    enum Kinds {
+        Unit,
+        Newtype(Option<Option<()>>),
+        Tuple(char, bool, [i8; 2]),
+        Struct { wide: (u128, i128), text: String },
+        Numbers(u16, u32, u64, i16, i32, i64, f32, f64),
+    }
+    let kinds = || {
+        let (wide, text) = ((u128::MAX - 1, -2), "é".into());
+        vec![
+            Kinds::Unit,
+            Kinds::Newtype(Some(None)),
+            Kinds::Tuple('λ', true, [-1, 1]),
+            Kinds::Struct { wide, text },
+            Kinds::Numbers(1, 2, 3, -4, -5, -6, 0.7, -0.8),
+        ]
+    };
+    assert!(is_stored_alike(kinds));
+    assert!(is_stored_alike(|| CString::from(c"bytes")));
+    assert!(is_stored_alike(|| (
+        HashSet::from([1]),
+        HashMap::from([(2, 3)])
+    )));
+    // Up to and past the size that needs no encoding.
+    assert!((200..300).all(|len| is_stored_alike(|| (7_u16, "x".repeat(len), "".to_owned()))));
+
+    fn pun<A: Value + Debug + Clone, B: Value + Debug>(value: A) -> bool {
+        is_stored_alike(|| Punned::<A, B>::Written(value.clone()))
+    }
+    assert!(pun::<u8, bool>(1) && pun::<u8, i8>(200) && pun::<u64, i64>(0));
+    assert!(pun::<String, Vec<u8>>("ab".into()) && pun::<u32, Kinds>(0));
+    assert!(!pun::<u8, bool>(2) && !pun::<u64, i64>(2) && !pun::<u32, u64>(1));
+    assert!(!pun::<u32, f32>(1) && !pun::<char, u32>('a') && !pun::<u128, (u64, u64)>(1));
+    assert!(!pun::<(u8, u8), Vec<u8>>((5, 6)) && !pun::<Vec<u8>, (u8, u8)>(vec![5, 6]));
+    assert!(!pun::<(u8, u8), (u8,)>((1, 2)) && !pun::<(u8,), (u8, u8)>((1,)));
 }
 
 fn digest_after<T: Value + Default>(value: T) -> u64 {
