@@ -96,7 +96,7 @@ impl<K: Value + Eq, V: Value> Map<K, V> {
         finish_read::<R, _>(self.read(run, key))
     }
 
-    /// Reads copies of the values under `keys` in turn. It takes keys well before their turn and has
+    /// Reads copies of the values under `keys` in turn. It takes keys in batches and has
     /// the processor fetch their entries, which makes it several times faster than `get` on a large
     /// map. A key whose turn does not come is not read.
     #[inline(always)]

@@ -176,7 +176,7 @@ impl Collection {
     pub(crate) unsafe fn prefetch_sparse(&self, key: u64) {
         let Sparse { table, stripes } = self.sparse();
         // SAFETY: the same contract.
-        unsafe { table.locate(key) }.prefetch();
+        unsafe { table.prefetch(key) };
         stripes.prefetch(key);
     }
 

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::collection::{Collection, Kind, MAP_CONTENTS};
+use super::collection::{Collection, Kind, MAP_CONTENTS, Sparse};
 use super::ordered::Version;
 use super::recorder::Recorder;
 use super::rewind::Rewind;
@@ -11,14 +11,12 @@ use super::scan::Scan;
 use super::shared::Shared;
 use super::stripes::Stripes;
 use super::sweep::Sweep;
-use super::table::Located;
 use crate::id::{Clock, ObjectId, SchemaId, Space, StoreId};
 use crate::value::key::object_key;
 
 /// The words that it gives stay alive as long as it does.
 ///
-/// Its methods take collections from [`Snapshot::collections`] only, and with a collection only the
-/// keys that it has located there.
+/// Its methods take collections from [`Snapshot::collections`] only.
 pub(crate) struct Snapshot<'a> {
     pub(crate) store: StoreId,
     pub(crate) schema: SchemaId,
@@ -69,17 +67,11 @@ impl<'a> Snapshot<'a> {
         self.clock
     }
 
-    #[inline(always)]
-    pub(crate) fn locate<'r>(&'r self, collection: &'r Collection, key: u64) -> Located<'r> {
-        // SAFETY: the result borrows our snapshot.
-        unsafe { collection.sparse().table.locate(key) }
-    }
-
     /// The newest sparse word. It may be used only if [`Snapshot::changed`] then says no.
     #[inline(always)]
-    pub(crate) fn newest_sparse(&self, collection: &Collection, at: Located<'_>) -> Option<u64> {
-        // SAFETY: we hold a snapshot, and the key was located in this collection.
-        unsafe { collection.sparse().table.get_at(at) }
+    pub(crate) fn newest_sparse(&self, collection: &Collection, key: u64) -> Option<u64> {
+        // SAFETY: we hold a snapshot.
+        unsafe { collection.sparse().table.get(key) }
     }
 
     /// Whether the object has been updated since the snapshot.
@@ -109,13 +101,32 @@ impl<'a> Snapshot<'a> {
     }
 
     #[inline(always)]
-    pub(crate) fn sparse(&self, collection: &Collection, at: Located<'_>) -> Option<u64> {
-        let (key, word) = (at.key(), self.newest_sparse(collection, at));
+    pub(crate) fn sparse(&self, collection: &Collection, key: u64) -> Option<u64> {
+        let word = self.newest_sparse(collection, key);
         let stripes = &collection.sparse().stripes;
         if stripes.any_after(self.clock) && stripes.clashes(key, self.clock) {
             return self.old_word(stripes, key).unwrap_or(word);
         }
         word
+    }
+
+    /// The same for a batch of keys.
+    pub(crate) fn sparse_batch(
+        &self,
+        collection: &Collection,
+        keys: &[u64],
+        words: &mut [Option<u64>],
+    ) {
+        let Sparse { table, stripes } = collection.sparse();
+        // SAFETY: we hold a snapshot.
+        unsafe { table.get_batch(keys, words) };
+        if !stripes.any_after(self.clock) {
+            return;
+        }
+        let clashes = stripes.clashes_after(self.clock);
+        for (&key, word) in keys.iter().zip(words).filter(|&(&key, _)| clashes(key)) {
+            *word = self.old_word(stripes, key).unwrap_or(*word);
+        }
     }
 
     /// An ordered map as it was at the snapshot.

@@ -91,6 +91,13 @@ impl Stripes {
         self.clocks[self.stripe_of(key)].load(Relaxed) > clock.0
     }
 
+    /// The same for many keys. It copies the fields, which would be loaded again after each atomic.
+    #[inline(always)]
+    pub(crate) fn clashes_after(&self, clock: Clock) -> impl Fn(u64) -> bool {
+        let (clocks, multiplier, shift) = (&*self.clocks, self.multiplier, self.shift);
+        move |key| clocks[stripe(key, multiplier, shift)].load(Relaxed) > clock.0
+    }
+
     /// Whether the stripe of an array's element has reached `clock`.
     #[inline(always)]
     pub(crate) fn index_reaches(&self, index: usize, clock: Clock) -> bool {
@@ -125,16 +132,14 @@ impl Stripes {
             return false;
         }
         let mut clashing = [0; CERTIFY_BATCH_KEYS];
-        // The compiler would load the fields again after each atomic.
-        let (clocks, multiplier, shift) = (&*self.clocks, self.multiplier, self.shift);
+        let clashes = self.clashes_after(clock);
         let mut records_left = 0;
         while keys.len() > 0 {
             // Clashes cannot be predicted, so they are sifted out without a branch.
             let mut count = 0;
             for key in keys.by_ref().take(CERTIFY_BATCH_KEYS) {
                 clashing[count % CERTIFY_BATCH_KEYS] = key;
-                count +=
-                    usize::from(clocks[stripe(key, multiplier, shift)].load(Relaxed) > clock.0);
+                count += usize::from(clashes(key));
             }
             records_left += BATCH_WALK_RECORDS;
             for (done, &key) in clashing[..count].iter().enumerate() {

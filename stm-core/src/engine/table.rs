@@ -12,13 +12,16 @@
 //! take no branch that depends on it. The bits are never cleared, and a removal needs no tombstone.
 
 use std::hint::select_unpredictable;
+use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::shard::{LINE_SLOTS, Line, OwnedShard, Pages, Shard};
 use crate::hash::{GOLDEN, fold};
-use crate::platform::{AtomicU64, SHARD_BITS, Words, placement_seed, prefetch};
+use crate::platform::{AtomicU64, SHARD_BITS, Words, placement_seed, prefetch, prefetch_address};
 
 pub(crate) const SHARDS: usize = 1 << SHARD_BITS;
+/// Enough keys that the first one's line has arrived by the time that the last one's is asked for.
+pub(crate) const BATCH_KEYS: usize = 64;
 
 // A slot is a tag and a word. The shard implies the top bits of the hash, which leaves the tag room
 // for the rest of it and a flag. The first tag of a line has the line's overflow bits below those.
@@ -47,18 +50,11 @@ pub(crate) struct Table {
 }
 
 /// What finds a key within its shard.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Probe {
     tag: u64,
     /// Its top bits choose the home line, and its lowest ones the overflow bit.
     place: u64,
-}
-
-/// A key and its home line, for a read that may come a little later.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Located<'a> {
-    key: u64,
-    home: Option<&'a Line>,
 }
 
 impl Table {
@@ -86,15 +82,63 @@ impl Table {
         Probe::new(hash << SHARD_BITS | TAKEN, self.seed)
     }
 
+    /// The key's home line, if its shard has any.
+    ///
     /// # Safety
     /// The caller is the writer, or holds a snapshot for as long as it uses the result.
     #[inline(always)]
-    pub(crate) unsafe fn locate(&self, key: u64) -> Located<'_> {
+    unsafe fn locate(&self, key: u64) -> (Option<&Line>, Probe) {
         let hash = hash_of(key);
         // SAFETY: the same contract.
-        let shard = unsafe { self.shard(shard_of(hash)) };
-        let home = shard.map(|shard| shard.home(self.probe(hash).place).1);
-        Located { key, home }
+        let (shard, probe) = (unsafe { self.shard(shard_of(hash)) }, self.probe(hash));
+        (shard.map(|shard| shard.home(probe.place).1), probe)
+    }
+
+    /// Starts to bring the key's home line into the cache.
+    ///
+    /// # Safety
+    /// The caller is the writer, or holds a snapshot.
+    #[inline]
+    pub(crate) unsafe fn prefetch(&self, key: u64) {
+        // SAFETY: the same contract.
+        (unsafe { self.locate(key) }.0).inspect(|line| prefetch(&line.tags[0]));
+    }
+
+    /// Like [`Table::get`] for up to [`BATCH_KEYS`] keys, whose cache misses overlap.
+    ///
+    /// # Safety
+    /// The caller is the writer, or holds a snapshot.
+    pub(crate) unsafe fn get_batch(&self, keys: &[u64], words: &mut [Option<u64>]) {
+        assert!(keys.len() <= BATCH_KEYS && words.len() == keys.len());
+        let mut homes = [(None, Probe::default()); BATCH_KEYS];
+        for (home, &key) in homes.iter_mut().zip(keys) {
+            // SAFETY: the same contract.
+            *home = unsafe { self.locate(key) };
+            home.0.inspect(|line| prefetch(&line.tags[0]));
+        }
+        // Overflows cannot be predicted, so they are sifted out without a branch.
+        let (mut overflowed, mut count) = ([0; BATCH_KEYS], 0);
+        for (at, (word, &(line, probe))) in words.iter_mut().zip(&homes).enumerate() {
+            let Some(line) = line else {
+                *word = None;
+                continue;
+            };
+            let (slot, is_found, is_overflowed) = probe.search(line);
+            // Acquire: whoever sees an update sees its undo record.
+            *word = select_unpredictable(is_found, Some(line.words[slot].load(Acquire)), None);
+            overflowed[count % BATCH_KEYS] = at as u8;
+            count += usize::from(is_overflowed);
+        }
+        let overflowed = overflowed[..count].iter().map(|&at| usize::from(at));
+        for line in overflowed.clone().filter_map(|at| homes[at].0) {
+            // Nearly always, the next line of the shard is the next in memory.
+            prefetch_address((ptr::from_ref(line).addr() + size_of::<Line>()) as u64);
+        }
+        for at in overflowed {
+            // SAFETY: the same contract.
+            let (word, is_found) = unsafe { self.get_overflowed(keys[at]) };
+            words[at] = is_found.then_some(word);
+        }
     }
 
     /// # Safety
@@ -102,15 +146,8 @@ impl Table {
     #[inline(always)]
     pub(crate) unsafe fn get(&self, key: u64) -> Option<u64> {
         // SAFETY: the same contract.
-        unsafe { self.get_at(self.locate(key)) }
-    }
-
-    /// # Safety
-    /// The key was located in this table, under a snapshot that is still held, or by the writer
-    /// since its last change.
-    #[inline(always)]
-    pub(crate) unsafe fn get_at(&self, Located { key, home }: Located<'_>) -> Option<u64> {
-        let (line, probe) = (home?, self.probe(hash_of(key)));
+        let (line, probe) = unsafe { self.locate(key) };
+        let line = line?;
         let (slot, mut is_found, is_overflowed) = probe.search(line);
         // Acquire: whoever sees an update sees its undo record.
         let mut word = line.words[slot].load(Acquire);
@@ -124,6 +161,7 @@ impl Table {
     /// # Safety
     /// The caller is the writer, or holds a snapshot.
     #[cold]
+    #[inline(never)]
     unsafe fn get_overflowed(&self, key: u64) -> (u64, bool) {
         let hash = hash_of(key);
         // SAFETY: the same contract.
@@ -252,19 +290,6 @@ fn each_slot(shard: Shard<'_>, mut visit: impl FnMut(u64, u64)) {
                 visit(tag & !OVERFLOW, word.load(Acquire));
             }
         }
-    }
-}
-
-impl Located<'_> {
-    #[inline(always)]
-    pub(crate) fn key(self) -> u64 {
-        self.key
-    }
-
-    /// Starts to bring the home line into the cache.
-    #[inline(always)]
-    pub(crate) fn prefetch(self) {
-        self.home.inspect(|line| prefetch(&line.tags[0]));
     }
 }
 

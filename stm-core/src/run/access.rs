@@ -8,11 +8,10 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use crate::engine::collection::{Collection, MAP_LEN};
 use crate::engine::snapshot::Snapshot;
-use crate::engine::table::Located;
 use crate::error::Conflict;
 use crate::hash::roll;
 use crate::id::{Clock, Space};
-use crate::platform::{AtomicU64, prefetch, prefetch_address};
+use crate::platform::{AtomicU64, prefetch};
 use crate::schema::{Elements, Handle, Keyed};
 use crate::scratch::{Part, Scratch, Update};
 use crate::value::codec::Owned;
@@ -258,34 +257,12 @@ impl<'r, T: Value> Reader<'r, T, Keyed> {
     }
 
     #[inline(always)]
-    pub(super) fn locate(&self, key: u64) -> Located<'r> {
-        self.snapshot.locate(self.collection, key)
-    }
-
-    /// Starts to bring a value into the cache. This reader must have located its key.
-    #[inline(always)]
-    pub(super) fn prefetch_value(&self, at: Located<'r>) {
-        let word = self.snapshot.newest_sparse(self.collection, at);
-        // A harmless address for an absent key saves a branch.
-        prefetch_address(word.unwrap_or(std::ptr::from_ref(self.collection).addr() as u64));
-    }
-
-    #[inline(always)]
     pub(crate) fn entry(&self, key: u64) -> Result<Option<Ref<'r, T>>, Conflict> {
-        self.entry_at(self.locate(key))
-    }
-
-    /// The same, for a key that this reader has located.
-    #[inline(always)]
-    pub(super) fn entry_at(&self, at: Located<'r>) -> Result<Option<Ref<'r, T>>, Conflict> {
-        let key = at.key();
         let Some(scratch) = self.scratch else {
             self.snapshot.record(self.handle.index, Space::Sparse, key);
-            let word = self.snapshot.sparse(self.collection, at);
-            // SAFETY: the sparse words are values.
-            return Ok(word.map(|word| unsafe { self.lend(word) }));
+            return Ok(self.peek(key));
         };
-        let word = self.snapshot.newest_sparse(self.collection, at);
+        let word = self.snapshot.newest_sparse(self.collection, key);
         self.certify(scratch, Space::Sparse, key)?;
         // SAFETY: the sparse words are values, and this one is certified or the run's own.
         Ok(self
@@ -299,7 +276,7 @@ impl<'r, T: Value> Reader<'r, T, Keyed> {
     pub(crate) fn peek(&self, key: u64) -> Option<Ref<'r, T>> {
         let word = self
             .own(key)
-            .unwrap_or_else(|| self.snapshot.sparse(self.collection, self.locate(key)));
+            .unwrap_or_else(|| self.snapshot.sparse(self.collection, key));
         // SAFETY: the sparse words are values.
         word.map(|word| unsafe { self.lend(word) })
     }

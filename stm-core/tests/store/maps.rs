@@ -96,14 +96,20 @@ fn batched_reads_see_a_runs_writes_and_read_only_what_they_yield() {
     let names = schema.map_with("names", || (0..100).map(|n| (n.to_string(), Pair(n, n))));
     let mut writer = schema.build().unwrap();
     let (store, mut scratch) = (writer.store(), Scratch::default());
-    for len in [0, 1, 15, 16, 17, 31, 32, 33, 200] {
+    for len in [0, 1, 63, 64, 65, 128, 200] {
         let mut tx = store.begin(&mut scratch, RunId(0));
         numbers.insert(&mut tx, 1, 7);
         names.remove(&mut tx, "0").unwrap();
         let singly = (0..len).map(|key| numbers.get(&tx, &key));
         let batched = numbers.get_many(&tx, 0..len);
         assert_eq!(batched.size_hint(), singly.size_hint());
-        assert!(batched.eq(singly));
+        let expected: Vec<_> = singly.collect();
+        assert!(batched.eq(expected.iter().copied()));
+        // `for_each` takes another path than `next`, and may begin inside a batch.
+        let mut batched = numbers.get_many(&tx, 0..len);
+        let mut found = Vec::from_iter(batched.next());
+        batched.for_each(|value| found.push(value));
+        assert_eq!(found, expected);
         let keys: Vec<_> = (0..len).map(|key| key.to_string()).collect();
         let singly = keys.iter().map(|key| names.get(&tx, key));
         assert!(names.get_many(&tx, &keys).eq(singly));
