@@ -7,8 +7,9 @@ use siphasher::sip::SipHasher13;
 use super::cursor::{Cursor, untraced};
 use super::depth::Depth;
 use super::error::ValueError;
-use super::fingerprint::{Hashing, State};
+use super::fingerprint::Hashing;
 use super::graph::{Node, NodeId, ROOT, SeqKind, Shape, Style};
+use super::pass::State;
 use super::stored::walk_stored;
 
 impl Shape {

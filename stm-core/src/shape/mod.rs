@@ -15,6 +15,7 @@ pub(crate) mod fingerprint;
 pub(crate) mod graph;
 pub(crate) mod json;
 mod key;
+mod pass;
 pub(crate) mod plan;
 mod probe;
 mod project;

@@ -12,8 +12,8 @@ use std::{fmt, mem};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
 
 use super::depth::NEWTYPES_MAX;
-use super::fingerprint::{Name, is_named};
 use super::graph::SeqKind;
+use super::pass::{Name, is_named};
 use super::scalar::{Scalar, with_scalar_methods};
 
 /// From a value to one of its parts.

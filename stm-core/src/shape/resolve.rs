@@ -9,8 +9,8 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer, IntoDeser
 use super::cursor::Cursor;
 use super::depth::Depth;
 use super::error::{Mismatch, ValueError};
-use super::fingerprint::Name;
 use super::graph::{Member, Node, Shape, Style};
+use super::pass::Name;
 use super::plan::{Link, Pair, Plan, Rules};
 use super::scalar::{Datum, Scalar, with_scalar_methods};
 use super::stored::walk_stored;

@@ -15,7 +15,7 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visit
 use siphasher::sip::SipHasher13;
 
 use super::depth::Depth;
-use super::fingerprint::{Name, Purpose, Token, pass_over};
+use super::pass::{Name, Purpose, Token, pass_over};
 
 /// The longest value that a tape takes. It has room for two, to compare them.
 const VALUE_BYTES_MAX: usize = 256;

@@ -10,8 +10,9 @@ use std::panic::catch_unwind;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::fingerprint::{Name, State, fingerprint};
+use super::fingerprint::fingerprint;
 use super::graph::{Member, Node, NodeId, Presence, SeqKind, Shape, Style};
+use super::pass::{Name, State};
 use super::probe::{Answer, Form, Label, Question, Request, Step, ask};
 use super::samples::{Samples, plausible};
 use super::scalar::Scalar;
