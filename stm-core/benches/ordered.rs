@@ -1,4 +1,5 @@
-//! An ordered map beside std's `BTreeMap`, both filled with the same keys in random order.
+//! An ordered map beside std's `BTreeMap`, both filled with the same keys in random order, and
+//! beside a `BTreeMap` that was built in one go, whose nodes are full and lie in order.
 
 #![allow(missing_docs)]
 
@@ -33,8 +34,10 @@ fn compare<K: Value + Ord + Clone>(
         Rng::with_seed(1).shuffle(&mut numbers);
         numbers.into_iter().map(move |n| (key(n), n))
     };
-    let mut plain = BTreeMap::new();
-    plain.extend(entries());
+    let mut grown = BTreeMap::new();
+    grown.extend(entries());
+    let packed = BTreeMap::from_iter(entries());
+    let baselines = [("std", &grown), ("packed std", &packed)];
     let mut schema = Schema::new();
     let map = schema.ordered_map_with("map", entries);
     let mut writer = schema.build().unwrap();
@@ -48,18 +51,22 @@ fn compare<K: Value + Ord + Clone>(
             bencher.iter_batched_ref(keys, |keys| work(keys), BatchSize::PerIteration);
         });
     };
-    bench("get/std", &mut |keys| {
-        keys.iter().map(|key| plain[key]).sum()
-    });
+    for (name, plain) in baselines {
+        bench(&format!("get/{name}"), &mut |keys| {
+            keys.iter().map(|key| plain[key]).sum()
+        });
+    }
     bench("get/view", &mut |keys| {
         let view = store.view();
         keys.iter().filter_map(|key| map.get(&view, key)).sum()
     });
-    bench("short scan/std", &mut |keys| {
-        let scan = |from| plain.range::<K, _>(from..).take(SHORT_SCAN_ENTRIES);
-        let weights = |from| scan(from).map(|(key, n)| weigh(key) + n).sum::<u64>();
-        keys.iter().map(weights).sum()
-    });
+    for (name, plain) in baselines {
+        bench(&format!("short scan/{name}"), &mut |keys| {
+            let scan = |from| plain.range::<K, _>(from..).take(SHORT_SCAN_ENTRIES);
+            let weights = |from| scan(from).map(|(key, n)| weigh(key) + n).sum::<u64>();
+            keys.iter().map(weights).sum()
+        });
+    }
     bench("short scan/view", &mut |keys| {
         let view = store.view();
         let scan = |from| map.range::<_, K>(&view, from..).take(SHORT_SCAN_ENTRIES);
@@ -67,10 +74,12 @@ fn compare<K: Value + Ord + Clone>(
         keys.iter().map(weights).sum()
     });
     group.throughput(Throughput::Elements(len));
-    group.bench_function("full scan/std", |bencher| {
-        let entries = || black_box(&plain).iter();
-        bencher.iter(|| entries().map(|(key, n)| weigh(key) + n).sum::<u64>());
-    });
+    for (name, plain) in baselines {
+        group.bench_function(format!("full scan/{name}"), |bencher| {
+            let entries = || black_box(plain).iter();
+            bencher.iter(|| entries().map(|(key, n)| weigh(key) + n).sum::<u64>());
+        });
+    }
     group.bench_function("full scan/view", |bencher| {
         let view = store.view();
         bencher.iter(|| {

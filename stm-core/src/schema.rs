@@ -16,7 +16,7 @@ use crate::shape::samples::Samples;
 use crate::value::bucket::Buckets;
 use crate::value::codec::{Owned, codec_of};
 use crate::value::encoding::{Unstorable, Value, as_stored};
-use crate::value::key::{Key, KeyError};
+use crate::value::key::{Key, KeyError, is_plain};
 
 /// At 48 bytes a record, the log levels off at 24 MiB.
 const HORIZON_UPDATES: u64 = 1 << 19;
@@ -167,6 +167,7 @@ impl Schema {
         let indexer = Arc::new(Indexer {
             handle,
             is_unique,
+            has_plain_rows: is_plain::<R>(),
             rows,
         });
         self.declared[map.index as usize].indexers.push(indexer);

@@ -119,7 +119,7 @@ impl Schema {
         let (mut misplaced, mut duplicates) = (Tally::default(), Tally::default());
         let rows = &index.version_mut().tree;
         for ((last, _), (row, _)) in rows.entries().zip(rows.entries().skip(1)) {
-            if !indexer.rows.sort_alike(last, row) {
+            if !indexer.has_plain_rows && !indexer.rows.sort_alike(last, row) {
                 misplaced.add(row, KeyError::OtherOrder.into());
             }
             if indexer.is_unique && indexer.rows.equals(last).contains(&Key::from_limbs(row)) {

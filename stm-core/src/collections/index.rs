@@ -12,13 +12,13 @@ use super::ordered_map::OrderedMap;
 use super::prefix::Prefix;
 use crate::engine::ordered::indexer::rows_by;
 use crate::engine::ordered::span::Span;
-use crate::engine::ordered::stored_key;
 use crate::run::access::Reader;
 use crate::run::ordered::Scan;
 use crate::run::source::{Read, ReadResult, Source, finish_read};
 use crate::schema::{Handle, Schema, Sorted};
 use crate::value::encoding::Value;
 use crate::value::key::Key;
+use crate::value::key::decode::stored_key;
 use crate::value::reference::Ref;
 
 /// Finds the entries of an [`OrderedMap<K, V>`] by another key, of type `I`.
@@ -58,6 +58,7 @@ pub struct IndexRange<'r, I, K, V> {
     keys: PhantomData<fn() -> (I, K)>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
 enum Rows<'r> {
     Stored(Scan<'r, ()>),
     /// From a scan of the whole map, while the index is not built.

@@ -11,15 +11,14 @@ use serde::Serialize;
 use super::prefix::Prefix;
 use super::reindex::reindex;
 use crate::engine::ordered::span::Span;
-use crate::engine::ordered::stored_key;
 use crate::error::Conflict;
 use crate::run::access::{Editor, Reader};
 use crate::run::ordered::Scan;
 use crate::run::source::{Read, ReadResult, Sink, Source, Write, finish_read};
 use crate::schema::{Handle, Schema, Sorted};
 use crate::value::encoding::Value;
-use crate::value::inline::is_inline;
-use crate::value::key::{Key, KeyError, compare};
+use crate::value::key::decode::stored_key;
+use crate::value::key::{Key, KeyError, compare, is_plain};
 use crate::value::reference::Ref;
 
 /// A map that keeps its keys in order, like a `BTreeMap`.
@@ -51,6 +50,8 @@ use crate::value::reference::Ref;
 /// ```
 pub struct OrderedMap<K, V> {
     pub(super) handle: Handle<V, Sorted>,
+    /// See [`is_plain`].
+    has_plain_keys: bool,
     keys: PhantomData<fn(K) -> K>,
 }
 
@@ -81,6 +82,7 @@ impl Schema {
     ) -> OrderedMap<K, V> {
         OrderedMap {
             handle: self.declare_sorted(name, move || initial().into_iter()),
+            has_plain_keys: is_plain::<K>(),
             keys: PhantomData,
         }
     }
@@ -229,10 +231,15 @@ impl<K: Value + Ord + Clone, V: Value> OrderedMap<K, V> {
     ///
     /// If each new key's `Ord` agrees with the encoding about its neighbours, it does about all.
     fn place(&self, run: &impl Read, key: &K) -> Result<(Key, bool), KeyError> {
-        let (reader, encoded) = (self.reader(run), Key::checked(key)?);
+        let encode = if self.has_plain_keys {
+            Key::encoded
+        } else {
+            Key::checked
+        };
+        let (reader, encoded) = (self.reader(run), encode(key)?);
         let is_new = reader.peek(&encoded).is_none();
         let is_misplaced = |limbs| stored_key::<K>(limbs).cmp(key) != compare(limbs, &encoded);
-        if is_new && !is_inline::<K>() && reader.neighbours(&encoded).any(is_misplaced) {
+        if is_new && !self.has_plain_keys && reader.neighbours(&encoded).any(is_misplaced) {
             return Err(KeyError::OtherOrder);
         }
         Ok((encoded, is_new))
@@ -288,6 +295,13 @@ impl<'r, K: Value, V: Value> Iterator for Range<'r, K, V> {
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         self.step(false)
+    }
+
+    #[inline]
+    fn fold<B, F: FnMut(B, Self::Item) -> B>(self, init: B, mut add: F) -> B {
+        (self.scan).fold(init, |sum, limbs, value| {
+            add(sum, (stored_key(limbs), value))
+        })
     }
 }
 

@@ -83,7 +83,7 @@ fn change<V: Value>(
     }
     let admit = |value: &V| {
         let row = rows.of_new(key, value)?;
-        if !index.neighbours(&row).all(|it| rows.sort_alike(it, &row)) {
+        if !indexer.has_plain_rows && !index.neighbours(&row).all(|it| rows.sort_alike(it, &row)) {
             return Err(KeyError::OtherOrder.into());
         }
         // The scan is certified, so of two runs that take the same index key only one commits.

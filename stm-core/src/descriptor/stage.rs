@@ -136,10 +136,9 @@ impl Stager<'_> {
     fn ordered(&mut self) -> Result<(), DescriptorError> {
         let mut draft = Box::new(Draft {
             // SAFETY: we are the writer.
-            tree: unsafe { self.collection.newest_version() }.tree.clone(),
+            tree: unsafe { self.collection.newest_version().tree.edit() },
             keys: Vec::new(),
             values: Vec::new(),
-            replaced_bytes: 0,
         });
         let (mut len, mut last_key) = (self.counter(MAP_LEN), None);
         while !self.input.is_empty() {
@@ -161,7 +160,7 @@ impl Stager<'_> {
                 new = Some(value.word());
                 draft.values.push(value);
             }
-            let old = draft.tree.set(&key, new, &mut draft.replaced_bytes);
+            let old = draft.tree.set(&key, new);
             len = len + u64::from(new.is_some()) - u64::from(old.is_some());
             put_key(&mut draft.keys, &key);
             self.push(Space::Sparse, object, Next::Replaces(old))?;

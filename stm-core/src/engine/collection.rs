@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::ordered::Version;
 use super::ordered::indexer::Indexer;
-use super::ordered::{OldVersion, Version};
 use super::stripes::Stripes;
 use super::table::{SHARDS, Table};
 use crate::error::SchemaError;
@@ -322,7 +322,7 @@ impl Collection {
     /// # Safety
     /// The value has this collection's type.
     pub(crate) unsafe fn fill_sorted(&mut self, key: &Key, value: Owned) -> bool {
-        let old = (self.version_mut().tree).set(key, Some(value.into_word()), &mut 0);
+        let old = self.version_mut().tree.fill(key, value.into_word());
         let len = &self.dense[MAP_LEN];
         len.store(len.load(Relaxed) + u64::from(old.is_none()), Relaxed);
         // SAFETY: we have the collection to ourselves, so what is replaced can be freed at once.
@@ -340,7 +340,10 @@ impl Drop for Collection {
             unsafe {
                 let entries = self.newest_version().tree.entries();
                 entries.for_each(|(_, word)| free(word));
-                drop(OldVersion::new(self.dense[MAP_CONTENTS].load(Relaxed), 0));
+                self.newest_version().tree.free();
+                drop(Box::from_raw(Version::at(
+                    self.dense[MAP_CONTENTS].load(Relaxed),
+                )));
             }
             return;
         }

@@ -99,7 +99,10 @@ impl History {
         let later = self.written.push(index, end, clock, &draft.keys);
         let word = collection.dense[MAP_CONTENTS].load(Relaxed);
         // SAFETY: the collection gives it up, and it is kept until no snapshot is before `clock`.
-        let old = unsafe { OldVersion::new(word, draft.replaced_bytes) };
+        let (tree, old) = unsafe {
+            let (tree, replaced) = draft.tree.finish();
+            (tree, OldVersion::new(word, replaced))
+        };
         self.old_bytes += old.size_bytes;
         self.versions.push_back((clock, old));
         // The collection owns them from now on.
@@ -107,7 +110,6 @@ impl History {
             .values
             .into_iter()
             .for_each(|value| _ = value.into_word());
-        let tree = draft.tree;
         Version { tree, later }.into_word()
     }
 

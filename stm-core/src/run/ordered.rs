@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::marker::PhantomData;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
 use super::access::{Editor, Reader};
@@ -109,14 +110,15 @@ impl<'r, T: Value> Reader<'r, T, Sorted> {
 
     /// The nearest keys on both sides, at the snapshot and among the run's writes. None is read.
     pub(crate) fn neighbours(&self, key: &Key) -> impl Iterator<Item = &'r [u64]> {
-        [false, true].into_iter().flat_map(move |backwards| {
-            let mut beyond = Span::all();
-            beyond.pass(key, backwards);
-            let own = self.part().filter(|_| !beyond.is_empty());
-            let own = own.and_then(|part| part.first_in(&beyond, backwards));
-            let stored = Cursor::new(self.tree(), beyond, None).step(backwards);
-            (own.map(|own| &**own.0).into_iter()).chain(stored.map(|stored| stored.0))
-        })
+        let own = self.part().map(|part| {
+            let written = &part.ordered.positions;
+            [
+                written.range(..key).next_back(),
+                written.range((Excluded(key), Unbounded)).next(),
+            ]
+        });
+        let own = own.into_iter().flatten().flatten().map(|(key, _)| &**key);
+        own.chain(self.tree().neighbours(key).into_iter().flatten())
     }
 }
 
@@ -131,6 +133,18 @@ impl<'r, T: Value> Scan<'r, T> {
         // SAFETY: a `Reader` of `T`s made the cursor over its snapshot and its run's updates, which
         // it has borrowed for `'r`.
         entry.map(|(key, word)| (key, unsafe { Ref::from_word(word) }))
+    }
+
+    /// Takes all that is left, from the front.
+    #[inline(always)]
+    pub(crate) fn fold<B>(self, init: B, mut add: impl FnMut(B, &'r [u64], Ref<'r, T>) -> B) -> B {
+        if let Some((spans, at)) = self.reads {
+            extend_read(&mut spans.borrow_mut()[at..at + 2], None, false);
+        }
+        (self.cursor).fold(init, |sum, (key, word)| {
+            // SAFETY: as in `step`.
+            add(sum, key, unsafe { Ref::from_word(word) })
+        })
     }
 }
 

@@ -9,7 +9,7 @@ use super::graph::{Node, NodeId, ROOT, Shape};
 use super::scalar::Scalar;
 use super::stored::walk_stored;
 use crate::value::key::KeyError;
-use crate::value::key::decode::Decoder;
+use crate::value::key::decode::{Decoder, Limbs};
 use crate::wire::put_varint;
 
 /// Parts of no size take no bytes, so the length of a key does not bound their number.
@@ -38,7 +38,7 @@ impl From<KeyError> for ValueError {
 
 struct Walk<'a> {
     shape: &'a Shape,
-    key: Decoder<'a>,
+    key: Decoder<Limbs<'a>>,
     out: Vec<u8>,
     parts: usize,
 }

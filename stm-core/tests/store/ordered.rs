@@ -216,6 +216,33 @@ fn old_versions_are_kept_for_a_reader_and_then_freed() {
 }
 
 #[test]
+fn a_commit_that_fails_halfway_frees_its_copies_and_leaves_the_tree_whole() {
+    let mut schema = Schema::new();
+    let map = schema.ordered_map_with("map", || (0..5000_u32).map(|key| (2 * key, key)));
+    let mut writer = schema.build().unwrap();
+    // It splits some leaves and merges others, and its last value is cut short.
+    let mut descriptor = describe(&writer, |tx| {
+        (0..300).for_each(|key| _ = map.remove(tx, &(2 * key)));
+        (4000..4300).for_each(|key| map.insert(tx, 2 * key + 1, 0));
+    });
+    *descriptor.last_mut().unwrap() = 0x80;
+    let before = checkpoint(&writer);
+    let mut fail = || {
+        assert!(
+            writer
+                .certify(&descriptor)
+                .unwrap()
+                .unwrap()
+                .apply()
+                .is_err()
+        )
+    };
+    fail();
+    assert_eq!(measure(fail).net_bytes, 0);
+    assert_eq!(checkpoint(&writer), before);
+}
+
+#[test]
 fn a_view_allocates_nothing_for_short_keys() {
     let (writer, orders) = orders();
     let store = writer.store();

@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 use super::Entry;
+use super::rows::Rows;
 use super::span::{Side, Span};
 use super::tree::{Position, Tree};
 use crate::scratch::Part;
@@ -40,6 +41,18 @@ impl<'t> Cursor<'t> {
         taken.or_else(|| self.take_more(backwards))
     }
 
+    /// Takes all that is left, from the front.
+    #[inline(always)]
+    pub(crate) fn fold<B>(mut self, mut sum: B, mut add: impl FnMut(B, Entry<'t>) -> B) -> B {
+        loop {
+            sum = std::mem::replace(&mut self.ends[0].rows, Rows::NONE).fold(sum, &mut add);
+            match self.take_more(false) {
+                Some(entry) => sum = add(sum, entry),
+                None => return sum,
+            }
+        }
+    }
+
     #[inline(never)]
     fn take_more(&mut self, backwards: bool) -> Option<Entry<'t>> {
         let near = usize::from(backwards);
@@ -62,7 +75,7 @@ impl<'t> Cursor<'t> {
                     }
                 }
                 // The rest of this leaf is still to come.
-                next = Position { rows, beyond: &[] };
+                next = Position::only(rows);
             }
             let Some((farthest, _)) = next.rows.peek(!backwards) else {
                 break;

@@ -12,15 +12,17 @@ use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::span::Span;
-use super::stored_key;
 use crate::schema::{Handle, Sorted};
 use crate::value::encoding::{Unstorable, Value};
+use crate::value::key::decode::stored_key;
 use crate::value::key::{Key, KeyError, compare};
 use crate::value::reference::Ref;
 
 pub(crate) struct Indexer {
     pub(crate) handle: Handle<(), Sorted>,
     pub(crate) is_unique: bool,
+    /// See [`is_plain`](crate::value::key::is_plain).
+    pub(crate) has_plain_rows: bool,
     pub(crate) rows: Box<dyn Rows>,
 }
 

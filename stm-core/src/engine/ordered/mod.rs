@@ -9,7 +9,9 @@
 //! locking: the keys that were [`written`] since the run began are tested against its [`span`]s.
 
 pub(crate) mod cursor;
+pub(crate) mod edit;
 pub(crate) mod indexer;
+mod node;
 mod rows;
 pub(crate) mod span;
 pub(crate) mod tree;
@@ -18,18 +20,12 @@ pub(crate) mod written;
 use std::ptr;
 
 use crate::value::codec::Owned;
-use crate::value::encoding::Value;
-use crate::value::key::decode::decode;
+use edit::{Edit, Replaced};
 use tree::Tree;
 use written::Later;
 
 /// A key, which may be padded with zero limbs, and the word of its value.
 pub(crate) type Entry<'t> = (&'t [u64], u64);
-
-#[inline(always)]
-pub(crate) fn stored_key<K: Value>(limbs: &[u64]) -> K {
-    decode(limbs).expect("the key decoded when it was stored")
-}
 
 /// An ordered map as one commit left it.
 #[derive(Default)]
@@ -40,13 +36,11 @@ pub(crate) struct Version {
 
 /// What a commit is about to make of an ordered map.
 pub(crate) struct Draft {
-    pub(crate) tree: Tree,
+    pub(crate) tree: Edit,
     /// The keys that it writes, as a descriptor has them.
     pub(crate) keys: Vec<u8>,
     /// The new values in the tree, which are freed if the commit fails.
     pub(crate) values: Vec<Owned>,
-    /// The size of the nodes that only the version before still needs.
-    pub(crate) replaced_bytes: u64,
 }
 
 impl Version {
@@ -64,14 +58,19 @@ impl Version {
 /// A version that has been replaced. It is not a `Box`, because readers may still be using it.
 pub(crate) struct OldVersion {
     word: u64,
+    _nodes: Replaced,
     pub(crate) size_bytes: u64,
 }
 
 impl OldVersion {
     /// # Safety
     /// `word` is a version that nobody else will free, and that nobody reads once this is dropped.
-    pub(crate) unsafe fn new(word: u64, size_bytes: u64) -> Self {
-        Self { word, size_bytes }
+    pub(crate) unsafe fn new(word: u64, nodes: Replaced) -> Self {
+        Self {
+            word,
+            size_bytes: nodes.size_bytes(),
+            _nodes: nodes,
+        }
     }
 }
 

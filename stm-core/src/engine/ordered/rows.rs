@@ -1,35 +1,17 @@
-//! The sorted entries of one node, in one allocation.
+//! The sorted entries of one node.
 //!
 //! A row is a key and then a word. All keys of a node are padded to its widest, so a row is found
 //! by arithmetic, and a search follows no pointer.
 
 #![deny(unsafe_code)]
 
-use std::hint::black_box;
-use std::ops::Range;
-use std::sync::Arc;
-
 use smallvec::SmallVec;
 
 use super::Entry;
 use super::span::{Cut, Side, Span};
-use crate::value::key::{compare, trimmed};
+use crate::value::key::compare;
 
-/// A leaf is split when it has more words than this, unless it has very few rows.
-const LEAF_WORDS_MAX: usize = 128;
-const LEAF_CAPACITY_MIN: usize = 8;
-const LINE_WORDS: usize = 8;
-
-/// Room on the stack for a leaf that is about to be split.
-type Buffer = SmallVec<[u64; 2 * LEAF_WORDS_MAX]>;
-
-#[derive(Clone)]
-pub(super) struct Block {
-    words: Arc<[u64]>,
-    stride: usize,
-}
-
-/// Some consecutive rows of a block.
+/// Some consecutive rows of a node.
 #[derive(Clone, Copy)]
 pub(super) struct Rows<'t> {
     words: &'t [u64],
@@ -37,53 +19,18 @@ pub(super) struct Rows<'t> {
     stride: usize,
 }
 
-fn push_row(words: &mut Buffer, stride: usize, (key, word): Entry<'_>) {
-    let end = words.len() + stride;
-    words.extend_from_slice(trimmed(key));
-    words.resize(end - 1, 0);
-    words.push(word);
-}
-
-impl Block {
-    pub(super) fn of<'e>(entries: impl Iterator<Item = Entry<'e>> + Clone) -> Self {
-        let widths = entries.clone().map(|(key, _)| trimmed(key).len());
-        let (stride, mut words) = (widths.fold(1, usize::max) + 1, Buffer::new());
-        entries.for_each(|entry| push_row(&mut words, stride, entry));
-        let words = words[..].into();
-        Self { words, stride }
+/// `entries` as rows of `stride` words, which must be wide enough.
+#[inline]
+pub(super) fn packed<'e>(
+    stride: usize,
+    entries: impl Iterator<Item = Entry<'e>>,
+) -> SmallVec<[u64; 128]> {
+    let mut words = SmallVec::new();
+    for (key, word) in entries {
+        words.extend((0..stride - 1).map(|limb| key.get(limb).copied().unwrap_or(0)));
+        words.push(word);
     }
-
-    #[inline(always)]
-    pub(super) fn rows(&self) -> Rows<'_> {
-        Rows {
-            words: &self.words,
-            stride: self.stride,
-        }
-    }
-
-    /// A copy with `entry` in the place of the rows in `range`.
-    pub(super) fn spliced(&self, range: Range<usize>, entry: Option<Entry<'_>>) -> Self {
-        let (rows, stride) = (self.rows(), self.stride);
-        let (before, after) = (rows.split(range.start).0, rows.split(range.end).1);
-        if entry.is_some_and(|(key, _)| trimmed(key).len() >= stride) {
-            return Self::of(before.iter().chain(entry).chain(after.iter()));
-        }
-        let mut words = Buffer::from_slice(before.words);
-        entry.inspect(|&entry| push_row(&mut words, stride, entry));
-        words.extend_from_slice(after.words);
-        let words = words[..].into();
-        Self { words, stride }
-    }
-
-    /// How many rows a leaf of this width may have.
-    pub(super) fn capacity(&self) -> usize {
-        (LEAF_WORDS_MAX / self.stride).max(LEAF_CAPACITY_MIN)
-    }
-
-    /// Its size if another version holds it too, and otherwise zero.
-    pub(super) fn shared_bytes(&self) -> usize {
-        usize::from(Arc::strong_count(&self.words) > 1) * size_of_val(&*self.words)
-    }
+    words
 }
 
 impl<'t> Rows<'t> {
@@ -91,6 +38,32 @@ impl<'t> Rows<'t> {
         words: &[],
         stride: 2,
     };
+
+    #[inline(always)]
+    pub(super) fn new(words: &'t [u64], stride: usize) -> Self {
+        Self { words, stride }
+    }
+
+    #[inline(always)]
+    pub(super) fn words(self) -> &'t [u64] {
+        self.words
+    }
+
+    #[inline(always)]
+    pub(super) fn stride(self) -> usize {
+        self.stride
+    }
+
+    /// The word of one row.
+    #[inline(always)]
+    pub(super) fn word(self, row: usize) -> u64 {
+        self.words[(row + 1) * self.stride - 1]
+    }
+
+    #[inline]
+    pub(super) fn is_single(self) -> bool {
+        self.words.len() == self.stride
+    }
 
     #[inline]
     pub(super) fn len(self) -> usize {
@@ -132,12 +105,16 @@ impl<'t> Rows<'t> {
         self.pop(backwards)
     }
 
-    /// Loads from each cache line, so that the misses of a binary search overlap.
+    /// Like a loop of [`Rows::pop`], but for narrow keys the compiler knows where each part is.
     #[inline(always)]
-    pub(super) fn touch(self) -> Self {
-        let lines = self.words.iter().step_by(LINE_WORDS);
-        black_box(lines.fold(0, |sum, word| sum ^ word));
-        self
+    pub(super) fn fold<B>(self, init: B, mut add: impl FnMut(B, Entry<'t>) -> B) -> B {
+        match self.stride {
+            2 => (self.words.as_chunks::<2>().0.iter())
+                .fold(init, |sum, row| add(sum, (&row[..1], row[1]))),
+            3 => (self.words.as_chunks::<3>().0.iter())
+                .fold(init, |sum, row| add(sum, (&row[..2], row[2]))),
+            _ => self.iter().fold(init, add),
+        }
     }
 
     /// How many rows come before that side of `key`, which must be trimmed.

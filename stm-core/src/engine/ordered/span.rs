@@ -84,6 +84,13 @@ impl Span {
         }
     }
 
+    /// All the keys past `key`, in one direction.
+    pub(crate) fn beyond(key: &[u64], backwards: bool) -> Self {
+        let mut span = Self::all();
+        span.pass(key, backwards);
+        span
+    }
+
     pub(crate) fn empty_at(cut: &Cut) -> Self {
         Self {
             start: cut.clone(),

@@ -11,37 +11,34 @@ pub(crate) fn decode<K: DeserializeOwned>(limbs: &[u64]) -> Result<K, KeyError> 
     K::deserialize(&mut Decoder::new(limbs))
 }
 
-/// Reads zeroes past the last limb.
-pub(crate) struct Decoder<'a> {
+/// For a key that has been stored, and so is known to decode.
+#[inline(always)]
+pub(crate) fn stored_key<K: DeserializeOwned>(limbs: &[u64]) -> K {
+    let short = |high, low| K::deserialize(&mut Decoder(u128::from(high) << 64 | u128::from(low)));
+    let decoded = match *limbs {
+        [high] => short(high, 0),
+        [high, low] => short(high, low),
+        _ => decode(limbs),
+    };
+    decoded.expect("the key decoded when it was stored")
+}
+
+/// The bytes of a key, and zeroes after them.
+pub(crate) trait Bytes {
+    /// The next eight.
+    fn peek(&self) -> u64;
+    /// Passes up to eight.
+    fn skip(&mut self, bytes: usize) -> Result<(), KeyError>;
+    /// No more than so many are left before the zeroes.
+    fn left_max(&self) -> usize;
+}
+
+pub(crate) struct Limbs<'a> {
     limbs: &'a [u64],
     read_bytes: usize,
 }
 
-impl<'a> Decoder<'a> {
-    #[inline]
-    pub(crate) fn new(limbs: &'a [u64]) -> Self {
-        Self {
-            limbs,
-            read_bytes: 0,
-        }
-    }
-
-    /// Reads whether an option is filled, or a sequence has another item.
-    #[inline]
-    pub(crate) fn flag(&mut self) -> Result<bool, KeyError> {
-        Ok(self.take(1)? != 0)
-    }
-
-    /// Reads which variant an enum is.
-    #[inline]
-    pub(crate) fn position(&mut self) -> Result<u32, KeyError> {
-        match self.take(1)? as u32 {
-            WIDE_VARIANT => Ok(self.take(4)? as u32),
-            position => Ok(position),
-        }
-    }
-
-    /// The next eight bytes.
+impl Bytes for Limbs<'_> {
     #[inline(always)]
     fn peek(&self) -> u64 {
         let (index, used) = (self.read_bytes / 8, self.read_bytes % 8);
@@ -58,31 +55,84 @@ impl<'a> Decoder<'a> {
         Ok(())
     }
 
+    #[inline]
+    fn left_max(&self) -> usize {
+        (8 * self.limbs.len()).saturating_sub(self.read_bytes)
+    }
+}
+
+/// A short key is shifted out of registers. That code is so small that the compiler inlines the
+/// whole of a tuple's decoding into a scan. It has no limit on length, so the key must be valid.
+impl Bytes for u128 {
+    #[inline(always)]
+    fn peek(&self) -> u64 {
+        (self >> 64) as u64
+    }
+
+    #[inline(always)]
+    fn skip(&mut self, bytes: usize) -> Result<(), KeyError> {
+        *self <<= 8 * bytes;
+        Ok(())
+    }
+
+    #[inline]
+    fn left_max(&self) -> usize {
+        size_of::<Self>()
+    }
+}
+
+pub(crate) struct Decoder<B>(B);
+
+impl<'a> Decoder<Limbs<'a>> {
+    #[inline]
+    pub(crate) fn new(limbs: &'a [u64]) -> Self {
+        Self(Limbs {
+            limbs,
+            read_bytes: 0,
+        })
+    }
+}
+
+impl<B: Bytes> Decoder<B> {
+    /// Reads whether an option is filled, or a sequence has another item.
+    #[inline]
+    pub(crate) fn flag(&mut self) -> Result<bool, KeyError> {
+        Ok(self.take(1)? != 0)
+    }
+
+    /// Reads which variant an enum is.
+    #[inline]
+    pub(crate) fn position(&mut self) -> Result<u32, KeyError> {
+        match self.take(1)? as u32 {
+            WIDE_VARIANT => Ok(self.take(4)? as u32),
+            position => Ok(position),
+        }
+    }
+
     /// Reads from one to eight bytes.
     #[inline(always)]
     fn take(&mut self, bytes: usize) -> Result<u64, KeyError> {
-        let value = self.peek() >> (64 - 8 * bytes);
-        self.skip(bytes).map(|()| value)
+        let value = self.0.peek() >> (64 - 8 * bytes);
+        self.0.skip(bytes).map(|()| value)
     }
 
     /// Goes eight bytes at a time, since a scan over string keys spends most of its time here.
     #[inline]
     fn take_string(&mut self) -> Result<String, KeyError> {
         const ONES: u64 = u64::from_le_bytes([1; 8]);
-        let left = (8 * self.limbs.len()).saturating_sub(self.read_bytes);
-        let mut bytes = Vec::with_capacity(left + 8);
+        let mut bytes = Vec::with_capacity(self.0.left_max() + 8);
         loop {
-            let chunk = self.peek().swap_bytes();
+            let chunk = self.0.peek().swap_bytes();
             // Only a zero borrows from the next byte, so all is right up to the first zero.
             let text = chunk.wrapping_sub(ONES);
             let len = (text & !chunk & (ONES << 7)).trailing_zeros() as usize / 8;
             bytes.extend_from_slice(&text.to_le_bytes());
             if len < 8 {
                 bytes.truncate(bytes.len() - 8 + len);
-                self.skip(len + 1)?;
+                self.0.skip(len + 1)?;
                 return String::from_utf8(bytes).map_err(|_| KeyError::Changed);
             }
-            self.skip(8)?;
+            self.0.skip(8)?;
         }
     }
 
@@ -114,7 +164,7 @@ macro_rules! methods {
     )+};
 }
 
-impl<'de> Deserializer<'de> for &mut Decoder<'_> {
+impl<'de, B: Bytes> Deserializer<'de> for &mut Decoder<B> {
     type Error = KeyError;
 
     integers! {
@@ -164,9 +214,9 @@ impl<'de> Deserializer<'de> for &mut Decoder<'_> {
     }
 }
 
-struct Items<'d, 'a>(&'d mut Decoder<'a>);
+struct Items<'d, B>(&'d mut Decoder<B>);
 
-impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
+impl<'de, B: Bytes> de::SeqAccess<'de> for Items<'_, B> {
     type Error = KeyError;
 
     #[inline]
@@ -180,9 +230,9 @@ impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
 }
 
 /// The fields of a record, and how many are left.
-struct Fields<'d, 'a>(&'d mut Decoder<'a>, usize);
+struct Fields<'d, B>(&'d mut Decoder<B>, usize);
 
-impl<'de> de::SeqAccess<'de> for Fields<'_, '_> {
+impl<'de, B: Bytes> de::SeqAccess<'de> for Fields<'_, B> {
     type Error = KeyError;
 
     #[inline]
@@ -198,7 +248,7 @@ impl<'de> de::SeqAccess<'de> for Fields<'_, '_> {
     }
 }
 
-impl<'de> de::EnumAccess<'de> for &mut Decoder<'_> {
+impl<'de, B: Bytes> de::EnumAccess<'de> for &mut Decoder<B> {
     type Error = KeyError;
     type Variant = Self;
 
@@ -209,7 +259,7 @@ impl<'de> de::EnumAccess<'de> for &mut Decoder<'_> {
     }
 }
 
-impl<'de> de::VariantAccess<'de> for &mut Decoder<'_> {
+impl<'de, B: Bytes> de::VariantAccess<'de> for &mut Decoder<B> {
     type Error = KeyError;
 
     #[inline]

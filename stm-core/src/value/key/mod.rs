@@ -11,6 +11,7 @@
 pub(crate) mod decode;
 mod encode;
 
+use std::any::type_name;
 use std::cmp::Ordering;
 use std::fmt::Display;
 use std::hash::Hasher;
@@ -72,11 +73,16 @@ impl Key {
         encoder.finish()
     }
 
+    /// A key to store, if its type [is plain](is_plain).
+    #[inline]
+    pub(crate) fn encoded<K: Serialize>(key: &K) -> Result<Self, KeyError> {
+        let mut encoder = Encoder::default();
+        key.serialize(&mut encoder).map(|()| encoder.finish())
+    }
+
     /// A key to store.
     pub(crate) fn checked<K: Value + Ord>(key: &K) -> Result<Self, KeyError> {
-        let mut encoder = Encoder::default();
-        key.serialize(&mut encoder)?;
-        let encoded = encoder.finish();
+        let encoded = Self::encoded(key)?;
         // A receiver takes only bytes that its decoded key gives again, whatever `Eq` says.
         let decoded = decode::<K>(&encoded)?;
         if decoded != *key || Self::sought(&decoded) != encoded {
@@ -128,6 +134,16 @@ impl Deref for Key {
     fn deref(&self) -> &[u64] {
         &self.0
     }
+}
+
+/// Whether `K` is built of the standard integers, strings, options and tuples alone. Such a key is
+/// known to come back from its encoding and to sort as that does, so it needs no trial.
+///
+/// If a compiler names these types otherwise, they are tried like any other.
+pub(crate) fn is_plain<K>() -> bool {
+    const PLAIN: &str = "u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize bool char alloc::string::String core::option::Option";
+    let mut parts = type_name::<K>().split(['(', ')', '<', '>', ',', ' ']);
+    parts.all(|part| part.is_empty() || PLAIN.split(' ').any(|plain| plain == part))
 }
 
 #[inline]
