@@ -76,7 +76,7 @@ pub use adapter::Adapter;
 pub use checkpoint::write::Checkpoint;
 pub use collections::array::Array;
 pub use collections::heap::{Heap, Link};
-pub use collections::index::{Index, IndexRange};
+pub use collections::index::{Index, IndexRange, Indexable};
 pub use collections::map::Map;
 pub use collections::ordered_map::{OrderedMap, Range};
 pub use collections::prefix::Prefix;

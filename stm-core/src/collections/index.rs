@@ -65,6 +65,23 @@ enum Rows<'r> {
     Computed(std::vec::IntoIter<Key>),
 }
 
+/// A collection that can have an [`Index`]. Only an [`OrderedMap`] is one.
+#[diagnostic::on_unimplemented(
+    message = "a `{Self}` cannot have an index",
+    label = "only an `OrderedMap` can",
+    note = "declare it with `schema.ordered_map(..)`, which has the same calls as a `Map`"
+)]
+pub trait Indexable<K, V> {
+    #[doc(hidden)]
+    fn into_ordered_map(self) -> OrderedMap<K, V>;
+}
+
+impl<K, V> Indexable<K, V> for OrderedMap<K, V> {
+    fn into_ordered_map(self) -> Self {
+        self
+    }
+}
+
 impl Schema {
     /// Declares an index of `map`, in which each entry has the key that `index_key` gives.
     ///
@@ -74,10 +91,10 @@ impl Schema {
     ///
     /// Only an [`OrderedMap`] can have indexes, so declare one in place of a [`Map`](crate::Map):
     ///
-    /// ```compile_fail,E0308
+    /// ```compile_fail,E0277
     /// let mut schema = htr_stm_core::Schema::new();
     /// let emails = schema.map::<u64, String>("emails");
-    /// schema.index("by email", emails, |_: &u64, email: &String| email.clone());
+    /// schema.index("by email", emails, |_, email| email.clone());
     /// ```
     ///
     /// # Panics
@@ -85,9 +102,10 @@ impl Schema {
     pub fn index<I: Value + Ord + Clone, K: Value + Ord + Clone, V: Value>(
         &mut self,
         name: &str,
-        map: OrderedMap<K, V>,
+        map: impl Indexable<K, V>,
         index_key: impl Fn(&K, &V) -> I + Send + Sync + 'static,
     ) -> Index<I, K, V> {
+        let map = map.into_ordered_map();
         let handle = self.declare_index::<(I, K), V>(name, map.handle, false, rows_by(index_key));
         Index::new(handle, map)
     }
@@ -99,9 +117,10 @@ impl Schema {
     pub fn unique_index<I: Value + Ord + Clone, K: Value + Ord + Clone, V: Value>(
         &mut self,
         name: &str,
-        map: OrderedMap<K, V>,
+        map: impl Indexable<K, V>,
         index_key: impl Fn(&K, &V) -> I + Send + Sync + 'static,
     ) -> Index<I, K, V> {
+        let map = map.into_ordered_map();
         let handle = self.declare_index::<(I, K), V>(name, map.handle, true, rows_by(index_key));
         Index::new(handle, map)
     }
