@@ -69,7 +69,7 @@ enum Rows<'r> {
 #[diagnostic::on_unimplemented(
     message = "a `{Self}` cannot have an index",
     label = "only an `OrderedMap` can",
-    note = "declare it with `schema.ordered_map(..)`, which has the same calls as a `Map`"
+    note = "declare it with `schema.ordered_map(..)`; its keys need `Ord` and `Clone`"
 )]
 pub trait Indexable<K, V> {
     #[doc(hidden)]
