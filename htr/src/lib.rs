@@ -73,6 +73,7 @@ pub use htr_tob::{
     Cluster, ClusterId, Config, Durability, Member, NetworkSettings, NetworkStatus, PeerStatus,
     Problem, ProblemKind, ReplicaId, Role, Settings, Slot, Status, config,
 };
+pub use pipeline::oracle::builtin::BuiltinOracle;
 pub use remote::client::{Client, ClientBuilder};
 pub use request::service::Service;
 pub use runtime::builder::Builder;

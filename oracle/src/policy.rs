@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use htr::{Mode, Oracle};
+use htr::{BuiltinOracle, Mode, Oracle};
 
 use crate::{AbortCap, Adaptive, DuOnly, HybMl, PerClass, SmOnly};
 
@@ -24,6 +24,8 @@ pub enum Policy {
     Fixed(Vec<String>),
     /// `cap:0.25`: [`AbortCap`] at this rate.
     Cap(f64),
+    /// `builtin`: [`BuiltinOracle`], which a replica has if it is given none.
+    Builtin,
 }
 
 /// Why a text names no oracle.
@@ -31,7 +33,9 @@ pub enum Policy {
 #[non_exhaustive]
 pub enum PolicyError {
     /// No oracle has this name.
-    #[error("unknown oracle {0:?}; choose adaptive, hybml, du, sm, fixed:CLASS+CLASS or cap:RATE")]
+    #[error(
+        "unknown oracle {0:?}; choose adaptive, hybml, builtin, du, sm, fixed:CLASS+CLASS or cap:RATE"
+    )]
     Unknown(String),
     /// `fixed` lacks its classes.
     #[error("`fixed` needs the classes that run in SM mode, as in fixed:T9+T10")]
@@ -47,6 +51,7 @@ impl Policy {
         match self {
             Policy::Adaptive => Box::new(Adaptive::new()),
             Policy::HybMl => Box::new(HybMl::new()),
+            Policy::Builtin => Box::new(BuiltinOracle::default()),
             Policy::Du => Box::new(DuOnly),
             Policy::Sm => Box::new(SmOnly),
             Policy::Fixed(classes) => {
@@ -75,6 +80,7 @@ impl FromStr for Policy {
         match (name.trim().to_ascii_lowercase().as_str(), argument.trim()) {
             ("adaptive", "") => Ok(Policy::Adaptive),
             ("hybml", "") => Ok(Policy::HybMl),
+            ("builtin", "") => Ok(Policy::Builtin),
             ("du", "") => Ok(Policy::Du),
             ("sm", "") => Ok(Policy::Sm),
             ("fixed", list) => {
@@ -98,6 +104,7 @@ impl fmt::Display for Policy {
         match self {
             Policy::Adaptive => f.write_str("adaptive"),
             Policy::HybMl => f.write_str("hybml"),
+            Policy::Builtin => f.write_str("builtin"),
             Policy::Du => f.write_str("du"),
             Policy::Sm => f.write_str("sm"),
             Policy::Fixed(classes) => write!(f, "fixed:{}", classes.join("+")),

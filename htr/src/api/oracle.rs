@@ -198,6 +198,8 @@ pub struct Question {
     pub class: Class,
     /// How many runs of this request have aborted since it arrived or last woke from `retry`.
     pub aborts: u32,
+    /// How long ago the first of those runs began. It is zero if there was none.
+    pub aborting_for: Duration,
     /// Time on the replica's monotonic clock.
     pub now: Duration,
     /// Fresh random bits, so that an oracle can explore and still replay from a seed.
@@ -212,6 +214,7 @@ impl Question {
         Question {
             class,
             aborts: 0,
+            aborting_for: Duration::ZERO,
             now: Duration::ZERO,
             random: 0,
             load: Load::default(),
@@ -315,19 +318,6 @@ impl Preference {
         Preference {
             mode,
             reason: reason.into(),
-        }
-    }
-}
-
-/// The oracle of a replica that was given none: optimistic, until a request has aborted twice.
-pub(crate) struct DefaultOracle;
-
-impl Oracle for DefaultOracle {
-    fn query(&self, question: &Question) -> Mode {
-        if question.aborts < 2 {
-            Mode::Du
-        } else {
-            Mode::Sm
         }
     }
 }

@@ -77,6 +77,9 @@ impl RequestThread {
             unix_micros: pipeline.unix_micros(),
             time: pipeline.program.time,
         };
+        if request.aborts == 0 {
+            request.first_run = now;
+        }
         let may_order = current.may_order(request);
         // Only a DU run shows beforehand whether an update would grow the state.
         let is_short = pipeline.cx.tob.conditions().is_short_of_space;
@@ -90,6 +93,7 @@ impl RequestThread {
             let question = Question {
                 class: request.label.class,
                 aborts: request.aborts,
+                aborting_for: now - request.first_run,
                 now: now - Time::ZERO,
                 random: self.random.next(),
                 load: pipeline.load(now),

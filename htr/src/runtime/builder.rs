@@ -9,7 +9,7 @@ use htr_tob::{Broadcast, Config, Control, Events};
 
 use crate::api::error::StartError;
 use crate::api::limits::Limits;
-use crate::api::oracle::{DefaultOracle, Oracle};
+use crate::api::oracle::Oracle;
 use crate::format::message::announce;
 use crate::format::upgrade::Announcement;
 use crate::pipeline::context::Context;
@@ -17,6 +17,7 @@ use crate::pipeline::delivery::SharedDelivery;
 use crate::pipeline::delivery::catalogue_file::CatalogueFile;
 use crate::pipeline::environment::Environment;
 use crate::pipeline::instance::Instance;
+use crate::pipeline::oracle::builtin::BuiltinOracle;
 use crate::pipeline::stages::Pipeline;
 use crate::remote::wire::RESULT_BYTES_CEILING;
 use crate::request::compatibility::Compatibility;
@@ -55,7 +56,7 @@ impl<S: Send + Sync + 'static> Replica<S> {
     pub fn builder(service: Service<S>) -> Builder<S> {
         Builder {
             service,
-            oracle: Box::new(DefaultOracle),
+            oracle: Box::new(BuiltinOracle::default()),
             limits: Limits::default(),
             workers: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
             digest_interval: Duration::from_secs(1),
@@ -76,7 +77,7 @@ impl<S: Send + Sync + 'static> Replica<S> {
 }
 
 impl<S: Send + Sync + 'static> Builder<S> {
-    /// Sets the oracle. The default runs a request in DU mode until it has aborted twice.
+    /// Sets the oracle. The default is a [`BuiltinOracle`].
     pub fn oracle(mut self, oracle: impl Oracle) -> Self {
         self.oracle = Box::new(oracle);
         self

@@ -1,5 +1,7 @@
 //! What is known of one class, and the plan that follows from it.
 
+use std::time::Duration;
+
 use htr::Mode;
 
 use super::contention::Contention;
@@ -17,6 +19,8 @@ const EXPLORATION_MIN: f64 = 1e-4;
 const EXPLORATION_MAX: f64 = 0.05;
 /// The most aborts after which a request goes to SM mode.
 pub(super) const ABORTS_MAX: u32 = 128;
+/// A request that has been aborting for this long needs fewer aborts for that, to bound its latency.
+pub(super) const PATIENCE: Duration = Duration::from_millis(50);
 /// A time counts for at most this many times what is usual in its class.
 const CLIP_FACTOR: f64 = 16.0;
 
@@ -27,6 +31,8 @@ pub(super) struct Plan {
     pub(super) sm_share: f64,
     /// Aborts after which a request goes to SM mode.
     pub(super) aborts_max: u32,
+    /// The same for a request that has been aborting for [`PATIENCE`].
+    pub(super) late_aborts_max: u32,
     pub(super) clip_ns: f64,
 }
 
@@ -34,6 +40,7 @@ impl Plan {
     pub(super) const FIRST: Plan = Plan {
         sm_share: 0.001,
         aborts_max: 32,
+        late_aborts_max: 2,
         clip_ns: f64::INFINITY,
     };
 }
@@ -152,6 +159,8 @@ impl ClassState {
         Plan {
             sm_share,
             aborts_max,
+            // Its aborts must still have cost an SM run, or a busy cluster would give up on slow classes.
+            late_aborts_max: ((costs.sm / costs.du_run) as u32).max(2).min(aborts_max),
             clip_ns: CLIP_FACTOR * costs.estimate.work_ns.max(100.0),
         }
     }

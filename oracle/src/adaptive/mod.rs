@@ -40,8 +40,8 @@ use tally::{Tally, Traffic};
 /// Where the prices leave doubt, the replicas together try one mode for all classes, and keep it
 /// while the cluster commits more. Lost trials take about 1% of the throughput.
 ///
-/// No request aborts more than [`Adaptive::ABORTS_MAX`] times. [`Oracle::preference`] gives its
-/// reasons.
+/// No request aborts more than [`Adaptive::ABORTS_MAX`] times, and a short one that has been
+/// aborting for 50 ms goes to SM mode. [`Oracle::preference`] gives the oracle's reasons.
 #[derive(Debug)]
 pub struct Adaptive {
     plans: Vec<SharedPlan>,
@@ -56,6 +56,7 @@ pub struct Adaptive {
 struct SharedPlan {
     sm_probability: AtomicU32,
     aborts_max: AtomicU32,
+    late_aborts_max: AtomicU32,
     clip_ns_bits: AtomicU64,
 }
 
@@ -64,6 +65,7 @@ impl SharedPlan {
         self.sm_probability
             .store(Probability::new(plan.sm_share).0, Relaxed);
         self.aborts_max.store(plan.aborts_max, Relaxed);
+        self.late_aborts_max.store(plan.late_aborts_max, Relaxed);
         self.clip_ns_bits.store(plan.clip_ns.to_bits(), Relaxed);
     }
 }
@@ -148,6 +150,9 @@ impl Oracle for Adaptive {
         };
         let sm = match question.aborts {
             0 => Probability(plan.sm_probability.load(Relaxed)).hits(question.random),
+            aborts if question.aborting_for >= class::PATIENCE => {
+                aborts >= plan.late_aborts_max.load(Relaxed)
+            }
             aborts => aborts >= plan.aborts_max.load(Relaxed),
         };
         if sm { Mode::Sm } else { Mode::Du }

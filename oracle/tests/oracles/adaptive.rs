@@ -121,6 +121,17 @@ fn a_slow_class_leaves_sm_mode_although_its_own_queue_causes_conflicts() {
 }
 
 #[test]
+fn a_request_that_has_aborted_for_long_goes_to_sm_mode() {
+    let model = settled(&Policy::Adaptive, LIGHT, &[SLOW]);
+    let mode_after = |millis| {
+        let mut question = htr::Question::new(Class::new(0));
+        (question.aborts, question.aborting_for) = (7, Duration::from_millis(millis));
+        model.oracles[0].query(&question)
+    };
+    assert_eq!([49, 50].map(mode_after), [Mode::Du, Mode::Sm]);
+}
+
+#[test]
 fn no_request_starves() {
     let hot_and_slow = Work {
         sleep_ns: 500_000,

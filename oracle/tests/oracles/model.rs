@@ -70,6 +70,7 @@ enum Step {
 struct Request {
     run: RunStats,
     aborts: u32,
+    first_run_ns: u64,
     commits_before: u64,
     sent_ns: u64,
 }
@@ -123,6 +124,7 @@ impl Model {
         let request = Request {
             run,
             aborts: 0,
+            first_run_ns: 0,
             commits_before: 0,
             sent_ns: 0,
         };
@@ -257,7 +259,12 @@ impl Model {
         {
             let (work, class) = (self.work(id), self.requests[id].run.class);
             let mut question = Question::new(class);
-            question.aborts = self.requests[id].aborts;
+            let request = &mut self.requests[id];
+            if request.aborts == 0 {
+                request.first_run_ns = self.now_ns;
+            }
+            question.aborts = request.aborts;
+            question.aborting_for = Duration::from_nanos(self.now_ns - request.first_run_ns);
             question.random = self.rng.u64(..);
             question.load = self.load;
             let mode = if work.updates == 0 {

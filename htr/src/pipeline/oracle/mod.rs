@@ -1,5 +1,6 @@
 //! The replica's oracle, and the measurements that it is given.
 
+pub(crate) mod builtin;
 mod counters;
 #[cfg(feature = "metrics-0_25")]
 pub(crate) mod latencies;
