@@ -91,7 +91,7 @@ fn every_reply_to_a_client_keeps_its_bytes() {
     pin(&Reply { clock: Clock(3), answer: Err(unknown()) }, "03 01 02 02");
     pin(&Change { id: RequestId(4), news: Ok((Clock(3), b"ok")) }, "04 00 03 02 'ok'");
     pin(&Change { id: RequestId(4), news: Err(unknown()) }, "04 01 02 02");
-    let executed = vec![(RequestId(3), Ok(vec![9])), (RequestId(4), Err(Box::new(unknown())))];
+    let executed = vec![(RequestId(3), Ok(vec![9].into())), (RequestId(4), Err(Box::new(unknown())))];
     pin(
         &Resumed { session: SESSION, executed, complete: true },
         "0a00000000000000 02  03 00 01 09  04 01 02 02  01",
@@ -167,7 +167,7 @@ fn the_session_table_keeps_its_bytes() {
     let (mut sessions, session, lane) = (Sessions::default(), SESSION, Lane(1));
     sessions.apply(SessionMessage::Open { session, sessions_max: 8, bytes_max: 300 }).unwrap();
     sessions.apply(SessionMessage::Resume { session, epoch: TICKET.epoch, unanswered: vec![] }).unwrap();
-    sessions.record(Ticket { lane, ..TICKET }, Ok(b"done".to_vec()));
+    sessions.record(Ticket { lane, ..TICKET }, Ok(b"done"[..].into()));
     let bytes = hex("01 0a00000000000000  0b 03 04  02 00 01 0c 00 04 'done'  03 04 ac02");
     assert_eq!(postcard::to_stdvec(&sessions).unwrap(), bytes);
 }

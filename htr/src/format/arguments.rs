@@ -20,7 +20,7 @@ const CANNOT_DECODE: &str = "cannot decode the arguments";
 
 const INLINE_BYTES: usize = 32;
 
-/// Short arguments take no allocation, which another thread would have to free.
+/// Short arguments and results take no allocation, which another thread would have to free.
 pub(crate) type Encoded = SmallVec<[u8; INLINE_BYTES]>;
 
 /// Encodes a caller's arguments.

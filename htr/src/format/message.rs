@@ -22,7 +22,9 @@ pub(crate) struct Epoch(pub(crate) u64);
 pub(crate) struct Lane(pub(crate) u16);
 
 /// Numbers a client's requests, rising.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct RequestId(pub u64);
 
 /// Makes a remote request take effect at most once.
@@ -105,6 +107,7 @@ pub(crate) enum Header<'a> {
 const DESCRIPTOR: u8 = 0;
 const REQUEST: u8 = 1;
 const NO_SESSION: u8 = 0;
+const SESSION: u8 = 1;
 const EDITION: u8 = 6;
 
 /// An announcement follows a report on this round, which never begins. So a replica of the first
@@ -116,24 +119,67 @@ pub(crate) fn announce(announcement: &Announcement) -> Vec<u8> {
     to_bytes(&(Header::Report { round, digest }, announcement))
 }
 
-impl<'a> Invocation<'a> {
-    /// Decodes the usual one of a local caller. Serde would take its fixed fields byte by byte.
+/// Reads the headers of transactions, which serde would take byte by byte. Where it gives `None`,
+/// serde has the last word.
+struct Fields<'a>(&'a [u8]);
+
+impl<'a> Fields<'a> {
     #[inline]
-    fn take_local(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
-        let small = |bytes: &'a [u8]| bytes.split_first().filter(|(byte, _)| **byte < 0x80);
-        let (&len, bytes) = small(bytes)?;
-        let (name, bytes) = bytes.split_at_checked(len.into())?;
-        let (&subclass, bytes) = small(bytes)?;
-        let (run, bytes) = bytes.split_first_chunk()?;
-        let (unix_micros, bytes) = bytes.split_first_chunk()?;
-        let invocation = Invocation {
-            name: str::from_utf8(name).ok()?,
-            subclass: subclass.into(),
-            run: u128::from_le_bytes(*run),
-            unix_micros: u64::from_le_bytes(*unix_micros),
-            session: None,
+    fn fixed<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let bytes;
+        (bytes, self.0) = self.0.split_first_chunk()?;
+        Some(*bytes)
+    }
+
+    /// Takes no varint of as many bytes as postcard allows for a `T`, since that needs checks.
+    #[inline]
+    fn varint<T: TryFrom<u64>>(&mut self) -> Option<T> {
+        let mut value = 0;
+        for shift in (0..size_of::<T>()).map(|byte| 7 * byte) {
+            let [byte] = self.fixed()?;
+            value |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return value.try_into().ok();
+            }
+        }
+        None
+    }
+
+    #[inline]
+    fn bytes(&mut self) -> Option<&'a [u8]> {
+        let len = self.varint()?;
+        self.0.split_off(..len)
+    }
+
+    /// A ticket, if there is one, and what goes with it.
+    #[inline]
+    fn session<T>(&mut self, rest: fn(&mut Self) -> Option<T>) -> Option<Option<(Ticket, T)>> {
+        let ticket = match self.fixed()? {
+            [NO_SESSION] => return Some(None),
+            [SESSION] => Ticket {
+                session: SessionId(u64::from_le_bytes(self.fixed()?)),
+                epoch: Epoch(self.varint()?),
+                lane: Lane(self.varint()?),
+                request: RequestId(self.varint()?),
+            },
+            _ => return None,
         };
-        Some((invocation, bytes.strip_prefix(&[NO_SESSION])?))
+        Some(Some((ticket, rest(self)?)))
+    }
+
+    #[inline]
+    fn header(&mut self) -> Option<Header<'a>> {
+        match self.fixed()? {
+            [DESCRIPTOR] => Some(Header::Descriptor(self.session(Self::bytes)?)),
+            [REQUEST] => Some(Header::Request(Invocation {
+                name: str::from_utf8(self.bytes()?).ok()?,
+                subclass: self.varint()?,
+                run: u128::from_le_bytes(self.fixed()?),
+                unix_micros: u64::from_le_bytes(self.fixed()?),
+                session: self.session(Self::varint)?,
+            })),
+            _ => None,
+        }
     }
 }
 
@@ -156,12 +202,10 @@ impl<'a> Header<'a> {
     #[inline]
     pub(crate) fn decode(message: &'a [u8]) -> postcard::Result<(Edition, Header<'a>, &'a [u8])> {
         let (edition, message) = split_edition(message)?;
-        let (header, rest) = match message {
-            [DESCRIPTOR, NO_SESSION, rest @ ..] => (Header::Descriptor(None), rest),
-            [REQUEST, fields @ ..] if let Some((local, rest)) = Invocation::take_local(fields) => {
-                (Header::Request(local), rest)
-            }
-            _ => postcard::take_from_bytes(message)?,
+        let mut fields = Fields(message);
+        let (header, rest) = match fields.header() {
+            Some(header) => (header, fields.0),
+            None => postcard::take_from_bytes(message)?,
         };
         Ok((edition, header, rest))
     }
@@ -170,7 +214,6 @@ impl<'a> Header<'a> {
     #[inline]
     pub(crate) fn descriptor_in(message: &'a [u8]) -> Option<&'a [u8]> {
         match split_edition(message).ok()?.1 {
-            [DESCRIPTOR, NO_SESSION, rest @ ..] => Some(rest),
             message @ [DESCRIPTOR, ..] => Some(Header::decode(message).ok()?.2),
             _ => None,
         }
@@ -192,25 +235,30 @@ mod tests {
     #[test]
     fn the_short_cuts_decode_what_postcard_does() {
         let long = "n".repeat(128);
-        for (name, subclass) in [
-            ("", 0),
-            ("é", 127),
-            ("add", 128),
-            (&long[1..], 1),
-            (&long, 1),
-        ] {
-            let invocation = Invocation {
-                name,
-                subclass,
-                run: u128::MAX / 3 - 1,
-                unix_micros: u64::MAX / 5 - 1,
-                session: None,
+        for number in [0, 127, 128, 1 << 14, (1 << 56) - 1, 1 << 56, u64::MAX] {
+            let ticket = Ticket {
+                session: SessionId(!number),
+                epoch: Epoch(number),
+                lane: Lane(number as u16),
+                request: RequestId(number / 2),
             };
-            let message = to_bytes(&(Header::Request(invocation), 7_u8));
-            let (_, header, rest) = Header::decode(&message).unwrap();
-            assert_eq!([&to_bytes(&header), rest].concat(), message);
-            assert_eq!(rest, [7]);
-            assert!((0..message.len() - 1).all(|len| Header::decode(&message[..len]).is_err()));
+            for (name, ticket) in [("", None), ("é", Some(ticket)), (&long, Some(ticket))] {
+                let request = Header::Request(Invocation {
+                    name,
+                    subclass: number as usize / 3,
+                    run: u128::MAX / 3 - 1,
+                    unix_micros: u64::MAX / 5 - 1,
+                    session: ticket.map(|it| (it, number as usize)),
+                });
+                let descriptor = Header::Descriptor(ticket.map(|it| (it, name.as_bytes())));
+                for header in [request, descriptor] {
+                    let message = to_bytes(&(&header, 7_u8));
+                    assert_eq!(Header::decode(&message), Ok((Edition(0), header, &[7][..])));
+                    assert!(
+                        (0..message.len() - 1).all(|it| Header::decode(&message[..it]).is_err())
+                    );
+                }
+            }
         }
     }
 }

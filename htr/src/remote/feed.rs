@@ -147,7 +147,7 @@ fn reply_if_due<S>(mut state: MutexGuard<'_, State<S>>) {
     }));
     let clocks = taken.iter().flat_map(|(_, news)| news).map(|it| it.clock);
     let clock: Clock = clocks.max().unwrap_or_default();
-    caller.answer(Ok(to_bytes(&changes)), clock);
+    caller.answer(Ok(to_bytes(&changes).into()), clock);
 }
 
 struct Remote<S> {

@@ -14,7 +14,7 @@ use crate::api::error::{Cause, Error};
 use crate::api::options::Options;
 use crate::api::pending::{Interest, InterestWatcher};
 use crate::api::transaction::{Access, Kind, Probe, marker};
-use crate::format::arguments::Converter;
+use crate::format::arguments::{Converter, Encoded};
 use crate::format::codec::to_bytes;
 use crate::format::message::{Header, Lane, RequestId, SessionId, SessionMessage, Ticket};
 use crate::pipeline::admission;
@@ -66,7 +66,7 @@ impl<F: FnOnce(Vec<u8>) + Send> Caller for Client<F> {
 struct SessionBody {
     message: Vec<u8>,
     is_close: bool,
-    result: Vec<u8>,
+    result: Encoded,
     caller: Box<dyn Caller>,
 }
 
@@ -153,10 +153,11 @@ impl<S: 'static> Connection<S> {
                         .insert(lane, (request, interest));
                     pipeline.cx.alarm.interest_changed();
                 }
-                return caller.answer(Ok(Vec::new()), Clock::default());
+                return caller.answer(Ok(Encoded::new()), Clock::default());
             }
             Ok(Call::Probe) => {
-                let body = Remote::<marker::Query, _>::new(Probe, Vec::new(), usize::MAX, caller);
+                let body =
+                    Remote::<marker::Query, _>::new(Probe, Encoded::new(), usize::MAX, caller);
                 return submit(
                     &pipeline,
                     Kind::Query,
@@ -166,7 +167,7 @@ impl<S: 'static> Connection<S> {
             }
             Ok(Call::Describe { name, arguments }) => {
                 let described = self.describe(&pipeline, name, &arguments);
-                return caller.answer(Ok(to_bytes(&described)), Clock::default());
+                return caller.answer(Ok(to_bytes(&described).into()), Clock::default());
             }
             Ok(Call::Subscribe {
                 id,
@@ -175,11 +176,11 @@ impl<S: 'static> Connection<S> {
                 options,
             }) => {
                 let subscribed = self.subscribe(&pipeline, id, name, arguments, options);
-                return caller.answer(Ok(to_bytes(&subscribed)), Clock::default());
+                return caller.answer(Ok(to_bytes(&subscribed).into()), Clock::default());
             }
             Ok(Call::Unsubscribe(id)) => {
                 self.feed.unsubscribe(id);
-                return caller.answer(Ok(Vec::new()), Clock::default());
+                return caller.answer(Ok(Encoded::new()), Clock::default());
             }
             Ok(Call::Changes) => return self.feed.ask(caller),
             Ok(Call::Open) => SessionMessage::Open {
@@ -204,7 +205,7 @@ impl<S: 'static> Connection<S> {
         let body = SessionBody {
             is_close: matches!(message, SessionMessage::Close(_)),
             message: to_bytes(&Header::Session(message)),
-            result: Vec::new(),
+            result: Encoded::new(),
             caller,
         };
         submit(&pipeline, Kind::Session, Options::new(), Box::new(body));
@@ -264,7 +265,7 @@ impl<S: 'static> Connection<S> {
         name: &str,
         arguments: &[u8],
         ticket: Option<Ticket>,
-    ) -> Result<(&'p Entry<S>, Origin, Vec<u8>), Cause> {
+    ) -> Result<(&'p Entry<S>, Origin, Encoded), Cause> {
         let (entry, limits) = (pipeline.program.registry.find(name), &pipeline.cx.limits);
         let entry = entry.filter(|it| (it.kind == Kind::Query) == ticket.is_none());
         let entry = entry.ok_or_else(|| unregistered(name))?;
@@ -276,9 +277,12 @@ impl<S: 'static> Connection<S> {
             });
         }
         let (origin, arguments) = match self.connection.described.lock().get(name) {
-            None => (Origin::FirstReleaseClient, Ok(arguments.to_vec())),
-            Some(None) => (Origin::Client, Ok(arguments.to_vec())),
-            Some(Some(convert)) => (Origin::Client, convert(arguments)),
+            None => (
+                Origin::FirstReleaseClient,
+                Ok(Encoded::from_slice(arguments)),
+            ),
+            Some(None) => (Origin::Client, Ok(Encoded::from_slice(arguments))),
+            Some(Some(convert)) => (Origin::Client, convert(arguments).map(Encoded::from)),
         };
         let arguments =
             arguments.map_err(|it| Cause::encoding("cannot decode the arguments", it))?;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::api::error::{Cause, Error};
 use crate::api::options::Options;
 use crate::api::transaction::{Data, Kind, Portable};
-use crate::format::arguments::{self, MakeConverter};
+use crate::format::arguments::{self, Encoded, MakeConverter};
 use crate::format::codec::decode;
 use crate::panic::catch_panic;
 use crate::replicated::sessions::Answer;
@@ -18,7 +18,7 @@ use crate::request::registry::CallShapes;
 /// A request, ready to be sent.
 pub struct Submission {
     pub(super) types: Arc<Types>,
-    pub(super) arguments: Vec<u8>,
+    pub(super) arguments: Encoded,
     pub(super) options: Options,
 }
 
@@ -57,7 +57,7 @@ impl Submission {
     /// Encodes a transaction.
     pub fn new<S, K, T: Portable<S, K>>(transaction: T, options: Options) -> Result<Self, Cause> {
         Ok(Submission {
-            arguments: arguments::encode(transaction)?.into_vec(),
+            arguments: arguments::encode(transaction)?,
             types: Types::of::<S, K, T>(),
             options,
         })

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Receiver;
 use htr_tob::ClusterId;
 use htr_tob::rpc::{CallerKind, DialEvent, Dialer, Waker};
+use rustc_hash::FxHashMap;
 
 use super::logic::{Action, ClientLogic};
 use super::submission::Submission;
@@ -66,7 +67,7 @@ pub(super) struct ClientThread {
 #[derive(Default)]
 struct State {
     logic: ClientLogic,
-    callers: BTreeMap<RequestId, Box<dyn Caller>>,
+    callers: FxHashMap<RequestId, Box<dyn Caller>>,
     subscribers: BTreeMap<RequestId, Publisher>,
     /// The first cluster that answered. A client's clock and session mean nothing in another.
     cluster: Option<ClusterId>,
@@ -141,7 +142,7 @@ impl ClientThread {
             }
         }
         while let Some((id, clock, answer)) = state.logic.poll_change() {
-            let bytes = answer.map(Arc::from).map_err(|error| *error);
+            let bytes = answer.map(|it| Arc::from(&*it)).map_err(|error| *error);
             let is_last = bytes.is_err();
             if is_last {
                 self.shared.unfinished.fetch_sub(1, Ordering::Relaxed);

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::api::error::{Cause, Error};
+use crate::format::arguments::Encoded;
 use crate::format::message::{Epoch, Lane, RequestId, SessionId, SessionMessage, Ticket};
 
 /// The requests that one session can have in flight.
@@ -19,7 +20,7 @@ pub(crate) const LANES: u16 = 1024;
 const RESUMED_BYTES_MAX: usize = 1 << 20;
 
 /// What a client is told: the encoded output or rollback error, or why there is neither.
-pub(crate) type Answer = Result<Vec<u8>, Box<Error>>;
+pub(crate) type Answer = Result<Encoded, Box<Error>>;
 
 /// The answer to a [`SessionMessage`] message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -208,7 +209,7 @@ impl Sessions {
 
 /// Errors count for nothing: a panic's text may differ between replicas.
 fn size(answer: &Answer) -> usize {
-    answer.as_ref().map_or(0, Vec::len)
+    answer.as_ref().map_or(0, Encoded::len)
 }
 
 #[cfg(test)]
@@ -251,15 +252,15 @@ mod tests {
     fn resuming_returns_what_ran_and_voids_what_did_not() {
         let mut sessions = Sessions::default();
         open(&mut sessions, 1, 8, 100);
-        sessions.record(ticket(1, 0, 0, 0), Ok(vec![7]));
+        sessions.record(ticket(1, 0, 0, 0), Ok(vec![7].into()));
         let resumed = resume(&mut sessions, 1, &[0, 1]).unwrap();
-        assert_eq!(resumed.executed, [(RequestId(0), Ok(vec![7]))]);
+        assert_eq!(resumed.executed, [(RequestId(0), Ok(vec![7].into()))]);
         assert_eq!(
             sessions.admit(ticket(1, 0, 1, 1)),
             refused(Cause::SessionMoved)
         );
         assert_eq!(sessions.admit(ticket(1, 1, 1, 1)), Ok(()));
-        assert_eq!(sessions.admit(ticket(1, 1, 0, 0)), Err(Ok(vec![7])));
+        assert_eq!(sessions.admit(ticket(1, 1, 0, 0)), Err(Ok(vec![7].into())));
         assert_eq!(resume(&mut sessions, 1, &[]), Err(Cause::SessionMoved));
     }
 
@@ -267,9 +268,9 @@ mod tests {
     fn a_table_whose_counters_do_not_add_up_is_unsound() {
         let mut sessions = Sessions::default();
         open(&mut sessions, 1, 8, 100);
-        sessions.record(ticket(1, 0, 0, 0), Ok(vec![0; 95]));
-        sessions.record(ticket(1, 0, 1, 1), Ok(vec![0; 10]));
-        sessions.record(ticket(1, 0, 2, 2), Ok(vec![0; 10]));
+        sessions.record(ticket(1, 0, 0, 0), Ok(vec![0; 95].into()));
+        sessions.record(ticket(1, 0, 1, 1), Ok(vec![0; 10].into()));
+        sessions.record(ticket(1, 0, 2, 2), Ok(vec![0; 10].into()));
         assert!(sessions.is_sound());
         let changes: [fn(&mut Sessions); 3] = [
             |it| it.uses = u64::MAX,
@@ -297,7 +298,7 @@ mod tests {
     fn a_request_behind_its_lane_is_void() {
         let mut sessions = Sessions::default();
         open(&mut sessions, 1, 8, 100);
-        sessions.record(ticket(1, 0, 0, 5), Ok(vec![]));
+        sessions.record(ticket(1, 0, 0, 5), Ok(vec![].into()));
         assert_eq!(sessions.admit(ticket(1, 0, 0, 4)), refused(Cause::TimedOut));
     }
 
@@ -306,7 +307,7 @@ mod tests {
         let mut sessions = Sessions::default();
         open(&mut sessions, 1, 2, 100);
         open(&mut sessions, 2, 2, 100);
-        sessions.record(ticket(1, 0, 0, 0), Ok(vec![]));
+        sessions.record(ticket(1, 0, 0, 0), Ok(vec![].into()));
         open(&mut sessions, 3, 2, 100);
         assert_eq!(
             sessions.admit(ticket(2, 0, 0, 0)),
@@ -320,23 +321,26 @@ mod tests {
         let mut sessions = Sessions::default();
         open(&mut sessions, 1, 8, 100);
         open(&mut sessions, 2, 8, 100);
-        sessions.record(ticket(1, 0, 0, 0), Ok(vec![0; 95]));
-        sessions.record(ticket(2, 0, 0, 0), Ok(vec![0; 10]));
+        sessions.record(ticket(1, 0, 0, 0), Ok(vec![0; 95].into()));
+        sessions.record(ticket(2, 0, 0, 0), Ok(vec![0; 10].into()));
         let lost = Box::new(Error::ResultLost(Cause::ResultDropped));
         assert_eq!(sessions.admit(ticket(1, 0, 0, 0)), Err(Err(lost)));
-        assert_eq!(sessions.admit(ticket(2, 0, 0, 0)), Err(Ok(vec![0; 10])));
+        assert_eq!(
+            sessions.admit(ticket(2, 0, 0, 0)),
+            Err(Ok(vec![0; 10].into()))
+        );
     }
 
     #[test]
     fn large_results_come_back_in_several_answers() {
         let mut sessions = Sessions::default();
         open(&mut sessions, 1, 8, usize::MAX);
-        sessions.record(ticket(1, 0, 0, 0), Ok(vec![0; RESUMED_BYTES_MAX]));
-        sessions.record(ticket(1, 0, 1, 1), Ok(vec![1]));
+        sessions.record(ticket(1, 0, 0, 0), Ok(vec![0; RESUMED_BYTES_MAX].into()));
+        sessions.record(ticket(1, 0, 1, 1), Ok(vec![1].into()));
         let first = resume(&mut sessions, 1, &[0, 1]).unwrap();
         assert_eq!((first.executed.len(), first.complete), (1, false));
         let second = resume(&mut sessions, 2, &[1]).unwrap();
-        assert_eq!(second.executed, [(RequestId(1), Ok(vec![1]))]);
+        assert_eq!(second.executed, [(RequestId(1), Ok(vec![1].into()))]);
         assert!(second.complete);
     }
 }

@@ -89,7 +89,7 @@ pub(crate) trait Caller: Send {
     fn interest(&self) -> Interest;
     fn answer(self: Box<Self>, answer: Answer, clock: Clock);
 
-    fn conclude(self: Box<Self>, verdict: Verdict, result: Vec<u8>, clock: Clock) {
+    fn conclude(self: Box<Self>, verdict: Verdict, result: Encoded, clock: Clock) {
         self.answer(verdict.map(|()| result).map_err(Box::new), clock);
     }
 
@@ -100,8 +100,8 @@ pub(crate) trait Caller: Send {
 
 pub(crate) struct Remote<K, T> {
     transaction: T,
-    arguments: Vec<u8>,
-    result: Vec<u8>,
+    arguments: Encoded,
+    result: Encoded,
     result_bytes_max: usize,
     caller: Box<dyn Caller>,
     kind: PhantomData<fn(K)>,
@@ -110,14 +110,14 @@ pub(crate) struct Remote<K, T> {
 impl<K, T> Remote<K, T> {
     pub(crate) fn new(
         transaction: T,
-        arguments: Vec<u8>,
+        arguments: Encoded,
         result_bytes_max: usize,
         caller: Box<dyn Caller>,
     ) -> Self {
         Remote {
             transaction,
             arguments,
-            result: Vec::new(),
+            result: Encoded::new(),
             result_bytes_max,
             caller,
             kind: PhantomData,
@@ -128,8 +128,11 @@ impl<K, T> Remote<K, T> {
 impl<S, K, T: Portable<S, K>> Body<S> for Remote<K, T> {
     fn run(&mut self, state: &S, access: Access<'_, '_>) -> End {
         let returned = self.transaction.run_with(state, access);
-        let (buffer, max_bytes) = (&mut self.result, self.result_bytes_max);
-        Sink::Encoded { buffer, max_bytes }.take(returned, None)
+        let (mut result, max_bytes) = (Vec::new(), self.result_bytes_max);
+        let buffer = &mut result;
+        let end = Sink::Encoded { buffer, max_bytes }.take(returned, None);
+        self.result = result.into();
+        end
     }
 
     fn arguments(&self) -> &[u8] {

@@ -8,7 +8,7 @@ use crate::api::error::{Cause, Error};
 use crate::api::oracle::{Outcome, Stage};
 use crate::api::transaction::Data;
 use crate::api::tx::{Abort, Reason, TxResult};
-use crate::format::arguments::Unreadable;
+use crate::format::arguments::{Encoded, Unreadable};
 use crate::format::codec::encode;
 use crate::panic::catch_panic;
 
@@ -84,7 +84,7 @@ impl End {
 pub(crate) enum RunResult {
     /// A `Result<Output, Error>` for a caller in this process.
     Typed(Box<dyn Any + Send>),
-    Encoded(Vec<u8>),
+    Encoded(Encoded),
 }
 
 /// Where a run leaves its result.

@@ -60,6 +60,8 @@ pub(crate) struct Request<S> {
     /// Whether a result that does not come from the log must first pass a barrier.
     pub(crate) needs_barrier: bool,
     pub(crate) aborts: u32,
+    /// When the last run began that had no abort before it.
+    pub(crate) first_run: Time,
     /// A mode in which its message proved too large.
     pub(crate) too_large_in: Option<Mode>,
     pub(crate) body: Box<dyn Body<S>>,
@@ -76,6 +78,7 @@ impl<S> Request<S> {
             suspension_ends: None,
             needs_barrier: options.linearizable,
             aborts: 0,
+            first_run: now,
             too_large_in: None,
             body,
         }

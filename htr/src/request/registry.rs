@@ -14,7 +14,7 @@ use crate::api::error::{Cause, StartError};
 use crate::api::oracle::Class;
 use crate::api::timers::Timers;
 use crate::api::transaction::{Access, Kind, Portable, Probe, Transaction, Update, marker};
-use crate::format::arguments::{self, Unreadable};
+use crate::format::arguments::{self, Encoded, Unreadable};
 use crate::format::catalogue::{Signature, TransactionKind};
 use crate::format::codec::decode;
 use crate::panic::catch_panic;
@@ -27,7 +27,7 @@ pub(crate) type Execute<S> = dyn Fn(&S, &[u8], Access<'_, '_>, Sink<'_>) -> End 
 
 /// Gives the subclass of a transaction, or `None` if it is of another type.
 type Classifier = Box<dyn Fn(&dyn Any) -> Option<usize> + Send + Sync>;
-type Receive<S> = fn(&Entry<S>, Vec<u8>, usize, Box<dyn Caller>) -> Received<S>;
+type Receive<S> = fn(&Entry<S>, Encoded, usize, Box<dyn Caller>) -> Received<S>;
 type Received<S> = Option<(Label, Box<dyn Body<S>>)>;
 type Adapt<S> = fn(&Signature, &Signature) -> Result<Box<Execute<S>>, String>;
 
@@ -193,7 +193,7 @@ fn adapt<S, K, T: Portable<S, K>>(
 
 fn receive<S: 'static, K: 'static, T: Portable<S, K>>(
     entry: &Entry<S>,
-    arguments: Vec<u8>,
+    arguments: Encoded,
     result_bytes_max: usize,
     caller: Box<dyn Caller>,
 ) -> Received<S> {

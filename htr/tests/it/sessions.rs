@@ -60,7 +60,11 @@ impl<'a> Customer<'a> {
                     let replies = Arc::clone(replies);
                     connection.call(&call, move |reply| replies.lock().push((id, reply)));
                 }
-                Action::Finish(id, answer) => assert!(self.answers.insert(id, answer).is_none()),
+                Action::Finish(id, answer) => assert!(
+                    self.answers
+                        .insert(id, answer.map(|it| it.to_vec()))
+                        .is_none()
+                ),
             }
         }
     }
@@ -86,7 +90,12 @@ impl<'a> Customer<'a> {
 
     fn result<O: htr::Data, E: htr::Data>(&mut self, id: RequestId) -> Result<O, Error<E>> {
         self.settle();
-        decode_answer(self.answers.remove(&id).expect("the request has finished"))
+        decode_answer(
+            self.answers
+                .remove(&id)
+                .expect("the request has finished")
+                .map(Into::into),
+        )
     }
 
     /// Loses the connection and its replies. The replica does not notice while the result lives.

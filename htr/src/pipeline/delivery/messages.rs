@@ -116,7 +116,7 @@ impl<S> Delivery<S> {
             Header::Session(message) => {
                 if self.takes_effect(self.machine.edition())? {
                     let sessions = &mut self.machine.sessions;
-                    let answer = sessions.apply(message).map(|it| to_bytes(&it));
+                    let answer = sessions.apply(message).map(|it| to_bytes(&it).into());
                     self.pipeline.applier_stats.lock().sessions = sessions.len();
                     let answer = answer.map_err(|cause| Box::new(Error::NotApplied(cause)));
                     self.completions.answer(self.position.index, answer);

@@ -15,7 +15,7 @@ use super::stopwatch::Stopwatch;
 use crate::api::error::{Cause, Error, Failure};
 use crate::api::oracle::{Class, Mode, Outcome, RunStats};
 use crate::api::transaction::{Access, Kind};
-use crate::format::arguments::Unreadable;
+use crate::format::arguments::{Encoded, Unreadable};
 use crate::format::catalogue::TransactionKind;
 use crate::format::message::{Invocation, Ticket};
 use crate::panic::catch_panic;
@@ -122,7 +122,9 @@ impl<S> Delivery<S> {
         })?;
         if let End::Commit = end {
             if let Some((ticket, result)) = session {
-                self.machine.sessions.record(ticket, Ok(result.to_vec()));
+                self.machine
+                    .sessions
+                    .record(ticket, Ok(Encoded::from_slice(result)));
             }
             self.wake_watchers();
         }
@@ -329,7 +331,7 @@ impl<S> Delivery<S> {
             return;
         };
         if let Some((ticket, _)) = invocation.session {
-            let answer = verdict.map(|()| output.encoded).map_err(Box::new);
+            let answer = verdict.map(|()| output.encoded.into()).map_err(Box::new);
             if self.completions.own(index).is_some() {
                 self.completions.answer(index, answer.clone());
             }

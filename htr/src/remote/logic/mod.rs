@@ -4,19 +4,21 @@ mod requests;
 mod shapes;
 mod subscriptions;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 use std::sync::Arc;
 
 use htr_stm_core::Clock;
 use htr_tob::Time;
 use htr_tob::rpc::CallId;
+use rustc_hash::FxHashMap;
 
 use super::link::Link;
 use super::submission::{Submission, Types};
 use super::wire::{Call, Reply};
 use crate::api::error::{Cause, Error};
 use crate::api::pending::Interest;
-use crate::format::arguments::Converter;
+use crate::format::arguments::{Converter, Encoded};
 use crate::format::codec::decode;
 use crate::format::message::{Epoch, Lane, RequestId, SessionId};
 use crate::replicated::sessions::Answer;
@@ -75,15 +77,15 @@ pub struct ClientLogic {
     stale: bool,
     /// Whether an `Open` or a `Resume` is on its way.
     negotiating: bool,
-    requests: BTreeMap<RequestId, Outstanding>,
+    requests: FxHashMap<RequestId, Outstanding>,
     /// Unsent ones, oldest first.
     updates: BTreeSet<RequestId>,
     queries: BTreeSet<RequestId>,
     queries_sent: usize,
     /// Lanes that were used and are free; the lowest goes first, to keep the session small.
-    free_lanes: BTreeSet<Lane>,
+    free_lanes: BinaryHeap<Reverse<Lane>>,
     lanes_used: u16,
-    calls: BTreeMap<CallId, Purpose>,
+    calls: FxHashMap<CallId, Purpose>,
     shapes: shapes::Comparisons,
     subscriptions: subscriptions::Subscriptions,
     last_call: u64,
@@ -232,7 +234,7 @@ impl ClientLogic {
             }
             (Purpose::Describe(types), answer) if self.shapes.answered(&types, &answer) => {}
             (Purpose::Request(id), answer) if !calls_for_another_replica(&answer) => {
-                self.answered(id, answer.map(<[u8]>::to_vec).map_err(Box::new));
+                self.answered(id, answer.map(Encoded::from_slice).map_err(Box::new));
             }
             (_, answer) => {
                 let reason = answer.err().map(|error| error.to_string());

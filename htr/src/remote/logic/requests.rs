@@ -1,5 +1,6 @@
 //! How a client's request moves on: to a lane, onto the wire, through doubt, to its end.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,9 +23,12 @@ use crate::replicated::sessions::{Answer, LANES, Resumed};
 pub(super) const GRACE: Duration = Duration::from_millis(250);
 
 impl ClientLogic {
+    /// Oldest first.
     pub(super) fn ids(&self, wanted: impl Fn(&Outstanding) -> bool) -> Vec<RequestId> {
         let requests = self.requests.iter().filter(|(_, request)| wanted(request));
-        requests.map(|(&id, _)| id).collect()
+        let mut ids = Vec::from_iter(requests.map(|(&id, _)| id));
+        ids.sort_unstable();
+        ids
     }
 
     pub(super) fn deadline(&self, request: &Outstanding) -> Time {
@@ -126,7 +130,7 @@ impl ClientLogic {
         let request = self.requests.get_mut(&id)?;
         request.lane = request
             .lane
-            .or_else(|| self.free_lanes.pop_first())
+            .or_else(|| self.free_lanes.pop().map(|it| it.0))
             .or_else(|| {
                 let lane = (self.lanes_used < LANES).then_some(Lane(self.lanes_used))?;
                 self.lanes_used += 1;
@@ -160,13 +164,8 @@ impl ClientLogic {
 
     fn resume(&mut self, session: SessionId, epoch: Epoch) {
         (self.session, self.negotiating) = (Some((session, epoch)), true);
-        let doubted = self
-            .requests
-            .iter()
-            .filter(|(_, it)| it.state == RequestState::InDoubt);
-        let unanswered = doubted
-            .filter_map(|(&id, it)| Some((it.lane?, id)))
-            .collect();
+        let doubted = self.ids(|it| it.state == RequestState::InDoubt).into_iter();
+        let unanswered = (doubted.filter_map(|id| Some((self.requests[&id].lane?, id)))).collect();
         self.send(
             &Call::Resume {
                 session,
@@ -244,9 +243,11 @@ impl ClientLogic {
             RequestState::Sent(None) => self.queries_sent -= 1,
             RequestState::Sent(Some(_)) | RequestState::InDoubt => {}
         }
-        self.free_lanes.extend(request.lane);
+        self.free_lanes.extend(request.lane.map(Reverse));
         let answer = match (answer, request.converter) {
-            (Ok(result), Some(convert)) => convert(&result).map_err(|it| Box::new(result_lost(it))),
+            (Ok(result), Some(convert)) => convert(&result)
+                .map(Into::into)
+                .map_err(|it| Box::new(result_lost(it))),
             (answer, _) => answer,
         };
         self.actions.push_back(Action::Finish(id, answer));

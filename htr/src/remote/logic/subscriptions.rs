@@ -147,7 +147,7 @@ impl ClientLogic {
             match result {
                 Ok((clock, bytes)) => {
                     subscription.deadline = None;
-                    (self.subscriptions.changes).push_back((id, clock, Ok(bytes)));
+                    (self.subscriptions.changes).push_back((id, clock, Ok(bytes.into())));
                 }
                 Err(error) if calls_for_another_replica(&Err(error.clone())) => {
                     return Err(error.to_string());
