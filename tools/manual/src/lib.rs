@@ -32,5 +32,6 @@ pages! {
     oracles: "docs/oracles.md",
     services: "docs/services.md",
     time: "docs/time.md",
+    tutorial: "docs/tutorial.md",
     upgrading: "docs/upgrading.md",
 }
