@@ -210,3 +210,29 @@ fn a_long_frame_on_a_slow_link_is_no_silence() {
         assert!((0..3).all(|id| cluster.status(id).leader_changes == 1));
     }
 }
+
+#[test]
+fn a_late_vote_decides_under_the_old_ballot_what_a_new_one_has_decided() {
+    let mut cluster = cluster(3, Durability::Memory, tolerant());
+    cluster.commit(1);
+    cluster.run_for(millis(10));
+    cluster.network.hold(0, 2);
+    cluster.network.cut_one_way(0, 1);
+    let number = cluster.offer(0).unwrap();
+    // Long enough for a heartbeat, which carries the leader's own vote.
+    cluster.run_for(2 * tolerant().heartbeat);
+    cluster.network.isolate(2);
+    cluster.run_until(|it| it.leader().is_none());
+
+    // The other two elect a leader, which inherits the value.
+    cluster.network.heal();
+    cluster.network.isolate(2);
+    cluster.run_until(|it| it.ledger.last() == Some(&number));
+    let old = cluster.get(2).core.view().promised();
+    assert!(old < cluster.get(0).core.view().promised());
+
+    let now = cluster.now;
+    cluster.network.release(now, 2);
+    cluster.run_until(|it| it.get(2).app.numbers.last() == Some(&number));
+    assert_eq!(cluster.get(2).core.view().promised(), old);
+}

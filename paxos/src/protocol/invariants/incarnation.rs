@@ -84,9 +84,13 @@ impl IncarnationRecord {
                 history.promise(view.me, entry.ballot, Slot(0));
                 history.note(view.me, slot, entry)?;
                 history.vote(view.me, slot, entry.ballot)?;
-            } else if let Some(entry) = entry.filter(|_| !view.has_disk && slot > history.decided())
-            {
-                // And a follower can accept an entry and decide it within one.
+            } else if let Some(entry) = entry.filter(|it| {
+                !view.has_disk
+                    && !history.is_chosen_by(slot, it.ballot)
+                    && last.is_none_or(|last| it.ballot >= last.promised)
+            }) {
+                // And a follower can accept an entry and decide it within one, even if a higher
+                // ballot that it has not heard of has decided the slot before.
                 history.note(view.me, slot, entry)?;
                 history.vote(view.me, slot, entry.ballot)?;
             }
