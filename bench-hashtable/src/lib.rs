@@ -1,4 +1,4 @@
-//! The hashtable benchmark of the HTR paper, apart from how it is run.
+//! The workloads, results and reports of the HTR paper's hashtable benchmark.
 //!
 //! A [`Scenario`] describes classes of transactions. A [`Mix`] draws their requests, which run as
 //! the transactions of a [`Table`]. Each replica keeps a [`Tally`], the tallies merge into

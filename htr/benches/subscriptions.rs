@@ -1,8 +1,9 @@
 //! What subscriptions cost the writers of one replica, with no network.
 //!
-//! Rounds with and without subscriptions alternate on one replica, and the medians of their ratios
-//! are printed. Commits per second of processor time suffer less from other programs than commits
-//! per second do. The arguments are the number of rounds, and `Limits::subscription_gap` in ms.
+//! Rounds with and without subscriptions alternate on one replica, and the benchmark prints the
+//! medians of their ratios. It also counts commits per second of processor time, which other
+//! programs on the machine disturb less than commits per second. The arguments are the number of
+//! rounds, and `Limits::subscription_gap` in ms.
 
 use std::thread;
 use std::time::{Duration, Instant};

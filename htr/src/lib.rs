@@ -1,9 +1,13 @@
 //! Replicated transactional memory: Hybrid Transactional Replication.
 //!
 //! Write transactions over typed shared objects, and get a service that is consistent on all its
-//! replicas and survives crashes. Each run of an [`Update`] is either optimistic on one replica
-//! and then certified by all ([`Mode::Du`]), or ordered first and run on all ([`Mode::Sm`]). An
-//! [`Oracle`] picks the mode.
+//! replicas and survives crashes. Every replica holds the whole state in memory. Reads use
+//! multi-version concurrency control (MVCC), so they see a consistent snapshot and take no lock.
+//!
+//! An [`Update`] runs in one of two modes, which an [`Oracle`] picks for each attempt. In deferred
+//! update mode ([`Mode::Du`]) it runs optimistically on one replica, and then every replica checks
+//! it for conflicts and applies its writes. In state machine mode ([`Mode::Sm`]) the request is
+//! ordered first and then runs on every replica, so an update must be deterministic.
 //!
 //! ```
 //! use htr::{Never, Replica, Service, Tx, TxResult, Update, Var};
@@ -30,6 +34,9 @@
 //! assert_eq!(replica.read(|total, view| total.get(view)), 2);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! A `Service` declares the collections and transactions, and a `Replica` runs it. A `Client` calls
+//! it from another process. The module `admin` operates a cluster.
 
 // Each group uses only those above it. The paper's algorithm is in `pipeline/algorithm.rs`.
 mod api;

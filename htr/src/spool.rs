@@ -1,7 +1,8 @@
 //! Keeps a slow reader of a backup from holding old versions in memory.
 //!
-//! A backup reads one snapshot of the store, which keeps all that is overwritten meanwhile. When
-//! that grows large, the rest of the backup goes to a nameless file, and the snapshot is released.
+//! A backup reads one MVCC snapshot, so the store must keep the old version of everything that is
+//! overwritten meanwhile. When those versions take much memory, the rest of the backup is spooled
+//! to an unnamed temporary file, and the snapshot is released.
 
 use std::fs::File;
 use std::io::{self, Write};

@@ -1,4 +1,4 @@
-//! Scenarios that nobody tuned an oracle for.
+//! Randomly generated scenarios, to test oracles on workloads that they were not tuned for.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! The administrator's side: asks the replicas, and finds the one that can act.
+//! The administrator's client: it queries the replicas, and finds one that can carry out a command.
 
 use std::io::Write;
 use std::path::Path;

@@ -1,4 +1,4 @@
-//! Giving up a request that no replica can finish.
+//! Skipping a request that hangs or crashes on every replica.
 
 use std::time::{Duration, Instant};
 

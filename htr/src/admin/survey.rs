@@ -1,4 +1,4 @@
-//! Asks every member how it is, and puts the answers together.
+//! Asks every member for its status, and merges the answers.
 
 use std::collections::BTreeMap;
 use std::thread;

@@ -1,4 +1,4 @@
-//! Calls that block, made on a thread of their own for an async caller.
+//! Runs a blocking call on a thread of its own, so that an async caller can await it.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;

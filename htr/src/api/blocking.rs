@@ -1,4 +1,4 @@
-//! Threads that must not wait for a request, because requests need them in order to finish.
+//! Marks the threads that process requests. A blocking call on one of them could deadlock.
 
 use std::cell::Cell;
 

@@ -1,4 +1,4 @@
-//! Where a subscription's results go, and the one place in which they wait for their reader.
+//! Delivers a subscription's results to a mailbox, which holds only the latest until it is read.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

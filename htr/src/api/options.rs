@@ -1,4 +1,4 @@
-//! What a caller can ask of a request.
+//! The options of a request: its timeouts, and how fresh its reads must be.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! The oracle: asked for a mode before a run, and fed the run's statistics after it.
+//! The oracle interface. A replica asks its oracle for a mode before each run, and reports the
+//! run's statistics to it afterwards.
 
 use std::fmt;
 use std::time::Duration;

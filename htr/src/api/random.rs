@@ -1,4 +1,5 @@
-//! SplitMix64. It is written out because replaying a stored log needs the same numbers for ever.
+//! The SplitMix64 generator. It is implemented here, and not taken from a crate, because a replay
+//! of a stored log must get the same numbers in every future version.
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Random(u64);

@@ -1,4 +1,4 @@
-//! Transactions that wait for their time.
+//! Timers: transactions that are scheduled to run at a later time.
 
 use std::borrow::Borrow;
 use std::fmt;

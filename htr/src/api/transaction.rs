@@ -1,4 +1,4 @@
-//! The kinds of transaction, and the one form in which the replica runs them all.
+//! The traits for the kinds of transaction, and the common form in which the replica runs them.
 
 use std::marker::PhantomData;
 

@@ -1,7 +1,7 @@
-//! A request's arguments as bytes.
+//! A request's encoded arguments.
 //!
-//! A request runs on what its bytes decode to, in either mode, and exactly those bytes go into
-//! the log. So the log never holds arguments that did not decode where they were sent from.
+//! In both modes a request runs on arguments that were decoded from these bytes, and exactly these
+//! bytes go into the log. So the sender has successfully decoded all arguments in the log.
 
 use std::fmt::Display;
 use std::sync::Arc;

@@ -1,7 +1,8 @@
 //! Decoding a client's arguments without letting them overflow the stack.
 //!
-//! A recursive type takes a stack frame for each byte or two, and postcard sets no limit. An
-//! overflow aborts the process, and once the request is in the log it would do so everywhere.
+//! Decoding a recursive type can take a stack frame for every byte or two of input, and postcard
+//! has no depth limit. A stack overflow aborts the process, and a request that had reached the log
+//! would abort every replica.
 
 use postcard::de_flavors::{Flavor, Slice};
 use serde::de::DeserializeOwned;

@@ -1,4 +1,4 @@
-//! What is said in order to change the catalogue, or to skip a request. Only append variants and fields.
+//! The messages that change the catalogue or skip a request. Only append variants and fields.
 
 use htr_tob::Slot;
 use serde::{Deserialize, Serialize};

@@ -1,4 +1,4 @@
-//! The first stage: a new request is taken on, or refused at once.
+//! The first stage, admission control: a new request is accepted, or refused at once.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,7 +1,8 @@
 //! One alarm for all deadlines of a replica.
 //!
-//! No request has a timer of its own. Whoever stores a request lowers the alarm to its deadline,
-//! and when it rings, one sweep gives up what is overdue and sets it again.
+//! No request has a timer of its own. A stage that stores a request sets the alarm to that
+//! request's deadline, if that is earlier. When the alarm fires, one sweep fails all overdue
+//! requests and sets the alarm again.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 

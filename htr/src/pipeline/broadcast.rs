@@ -1,6 +1,7 @@
 //! The fourth stage: this replica's messages on their way through the log.
 //!
-//! Own messages come back in the order of sending, so a queue pairs each with its request.
+//! The log delivers a replica's messages in the order in which it sent them, so a FIFO queue is
+//! enough to match each delivered message with its request.
 
 use std::collections::VecDeque;
 use std::ops::Range;

@@ -1,4 +1,4 @@
-//! What every stage may use: the time, the store, the log, the limits, and whether to stop.
+//! What all stages share: the time, the store, the log, the limits, and the signal to stop.
 
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

@@ -1,4 +1,4 @@
-//! The store that runs begin on, and what they may do with it under the catalogue in force.
+//! The store on which new runs begin, and what the catalogue in force allows those runs to do.
 
 use std::collections::BTreeSet;
 use std::ops::Deref;

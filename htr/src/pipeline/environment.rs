@@ -1,4 +1,5 @@
-//! Time, randomness and files, which the logic never takes from the system by itself.
+//! The interface through which the logic gets time, randomness and files, so that a simulator can
+//! supply them.
 
 use std::io;
 use std::path::Path;

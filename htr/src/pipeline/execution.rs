@@ -1,4 +1,4 @@
-//! The third stage: a worker runs a request, and hands it to the stage that the run calls for.
+//! The third stage: a worker runs a request, and the run's outcome decides its next stage.
 
 use std::cell::Cell;
 use std::sync::Arc;

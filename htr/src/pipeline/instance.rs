@@ -1,4 +1,4 @@
-//! A running replica, as its threads, its handles and its administrators share it.
+//! The state of a running replica that its threads, handles and administrators share.
 
 use std::io::{self, Write};
 use std::sync::Arc;

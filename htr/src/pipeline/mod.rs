@@ -1,15 +1,15 @@
-//! One replica's logic, with no thread, socket, file or clock of its own.
+//! One replica's sans-IO logic, with no thread, socket, file or clock of its own.
 //!
 //! A request passes these stages in order:
 //!
 //! | Stage | What happens |
 //! |---|---|
 //! | [`admission`] | It is counted against the limits, or refused. |
-//! | [`scheduling`] | It waits for a worker, and first for a clock, a barrier or a change if it must. |
-//! | [`execution`] | A worker gives it one turn of the [`algorithm`]. |
-//! | [`broadcast`] | Its message goes to the log, and it waits for that to come back. |
+//! | [`scheduling`] | It waits for any clock, barrier or change that it needs, then for a worker. |
+//! | [`execution`] | A worker runs it once, by the [`algorithm`]. |
+//! | [`broadcast`] | Its message goes to the log, and it waits until that is delivered. |
 //! | [`delivery`] | The applier gives the message to the [`algorithm`], on every replica. |
-//! | [`reply`] | Its caller is told. |
+//! | [`reply`] | Its caller gets the result. |
 //!
 //! A request that must run again, after a conflict or a `retry`, goes back to scheduling.
 //! [`subscriptions`] makes a request for each run of a subscribed query, and [`time`] broadcasts one

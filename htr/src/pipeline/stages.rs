@@ -1,4 +1,4 @@
-//! The stages of one replica side by side, and the few events that concern several of them.
+//! The struct that holds all stages of a replica, and the few events that concern several of them.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! One pass over the waiting requests, which gives up those that are overdue.
+//! One pass over the waiting requests, which fails those whose deadline has passed.
 
 use htr_tob::Time;
 

@@ -1,7 +1,8 @@
-//! How many broadcasts may be under way.
+//! Backpressure: the limit on a replica's broadcasts in flight.
 //!
-//! Time in a queue makes DU runs stale, and time on the wire cannot be helped. So the window is what
-//! keeps a replica busy on loopback, plus what the wire holds at the measured rate.
+//! Too large a window fills queues, which makes DU runs stale. Too small a window leaves a long
+//! link idle. So the window is what keeps a replica busy on loopback, plus the link's measured
+//! bandwidth-delay product with some headroom.
 
 use std::time::Duration;
 

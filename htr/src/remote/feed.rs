@@ -1,7 +1,7 @@
 //! The subscriptions of one connection, on the replica's side.
 //!
-//! The client asks for changes with one call at a time. Until it asks, each subscription keeps only
-//! its latest result, so a slow client has no backlog.
+//! The client long-polls for changes, with one call at a time. Between its calls each subscription
+//! keeps only its latest result, so a slow client has no backlog.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};

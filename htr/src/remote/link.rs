@@ -1,4 +1,4 @@
-//! When a client connects, probes its replica, and gives it up for the next.
+//! Decides when a client connects, probes its replica, and fails over to the next one.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! A client's request with its types erased, and the way back to them.
+//! A client's request with its types erased, and the conversion of its reply to a typed result.
 
 use std::any::TypeId;
 use std::cell::RefCell;

@@ -1,4 +1,4 @@
-//! Replicas compare their digests through the log, so that they never differ silently.
+//! Detects divergence: the replicas compare the digests of their states through the log.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 

@@ -1,8 +1,9 @@
-//! The replicated table that makes a client's request take effect exactly once.
+//! The replicated session table, which deduplicates client requests for exactly-once execution.
 //!
-//! A client that loses its connection resumes its session in a new epoch, through the log. From
-//! that point on its earlier attempts are void everywhere, and the table tells which of them were
-//! executed before. The client takes those results, and sends the other requests afresh.
+//! A client that loses its connection resumes its session with a message in the log, which starts a
+//! new epoch. From then on every replica ignores the attempts of earlier epochs, and the table says
+//! which of them had already been executed. The client takes their results, and sends the other
+//! requests again.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

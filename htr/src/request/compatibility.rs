@@ -1,4 +1,4 @@
-//! How a program relates to the catalogue that is in force.
+//! Compares a program with the catalogue in force, to find what kind of deploy it needs.
 
 use htr_stm_core::{Fit, Writer};
 

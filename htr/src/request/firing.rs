@@ -1,7 +1,7 @@
 //! The request that fires a timer.
 //!
-//! It has no arguments. It removes the earliest timer, if that is due by the request's own time,
-//! and runs the timer's transaction in the same commit. So a timer runs once, and in its turn,
+//! It has no arguments. It removes the earliest timer, if that is due by the request's timestamp,
+//! and runs the timer's transaction in the same commit. So timers run exactly once and in order,
 //! however many replicas send such requests.
 
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! Hands the calls that arrive on a replica's port to whoever serves their caller's role.
+//! Routes each call on a replica's port to the server for clients or to that for administrators.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock, Weak};

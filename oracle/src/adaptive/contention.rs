@@ -1,4 +1,5 @@
-//! Notices when a class stops conflicting, from the few DU runs that explore it under SM mode.
+//! Detects that a class has stopped conflicting, from the few exploratory DU runs that it gets
+//! while SM mode is preferred.
 
 use super::tally::Tally;
 

@@ -1,8 +1,9 @@
 //! How the replicas agree on a strategy.
 //!
-//! A trial shows nothing unless the whole cluster takes part, and each replica sees other loads and
-//! lags by another time. So one replica, the coordinator, evaluates the trials and sends its
-//! decisions as notes. Whoever sent the last note is the coordinator, until its lease expires.
+//! A trial means nothing unless the whole cluster takes part. Replicas cannot each judge it,
+//! because they see different loads and lag by different amounts. So one replica, the coordinator,
+//! evaluates the trials and broadcasts its decisions as notes. The sender of the last note is the
+//! coordinator until its lease expires.
 
 use std::time::Duration;
 

@@ -1,9 +1,9 @@
 //! What a request costs in each mode.
 //!
-//! A price is the share of a replica's throughput that one more nanosecond or byte takes away. It
-//! is a resource's weight, which grows with its load, over its capacity. What no busy resource
-//! explains is put down to waiting: with few requests in flight, each extra round trip delays the
-//! next request.
+//! A resource's price is the share of a replica's throughput that is lost by using one more
+//! nanosecond or byte of it. The price grows with the resource's load, and falls with its capacity.
+//! When no resource is saturated, latency limits throughput instead, so waiting has a price too:
+//! with few requests in flight, each extra round trip delays the next request.
 
 use htr::{Clock, Load, Tick};
 

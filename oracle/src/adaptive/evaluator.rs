@@ -1,8 +1,9 @@
 //! Checks the prices against the throughput that each mode really gives.
 //!
-//! Prices hold only for small changes. They can come to rest at a mix that is worse than either
-//! mode, as SM runs make DU runs wait and so conflict. So the evaluator has the cluster try another
-//! [`Strategy`] where one is in doubt, and keeps it for as long as the cluster commits more.
+//! Prices predict only the effect of small changes, so they can settle in a local optimum: a mix
+//! that is worse than either mode alone, because SM runs delay DU runs and make them conflict. So
+//! the evaluator has the cluster try another [`Strategy`] when that might be better, and keeps it
+//! for as long as the cluster commits more.
 
 use std::time::Duration;
 

@@ -1,11 +1,11 @@
-//! The oracle that prices each mode by what limits throughput now.
+//! The oracle that prices each mode by the resource that currently limits throughput.
 //!
-//! A feed adds to sums that belong to its thread. Each tick gathers the sums and has the
-//! planner make a plan for each class. A query only reads that plan.
+//! `feed` adds a run's statistics to per-thread sums. `tick` collects the sums, and has the planner
+//! make a plan for each class. `query` only reads that plan.
 //!
-//! The plan follows from prices (`cost_model`, `class`), unless one mode for all classes is on
-//! trial or has won one (`estimates`, `evaluator`). One replica runs the trials for all
-//! (`coordinator`).
+//! The plan normally follows from prices (`cost_model`, `class`). It is overridden while a single
+//! mode for all classes is on trial, or has won a trial (`estimates`, `evaluator`). One replica
+//! runs the trials for the whole cluster (`coordinator`).
 
 mod class;
 mod contention;

@@ -1,4 +1,4 @@
-//! The limit on open files. Clients must never take the last, since the log needs some.
+//! The limit on open files. Some descriptors are reserved for the log, so clients cannot take all.
 
 use std::os::fd::AsRawFd;
 

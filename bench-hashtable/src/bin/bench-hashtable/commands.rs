@@ -1,4 +1,5 @@
-//! The commands that make one run, or none.
+//! The commands other than the comparisons: those that make a single run, and those that only read
+//! files.
 
 use std::path::Path;
 

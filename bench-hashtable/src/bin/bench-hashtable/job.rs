@@ -1,4 +1,4 @@
-//! Everything that defines one run, checked, in a form that a child process can be sent.
+//! The validated definition of one run, in a form that can be sent to a child process.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! A copy of the catalogue in the data folder, so that a program can be refused before it starts.
+//! A copy of the catalogue in the data folder, so that an incompatible program is refused at start.
 
 use serde::{Deserialize, Serialize};
 

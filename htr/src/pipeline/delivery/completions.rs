@@ -1,4 +1,4 @@
-//! This replica's own requests, from the delivery of their batch until they move on.
+//! Holds this replica's own requests while their batch is applied, and then passes them on.
 
 use std::time::Duration;
 

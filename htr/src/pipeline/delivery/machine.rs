@@ -1,7 +1,8 @@
-//! The replicated state, held in whatever way this program can hold it.
+//! The replicated state, in the form that this program can hold.
 //!
-//! A program whose types can read and write the catalogue in force keeps the data in its own
-//! store. One that must migrate it keeps the data in a second store until the switch.
+//! If the program's types can read and write the data of the catalogue in force, the data is in the
+//! program's own store. If the program must migrate the data, it keeps it in a second store until
+//! the switch to the new catalogue.
 
 use std::collections::BTreeSet;
 use std::io::Read;

@@ -1,4 +1,4 @@
-//! Sorts each delivered message to the part that it concerns.
+//! Dispatches each delivered message to the part that handles it.
 
 use htr_tob::Batch;
 

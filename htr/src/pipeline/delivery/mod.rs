@@ -1,7 +1,8 @@
 //! The fifth stage: the log's events are applied in order, and each result is passed on.
 //!
 //! [`Delivery`] is the state, and the [`Applier`] is the thread's loop over it. The applier unlocks
-//! the state while a transaction's code runs, so that others can see a hang and end it.
+//! the state while a transaction's code runs, so that other threads can detect a transaction that
+//! hangs, and skip it.
 
 mod applier;
 pub(crate) mod catalogue_file;

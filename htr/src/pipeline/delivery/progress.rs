@@ -1,8 +1,9 @@
-//! What the applier notes about itself for the next process in the same folder.
+//! The applier's progress file, which the replica reads when it restarts.
 //!
-//! The note is rewritten, without a sync, before the results of SM requests go out. So it outlives
-//! any crash of the process, and lets the next one find out three things: whether its replay gives
-//! the same state, which request keeps killing the process, and what can have been acknowledged.
+//! The file is rewritten, without a sync, before the results of SM requests are returned. It
+//! therefore survives a crash of the process, though not always a loss of power. The next process
+//! learns three things from it: whether its replay reaches the same state, which request keeps
+//! crashing the process, and which requests may have been acknowledged.
 
 use std::collections::BTreeMap;
 use std::io;

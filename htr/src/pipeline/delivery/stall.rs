@@ -1,7 +1,8 @@
-//! A request that the applier cannot get past, and how an operator gives it up.
+//! A request that hangs or crashes the applier, and how an operator skips it.
 //!
-//! Skipping takes two rounds over all members. In the first, each promises durably never to finish
-//! the request. Only if all have promised is it skipped, so no replica has committed it.
+//! Skipping is a two-phase commit over all members. In the first phase, each durably promises never
+//! to finish the request. The request is skipped only if all have promised, so no replica can have
+//! committed it.
 
 use std::io;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! Tells the workers and the operator where the applier stands.
+//! Publishes the applier's state in an upgrade to the workers and the operator.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -1,4 +1,5 @@
-//! The applier's part in keeping time: the survey's messages, and timers that fail.
+//! The applier's part in keeping time: it handles the replicas' messages about their clocks, and
+//! timers whose transactions fail.
 
 use htr_stm_core::{RunId, Scratch};
 use htr_tob::Batch;

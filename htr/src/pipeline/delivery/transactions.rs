@@ -1,4 +1,5 @@
-//! A delivered transaction: its session, its run, its statistics and its request.
+//! Handles a delivered transaction: checks its session, runs or certifies it, records its
+//! statistics, and completes its request.
 
 use std::any::Any;
 use std::sync::Arc;

@@ -1,7 +1,7 @@
 //! The requests that are ready for a worker.
 //!
-//! Under backpressure updates wait here, before they run. Waiting after its run would make a DU run
-//! stale, and an overloaded cluster would do little but abort.
+//! Under backpressure, updates wait here before they run. If they waited after running, their DU
+//! read sets would go stale, and an overloaded cluster would do little but abort.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

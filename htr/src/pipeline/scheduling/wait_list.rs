@@ -1,4 +1,4 @@
-//! Requests that wait for something that only rises: the clock, or the barriers passed.
+//! Requests that wait for a counter to reach a value: the clock, or the number of barriers passed.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering, fence};

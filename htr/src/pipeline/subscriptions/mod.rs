@@ -1,13 +1,14 @@
-//! Subscriptions: queries whose read sets are kept, and which run again when those change.
+//! Subscriptions: queries that run again when a commit changes something in their read set.
 //!
-//! The applier only marks the queries that its commits touch. Each run is a read-only request like
-//! any other, so it waits for a worker and for an upgrade as they do.
+//! The applier only marks the queries that its commits affect. Each run is an ordinary read-only
+//! request, so it waits for a worker, and during an upgrade, as any other request does.
 //!
 //! No commit is missed. A worker stores a read set under the table's lock, and then asks the store
-//! whether it has changed since the run began. The applier commits, and then looks its updates up
-//! under the same lock. Whichever takes the lock second sees the other's work.
+//! whether anything in it has changed since the run began. The applier commits, and then looks its
+//! updates up under the same lock. Whichever takes the lock second sees the other's work.
 //!
-//! A subscriber's code may call back, so nothing is offered or enqueued under that lock.
+//! A subscriber's code may call back into the replica, so no result is delivered and no request is
+//! enqueued under that lock.
 
 mod run;
 mod table;

@@ -1,7 +1,8 @@
 //! Who has subscribed to what, and which queries must run again.
 //!
-//! Equal subscriptions form a group, which has one read set and one run at a time. A group is
-//! watching, then due once a commit has touched its read set, then running, then watching again.
+//! Subscriptions with the same type and arguments form a group, which has one read set and one run
+//! at a time. A group cycles through three states. It is *watching* until a commit changes its read
+//! set, *due* until its next run begins, and *running* until that run ends.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -1,7 +1,8 @@
-//! The latest time that the clocks of a majority of the voters have reached.
+//! Estimates the latest time that the wall clocks of a majority of the voters have reached.
 //!
 //! A replica knows its own clock exactly, and each peer's to within a round trip. It uses its own
-//! for as long as that may be the majority's time, so healthy clocks cost no precision.
+//! clock whenever that is within the bounds of the estimate, so no precision is lost while the
+//! clocks agree.
 
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
-//! Broadcasts one request for each timer that is due, a wave at a time.
+//! Broadcasts one request for each timer that is due, in bounded batches called waves.
 //!
-//! The leader does it. Any other replica steps in for a timer that stays overdue, so no fault of
-//! the leader's holds timers up. A request that finds no due timer does nothing.
+//! Normally the leader does this. Any other replica does it for a timer that stays overdue, so a
+//! faulty leader cannot hold timers up. A request that finds no due timer does nothing.
 
 use std::time::Duration;
 

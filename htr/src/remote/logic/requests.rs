@@ -1,4 +1,5 @@
-//! How a client's request moves on: to a lane, onto the wire, through doubt, to its end.
+//! The states of a client's request: it gets a lane of the session, is sent, is in doubt if the
+//! connection breaks, and ends.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;

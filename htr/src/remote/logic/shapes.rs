@@ -1,6 +1,6 @@
 //! Before a transaction type is first used on a connection, both sides compare its shapes.
 //!
-//! The replica then reads the client's arguments by name, and the client the replica's results.
+//! They then match the fields of arguments and results by name, so their versions may differ.
 
 use std::any::TypeId;
 use std::collections::BTreeMap;

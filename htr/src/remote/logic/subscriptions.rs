@@ -1,6 +1,7 @@
-//! A client's subscriptions, which it makes anew on each connection.
+//! A client's subscriptions, which it registers again on each new connection.
 //!
-//! It asks the next replica for nothing older than its own clock, so results never go back in time.
+//! It asks the new replica for results no older than its own clock, so results never go back in
+//! time.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;

@@ -1,6 +1,6 @@
-//! Clients that are blocked on the same keys wait in a queue, and only its first is in `retry`.
+//! Clients that block on the same keys wait in a queue, and only the first is suspended in `retry`.
 //!
-//! A push would otherwise wake them all to race for one element.
+//! This avoids a thundering herd, in which one push wakes them all to race for one element.
 
 use std::collections::HashMap;
 use std::sync::Arc;

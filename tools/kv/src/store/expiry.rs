@@ -1,4 +1,4 @@
-//! Keys that expire. A timer deletes each, and until it has, every command takes the key for absent.
+//! Key expiry. A timer deletes each expired key, and until then commands treat the key as absent.
 
 use std::time::{Duration, SystemTime};
 

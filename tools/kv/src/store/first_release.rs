@@ -1,7 +1,7 @@
-//! The service as the first release had it, whose data does not say which types it holds.
+//! The service as it was in the first release, whose data has no catalogue of its types.
 //!
-//! These types must never change. They tell `htr` what an old replica can decode, so that it is
-//! sent no newer command before the switch.
+//! These types must never change. They tell `htr` what an old replica can decode, so that no newer
+//! command is sent to such a replica before the switch.
 
 use bytes::Bytes;
 use htr::{Never, Query, Service, Tx, TxResult, Update, View};

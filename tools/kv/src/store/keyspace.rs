@@ -1,4 +1,4 @@
-//! The collections, and the way from each command to its code.
+//! The collections, and the dispatch from each command to its code.
 
 use bytes::Bytes;
 use htr::{Conflict, Map, Queue, Read, Schema, Timers, Tx, Value, Var};

@@ -1,11 +1,11 @@
 //! The replicated part of `WATCH`.
 //!
-//! `WATCH` puts a mark with a random token on a key, or shares the one that is there. Any change of
-//! the key removes the mark, so an `EXEC` that still finds its token knows that there was none.
-//! Keys that nobody watches need no version, and deleted ones no tombstone.
+//! `WATCH` stores a mark with a random token for a key, or reuses the mark that the key has. Any
+//! change to the key removes the mark, so an `EXEC` that still finds its token knows that the key
+//! is unchanged. Unwatched keys therefore need no version, and deleted keys need no tombstone.
 //!
-//! A client can vanish, so nobody is relied on to remove a mark. The table is a set-associative
-//! cache instead. To lose a mark from it makes an `EXEC` fail, which is always safe.
+//! A client can vanish without removing its marks, so the table is a set-associative cache of
+//! bounded size. Evicting a mark makes an `EXEC` fail, which is always safe.
 
 use htr::{Conflict, Map, Read, Schema, Tx};
 use serde::{Deserialize, Serialize};

@@ -1,4 +1,4 @@
-//! A relay that holds all bytes back for a while, as a long link does.
+//! A relay that delays all traffic, to emulate a link with a long round trip.
 
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};

@@ -1,5 +1,5 @@
-//! The load: clients that each make their next request in the callback of their last, or else one
-//! thread that makes requests at a fixed rate.
+//! The load generator. In the closed loop, each client submits its next request from the callback
+//! of its last one. In the open loop, one thread submits requests at a fixed rate.
 
 use std::hint::black_box;
 use std::sync::atomic::{AtomicUsize, Ordering};

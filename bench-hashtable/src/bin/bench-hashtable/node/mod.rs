@@ -1,7 +1,7 @@
 //! One replica's part in a run.
 //!
-//! The cluster's port is all that the nodes share, so they keep in step through transactions, in
-//! the rounds of [`state::Round`].
+//! The nodes have no channel to each other except the cluster itself, so they synchronise through
+//! transactions, in the rounds of [`state::Round`].
 
 mod barrier;
 mod clients;

@@ -1,4 +1,4 @@
-//! The replicated state: the table, and an array in which the nodes post how far they are.
+//! The replicated state: the table, and an array in which each node records its progress.
 
 use bench_hashtable::{NodeResult, Table, Tally};
 use htr::{Array, Irrevocable, IrrevocableTx, Service, View};

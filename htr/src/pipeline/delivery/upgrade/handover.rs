@@ -1,6 +1,7 @@
-//! One hand-over: a replica's whole state on its way through the log, while commits are frozen.
+//! A hand-over: one replica sends its whole state through the log, while commits are frozen.
 //!
-//! The log orders it, makes it durable, and brings it to replicas that were down meanwhile.
+//! Using the log orders the hand-over, makes it durable, and delivers it to replicas that were
+//! down.
 
 use std::time::Duration;
 

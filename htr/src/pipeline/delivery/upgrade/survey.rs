@@ -1,6 +1,6 @@
-//! What the members have lately said about their programs, and what follows from it.
+//! What each member has recently announced about its program, and whether a switch can begin.
 //!
-//! This is one replica's own knowledge. It decides only what that replica proposes.
+//! This is local knowledge, not replicated state. It decides only what this replica proposes.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
