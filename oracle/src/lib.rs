@@ -5,6 +5,7 @@
 //! |---|---|---|
 //! | [`Adaptive`] | `adaptive` | Prices both modes by what limits throughput now, and checks that by trials. Start here. |
 //! | [`HybMl`] | `hybml` | The HTR paper's bandit per class. |
+//! | `htr::BuiltinOracle` | `builtin` | The default: SM for classes whose DU runs often abort. |
 //! | [`DuOnly`], [`SmOnly`] | `du`, `sm` | One mode for everything. |
 //! | [`PerClass`] | `fixed:A+B` | SM for the named classes, DU for the rest. |
 //! | [`AbortCap`] | `cap:0.25` | DU while the abort rate is under the cap. |
