@@ -130,3 +130,17 @@ fn too_many_first_members_are_refused_and_leave_no_state() {
     cluster.start(0);
     cluster.assert_converges();
 }
+
+#[test]
+fn a_snapshot_that_is_requested_before_joining_does_not_spoil_the_next_start() {
+    let mut cluster = empty_cluster(3, Durability::Disk, Settings::default(), 1);
+    cluster.crash(2);
+    cluster.at(1).core.request_snapshot(false);
+    cluster.run_for(seconds(1));
+    assert_eq!(cluster.status(1).snapshot, None);
+    cluster.start(2);
+    cluster.assert_converges();
+    cluster.crash(1);
+    cluster.start(1);
+    cluster.assert_converges();
+}

@@ -158,6 +158,8 @@ impl SnapshotKeeper {
             || self.writing.is_some()
             || cx.clock.tick() < self.not_before
             || cx.folder.loss.is_some()
+            // It would name no cluster, and the next start would refuse it.
+            || !members.has_joined()
         {
             return None;
         }
