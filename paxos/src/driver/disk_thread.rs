@@ -35,20 +35,40 @@ pub(super) struct DiskThread {
     status: DiskStatus,
 }
 
+/// What the thread's last round left behind.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// It has executed jobs, and seals the log if no more follow.
+    Busy,
+    /// Jobs wait for room on the disk, or for the folder to return.
+    Blocked,
+    Idle,
+}
+
+impl Phase {
+    fn timeout(self) -> Duration {
+        match self {
+            Phase::Busy => PAUSE,
+            Phase::Blocked => SURVEY_GAP,
+            Phase::Idle => IDLE_SURVEY_GAP,
+        }
+    }
+}
+
 fn serve(
     mut disk: Disk,
     jobs: &Receiver<Vec<DiskOp>>,
     mut report: impl FnMut(Vec<DiskDone>, Duration),
 ) {
-    let (mut group, mut surveyed_at, mut patience) = (Vec::new(), None, PAUSE);
+    let (mut group, mut surveyed_at, mut phase) = (Vec::new(), None, Phase::Busy);
     loop {
         let mut done = Vec::new();
-        match jobs.recv_timeout(patience) {
+        match jobs.recv_timeout(phase.timeout()) {
             Ok(ops) => group.extend(
                 ops.into_iter()
                     .chain(jobs.try_iter().take(jobs.len()).flatten()),
             ),
-            Err(RecvTimeoutError::Timeout) if patience == PAUSE => disk.pause(&mut done),
+            Err(RecvTimeoutError::Timeout) if phase == Phase::Busy => disk.pause(&mut done),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => break,
         }
@@ -59,10 +79,10 @@ fn serve(
         }
         let is_idle = group.is_empty();
         disk.execute_possible(&mut group, &mut done);
-        patience = match group.is_empty() {
-            true if is_idle => IDLE_SURVEY_GAP,
-            true => PAUSE,
-            false => SURVEY_GAP,
+        phase = match group.is_empty() {
+            true if is_idle => Phase::Idle,
+            true => Phase::Busy,
+            false => Phase::Blocked,
         };
         report(done, start.elapsed());
     }

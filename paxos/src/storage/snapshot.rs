@@ -167,19 +167,9 @@ pub struct Incoming {
 }
 
 impl Incoming {
-    /// Where in the log the snapshot was taken.
-    pub fn slot(&self) -> Slot {
-        self.partial.slot
-    }
-
-    /// The offset of the next chunk.
-    pub fn received_bytes(&self) -> u64 {
-        self.partial.len_bytes
-    }
-
     /// Adds the next chunk.
     pub fn write_chunk(&mut self, chunk: &[u8]) -> io::Result<()> {
-        if chunk.len() as u64 > self.len_bytes - self.received_bytes() {
+        if chunk.len() as u64 > self.len_bytes - self.partial.len_bytes {
             return Err(damage("the received snapshot is longer than announced"));
         }
         self.partial.write(chunk)
@@ -187,7 +177,7 @@ impl Incoming {
 
     /// Checks that all arrived as it was first written, and makes it durable and visible.
     pub fn finish(self) -> io::Result<SnapshotInfo> {
-        if self.received_bytes() != self.len_bytes {
+        if self.partial.len_bytes != self.len_bytes {
             return Err(damage("the received snapshot is shorter than announced"));
         }
         if self.partial.hasher.clone().finalize() != CHECKSUM_RESIDUE {
@@ -385,7 +375,7 @@ impl fmt::Debug for SnapshotWriter {
 
 impl fmt::Debug for Incoming {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Incoming({:?})", self.slot())
+        write!(f, "Incoming({:?})", self.partial.slot)
     }
 }
 

@@ -14,11 +14,10 @@ use crate::types::{Ballot, ReplicaId, Slot};
 /// A leader is slow if its round trips take this many times those of a follower, plus the margin.
 const SLOW_FACTOR: u32 = 4;
 /// In `laggard_timeout`s: how soon a successor must be slow too for the load to be blamed, and for
-/// how long leaders are then left alone. The second doubles each time.
+/// how long leaders are then left alone after the first change.
 const FUTILE_WITHIN: u64 = 2;
 const PATIENCE: u64 = 10;
-const DOUBLINGS_MAX: u32 = 5;
-const CHALLENGES_MAX: u32 = 8;
+const CHANGES_MAX: u32 = 8;
 
 #[derive(Debug, Default)]
 pub struct LeaderWatch {
@@ -28,10 +27,9 @@ pub struct LeaderWatch {
     /// Until then, only a leader that is much slower than this is challenged.
     patient_until: Tick,
     tolerated: Duration,
-    futile_changes: u32,
-    /// Each recent one doubles the wait for an overdue probe. Otherwise a message that takes longer
-    /// than that on any link would depose every leader that sends it.
-    challenges: u32,
+    /// How many slow leaders were replaced lately. Each doubles the patience, and also the wait for
+    /// an overdue probe, lest a message that is slow on every link depose every leader that sends it.
+    changes: u32,
     last_challenge: Tick,
 }
 
@@ -55,8 +53,7 @@ impl LeaderWatch {
         // Plain silence is for the election timeout to judge.
         let timing = cx.clock.timing();
         let is_overdue = |it: &Duration| {
-            peers.is_streaming(cx, leader)
-                && *it >= timing.span(timing.stall_ticks << self.challenges)
+            peers.is_streaming(cx, leader) && *it >= timing.span(timing.stall_ticks << self.changes)
         };
         let theirs = round_trips
             .present(cx)
@@ -84,17 +81,14 @@ impl LeaderWatch {
         decided: Slot,
     ) {
         let (now, laggard_ticks) = (cx.clock.tick(), cx.clock.timing().laggard_ticks);
-        if cx.clock.ticks_since(self.patient_until) > PATIENCE * laggard_ticks {
-            self.futile_changes = 0;
-        }
-        if cx.clock.ticks_since(self.last_challenge) > (PATIENCE * laggard_ticks) << self.challenges
-        {
-            self.challenges = 0;
+        // Twice the patience, so that a leader that is still slow after it finds the count standing.
+        if cx.clock.ticks_since(self.last_challenge) > (PATIENCE * laggard_ticks) << self.changes {
+            self.changes = 0;
         }
         let is_tolerated =
             |it: &Duration| now < self.patient_until && *it / SLOW_FACTOR <= self.tolerated;
         if self.slow.take_if(|(slow, _)| *slow != ballot).is_some() {
-            self.challenges = CHALLENGES_MAX.min(self.challenges + 1);
+            self.changes = CHANGES_MAX.min(self.changes + 1);
         }
         let Some(delay) = delay.filter(|it| !is_tolerated(it)) else {
             return self.slow = None;
@@ -104,9 +98,9 @@ impl LeaderWatch {
         });
         if is_futile {
             cx.count(RarePath::ChallengeFutile);
-            self.patient_until = now + ((PATIENCE * laggard_ticks) << self.futile_changes);
+            let doublings = self.changes.saturating_sub(1);
+            self.patient_until = now + ((PATIENCE * laggard_ticks) << doublings);
             self.tolerated = delay;
-            self.futile_changes = DOUBLINGS_MAX.min(self.futile_changes + 1);
             return self.slow = None;
         }
         self.last_slow = Some((ballot.leader, now));

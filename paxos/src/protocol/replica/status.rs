@@ -84,6 +84,7 @@ impl Paxos {
         self.log.decided().max(elsewhere)
     }
 
+    /// The role of a replica that has not stopped.
     pub(super) fn public_role(&self) -> Role {
         let me = self.cx.me();
         let member = self
@@ -92,7 +93,6 @@ impl Paxos {
             .get(me.id)
             .filter(|_| self.is_membership_durable());
         match member.map(|member| member.voting) {
-            _ if self.delivery.is_stopped() => Role::Stopped,
             _ if self.role.is_leader() => Role::Leader,
             Some(Some(voting)) if voting == me.incarnation => Role::Follower,
             Some(None) => Role::Learner,
@@ -103,7 +103,7 @@ impl Paxos {
     pub(super) fn report_status(&self) -> Status {
         let (decided, delivered) = (self.log.decided(), self.delivery.delivered(&self.log));
         let others = self.members.latest().others(self.cx.id());
-        Status {
+        let mut status = Status {
             id: self.cx.id(),
             role: self.public_role(),
             leader: self.leader(),
@@ -118,6 +118,10 @@ impl Paxos {
             leader_changes: self.election.leader_changes(),
             log_bytes: (self.log.closed_bytes() + self.log.open_bytes()) as u64,
             snapshot: self.snapshots.stored().map(|stored| stored.slot),
+        };
+        if self.delivery.is_stopped() {
+            status.mark_stopped();
         }
+        status
     }
 }

@@ -44,8 +44,8 @@ fn read_snapshot(snapshots: &Snapshots, slot: u64) -> io::Result<Vec<u8>> {
 
 fn transfer(from: &Snapshots, info: &SnapshotInfo, to: &Snapshots) -> io::Result<SnapshotInfo> {
     let mut incoming = to.receive(info.slot, info.len_bytes);
-    while incoming.received_bytes() < info.len_bytes {
-        incoming.write_chunk(&from.read_chunk(info.slot, incoming.received_bytes(), 50)?)?;
+    for offset in (0..info.len_bytes).step_by(50) {
+        incoming.write_chunk(&from.read_chunk(info.slot, offset, 50)?)?;
     }
     incoming.finish()
 }
