@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::closed::CloseReason;
-use super::frame::{Decoder, Frame, Kind};
+use super::frame::{Decoder, Frame, Kind, LONG_BYTES_MIN};
 use super::handshake::{Party, PingInterval, Refusal, Welcome};
 use super::outbox::Outbox;
 use super::stream::Stream;
@@ -18,6 +18,9 @@ use super::stream::Stream;
 /// mio promises a new event only after `WouldBlock`. But epoll(7) documents that a short read
 /// drains a stream just as well, which saves a system call for every message.
 const SHORT_READ_DRAINS: bool = cfg!(target_os = "linux");
+
+/// While long frames are coming, so much is read to learn the length of the next.
+const OPENING_BYTES: usize = 4096;
 
 pub(super) struct Connection {
     stream: Stream,
@@ -29,6 +32,7 @@ pub(super) struct Connection {
     readable: bool,
     writable: bool,
     hung_up: bool,
+    expects_long_frame: bool,
     pub heard_at: Instant,
     pub wrote_at: Instant,
     /// Known once the handshake is done.
@@ -57,6 +61,7 @@ impl Connection {
             readable: false,
             writable: false,
             hung_up: false,
+            expects_long_frame: false,
             heard_at: now,
             wrote_at: now,
             ping_interval: None,
@@ -76,17 +81,51 @@ impl Connection {
 
     /// Reads once, unless earlier frames still wait. True if bytes came and completed no frame.
     pub fn fill(&mut self, now: Instant, scratch: &mut [u8]) -> bool {
-        if !self.readable || !self.inbox.is_empty() || self.failure.is_some() {
+        if !self.may_read() {
             return false;
         }
-        let capacity_bytes = scratch.len();
-        match self.stream.read(scratch, |bytes| {
+        let read = self.stream.read(scratch, |bytes| {
             Ok(self.decoder.feed(bytes, &mut self.inbox)?)
-        }) {
-            Ok(Some(len_bytes)) => {
+        });
+        self.note_read(now, read.map(|it| it.map(|len| len == scratch.len())))
+    }
+
+    /// The same for a peer, whose long frames go from the socket straight into their own buffers.
+    pub fn fill_from_peer(&mut self, now: Instant, mut scratch: &mut [u8]) -> bool {
+        if !self.may_read() || !self.stream.is_plain() {
+            return self.fill(now, scratch);
+        }
+        let mut has_read = false;
+        if !self.decoder.is_in_long_frame() {
+            if self.expects_long_frame {
+                scratch = &mut scratch[..OPENING_BYTES];
+            }
+            has_read = self.fill(now, scratch);
+            // Short frames that come in bulk need the whole of `scratch` again.
+            self.expects_long_frame &= !self.readable;
+            self.expects_long_frame |=
+                (self.inbox.iter()).any(|it| it.payload.len() >= LONG_BYTES_MIN);
+        }
+        if self.decoder.is_in_long_frame() && self.may_read() {
+            self.expects_long_frame = true;
+            let read = |buffer: &mut _| self.stream.read_into(buffer);
+            let read = self.decoder.feed_in_place(read, &mut self.inbox);
+            has_read |= self.note_read(now, read.unwrap_or_else(|error| Err(error.into())));
+        }
+        has_read && self.inbox.is_empty()
+    }
+
+    fn may_read(&self) -> bool {
+        self.readable && self.inbox.is_empty() && self.failure.is_none()
+    }
+
+    /// `read` says whether the buffer was filled. True if bytes came and completed no frame.
+    fn note_read(&mut self, now: Instant, read: Result<Option<bool>, CloseReason>) -> bool {
+        match read {
+            Ok(Some(is_filled)) => {
                 self.heard_at = now;
                 // An end of stream behind the data raises no second event.
-                self.readable = len_bytes == capacity_bytes || self.hung_up || !SHORT_READ_DRAINS;
+                self.readable = is_filled || self.hung_up || !SHORT_READ_DRAINS;
                 return self.inbox.is_empty();
             }
             Ok(None) => self.readable = false,

@@ -17,6 +17,14 @@ const FIRST_FRAME_BYTES_MAX: usize = 4096;
 /// No setting allows a longer payload.
 pub(crate) const FRAME_BYTES_MAX: usize = 1 << 30;
 
+/// A shorter body is summed again faster than two checksums are combined.
+const CACHED_BYTES_MIN: usize = 16 << 10;
+
+/// A payload of this length is worth a system call of its own to save copying it.
+pub(super) const LONG_BYTES_MIN: usize = 32 << 10;
+/// The buffer of a long payload may be this far ahead of what has arrived.
+const RESERVED_BYTES_MAX: usize = 512 << 10;
+
 /// What a frame is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -87,8 +95,43 @@ pub(super) fn header(kind: Kind, head: &[u8], body: &[u8]) -> [u8; HEADER_BYTES]
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(head);
     hasher.update(body);
+    header_of(kind, head.len() + body.len(), hasher)
+}
+
+/// Makes headers, and reads a large body only once however many peers it goes to.
+#[derive(Debug, Default)]
+pub(super) struct HeaderCache {
+    /// Holding a body keeps another from taking its address.
+    bodies: Vec<(Bytes, crc32fast::Hasher)>,
+}
+
+impl HeaderCache {
+    /// The same as [`header`].
+    pub fn header(&mut self, kind: Kind, head: &[u8], body: &Bytes) -> [u8; HEADER_BYTES] {
+        if body.len() < CACHED_BYTES_MIN {
+            return header(kind, head, body);
+        }
+        let is_same = |(known, _): &(Bytes, _)| std::ptr::eq(&known[..], &body[..]);
+        let index = self.bodies.iter().position(is_same).unwrap_or_else(|| {
+            let mut hasher = crc32fast::Hasher::new();
+            hasher.update(body);
+            self.bodies.push((body.clone(), hasher));
+            self.bodies.len() - 1
+        });
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(head);
+        hasher.combine(&self.bodies[index].1);
+        header_of(kind, head.len() + body.len(), hasher)
+    }
+
+    pub fn clear(&mut self) {
+        self.bodies.clear();
+    }
+}
+
+fn header_of(kind: Kind, len_bytes: usize, hasher: crc32fast::Hasher) -> [u8; HEADER_BYTES] {
     // The receiver refuses a saturated length, as it would the true one.
-    let len_bytes = u32::try_from(head.len() + body.len()).unwrap_or(u32::MAX);
+    let len_bytes = u32::try_from(len_bytes).unwrap_or(u32::MAX);
     let mut header = [0; HEADER_BYTES];
     header[..4].copy_from_slice(&len_bytes.to_le_bytes());
     header[4..8].copy_from_slice(&hasher.finalize().to_le_bytes());
@@ -136,7 +179,7 @@ enum Expect {
 
 /// Cuts a stream into frames.
 ///
-/// Each payload gets an allocation of exactly its size, so a small one that the log retains pins
+/// Each payload gets an allocation of its own size, so a small one that the log retains pins
 /// nothing else, and an idle connection holds no buffer.
 #[derive(Debug)]
 pub(super) struct Decoder {
@@ -160,7 +203,8 @@ impl Decoder {
         }
     }
 
-    /// Memory held for an incomplete frame: at most twice what has arrived of it.
+    /// Memory held for an incomplete frame. [`feed`](Self::feed) keeps it within twice what has
+    /// arrived of the frame.
     pub fn held_bytes(&self) -> usize {
         self.payload.capacity()
     }
@@ -197,6 +241,32 @@ impl Decoder {
             };
             self.prefix_bytes = 0;
         }
+    }
+
+    /// Whether the stream stands inside the payload of a long frame.
+    pub fn is_in_long_frame(&self) -> bool {
+        matches!(self.expect, Expect::Payload(it) if it.len_bytes >= LONG_BYTES_MIN)
+    }
+
+    /// Inside a long frame, lets `read` append the stream's next bytes to the payload itself, as far
+    /// as its capacity goes. That capacity trusts the header, so this is for peers only.
+    pub fn feed_in_place<T>(
+        &mut self,
+        read: impl FnOnce(&mut Vec<u8>) -> T,
+        frames: &mut VecDeque<Frame>,
+    ) -> Result<T, FrameError> {
+        let Expect::Payload(Header { len_bytes, .. }) = self.expect else {
+            unreachable!("the caller has asked `is_in_long_frame`");
+        };
+        // Room for the next header lets a short read show that the socket is drained.
+        let (arrived_bytes, wanted_bytes) = (self.payload.len(), len_bytes + HEADER_BYTES);
+        let capacity_bytes = wanted_bytes.min(RESERVED_BYTES_MAX + 2 * arrived_bytes);
+        if self.payload.capacity() < capacity_bytes.min(arrived_bytes + LONG_BYTES_MIN) {
+            self.payload.reserve_exact(capacity_bytes - arrived_bytes);
+        }
+        let result = read(&mut self.payload);
+        let surplus = self.payload.split_off(len_bytes.min(self.payload.len()));
+        self.feed(&surplus, frames).map(|()| result)
     }
 
     fn gather_prefix(&mut self, input: &mut &[u8], len_bytes: usize) -> bool {

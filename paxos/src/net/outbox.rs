@@ -36,23 +36,34 @@ impl Outbox {
 
     /// Queues a frame whose payload is `head` followed by `body`, without copying a large body.
     pub fn push(&mut self, kind: Kind, head: &[u8], body: impl AsRef<[u8]> + Into<Bytes>) {
+        self.push_framed(frame::header(kind, head, body.as_ref()), head, body);
+    }
+
+    /// The same, with a header that is already made.
+    pub fn push_framed(
+        &mut self,
+        header: [u8; frame::HEADER_BYTES],
+        head: &[u8],
+        body: impl AsRef<[u8]> + Into<Bytes>,
+    ) {
         if body.as_ref().len() < SHARED_BYTES_MIN {
-            return self.push_copy(kind, head, body.as_ref());
+            return self.copy([&header, head, body.as_ref()]);
         }
-        self.tail
-            .extend_from_slice(&frame::header(kind, head, body.as_ref()));
+        self.tail.extend_from_slice(&header);
         self.tail.extend_from_slice(head);
         self.seal_tail();
         self.push_chunk(body.into());
     }
 
     pub fn push_copy(&mut self, kind: Kind, head: &[u8], body: &[u8]) {
-        self.tail
-            .reserve(frame::HEADER_BYTES + head.len() + body.len());
-        self.tail
-            .extend_from_slice(&frame::header(kind, head, body));
-        self.tail.extend_from_slice(head);
-        self.tail.extend_from_slice(body);
+        self.copy([&frame::header(kind, head, body), head, body]);
+    }
+
+    fn copy(&mut self, pieces: [&[u8]; 3]) {
+        self.tail.reserve(pieces.iter().map(|it| it.len()).sum());
+        for piece in pieces {
+            self.tail.extend_from_slice(piece);
+        }
         if self.tail.len() > TAIL_BYTES_MAX {
             self.seal_tail();
         }

@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 
 use mio::net::TcpStream;
+use rustix::buffer::spare_capacity;
 
 use super::closed::CloseReason;
 use super::handshake::Party;
@@ -44,6 +45,26 @@ impl Stream {
             None => sink(&scratch[..len_bytes])?,
         }
         Ok(Some(len_bytes))
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.tls.is_none()
+    }
+
+    /// Reads a plain stream once, into the spare capacity of `buffer`. Returns whether that was
+    /// filled, or `None` if the socket had nothing.
+    pub fn read_into(&mut self, buffer: &mut Vec<u8>) -> Result<Option<bool>, CloseReason> {
+        // `Read` would need the buffer zeroed first, which costs as much as the copy that this saves.
+        let read = || {
+            Ok(rustix::io::read(
+                &self.socket,
+                spare_capacity(&mut *buffer),
+            )?)
+        };
+        match unless_blocked(read)? {
+            Some(0) => Err(CloseReason::Ended),
+            read => Ok(read.map(|_| buffer.len() == buffer.capacity())),
+        }
     }
 
     /// Writes once. Returns how much the socket took, or `None` if it is full.

@@ -155,3 +155,64 @@ fn more_chunks_than_one_write_can_name_stay_in_order() {
         .map(|frame| frame.payload);
     assert!(payloads.eq((0..=100).map(body)));
 }
+
+#[test]
+fn a_cached_checksum_gives_the_same_header_and_never_that_of_another_body() {
+    let bytes: Bytes = (0..50_000).map(|i| (i % 251) as u8).collect();
+    let bodies = [bytes.slice(..40_000), bytes.slice(1..40_001), bytes];
+    let mut cache = HeaderCache::default();
+    for head in [&b"for one peer"[..], b"for another", b""] {
+        for body in &bodies {
+            let cached = cache.header(Kind::Message, head, body);
+            assert_eq!(cached, header(Kind::Message, head, body));
+        }
+    }
+    assert_eq!(cache.bodies.len(), bodies.len());
+}
+
+/// Reads as a peer's connection does, `read_bytes` at a time at most.
+fn decode_in_place(mut stream: &[u8], read_bytes: usize) -> Result<Vec<Frame>, FrameError> {
+    let (mut decoder, mut frames) = (Decoder::new(4 * LIMIT_BYTES), VecDeque::new());
+    while !stream.is_empty() {
+        if decoder.is_in_long_frame() {
+            let read = |buffer: &mut Vec<u8>| {
+                let room_bytes = buffer.capacity() - buffer.len();
+                assert!((1..=RESERVED_BYTES_MAX + buffer.len()).contains(&room_bytes));
+                buffer.extend_from_slice(take(&mut stream, read_bytes.min(room_bytes)));
+            };
+            decoder.feed_in_place(read, &mut frames)?;
+        } else {
+            decoder.feed(take(&mut stream, read_bytes.min(4096)), &mut frames)?;
+        }
+    }
+    Ok(frames.into())
+}
+
+#[test]
+fn long_frames_are_read_in_place_between_short_ones_and_checked_like_them() {
+    let long = LONG_BYTES_MIN;
+    let frames = [
+        20,
+        long,
+        long + 1,
+        0,
+        long - 1,
+        4 * RESERVED_BYTES_MAX,
+        5,
+        long,
+    ]
+    .map(|len| Frame {
+        kind: Kind::Message,
+        payload: (0..len).map(|i| (i % 251) as u8).collect(),
+    });
+    let mut stream = preamble().to_vec();
+    for Frame { kind, payload } in &frames {
+        stream.extend_from_slice(&header(*kind, &[], payload));
+        stream.extend_from_slice(payload);
+    }
+    for read_bytes in [7, 1000, long, usize::MAX] {
+        assert!(decode_in_place(&stream, read_bytes).unwrap() == frames);
+    }
+    *stream.last_mut().unwrap() ^= 1;
+    assert_eq!(decode_in_place(&stream, long), Err(FrameError::Damaged));
+}

@@ -1,7 +1,7 @@
 //! All connections of one replica, served by one thread.
 //!
-//! Each iteration is `flush`, `wait`, `receive`. It reads each connection at most once, so that
-//! none starves the others, and writes what has gathered for each in one go.
+//! Each iteration is `flush`, `wait`, `receive`. It reads a bounded amount from each connection, so
+//! that none starves the others, and writes what has gathered for each in one go.
 
 mod callers;
 mod inbound;
@@ -24,7 +24,7 @@ use self::load::LoadMeter;
 use self::state::{Callers, Inbound, Peer};
 use super::busy_poll::BusyPoll;
 use super::closed::CloseReason;
-use super::frame::{Frame, Kind};
+use super::frame::{Frame, HeaderCache, Kind};
 use super::handshake::Identity;
 use super::listener::Listener;
 use super::resolve::Directory;
@@ -67,8 +67,10 @@ pub(crate) struct Transport {
     events: Events,
     waker: Waker,
     busy_poll: BusyPoll,
-    /// Every socket is read into this, while it is warm in the cache.
+    /// Sockets are read into this, which stays warm in the cache.
     scratch: Vec<u8>,
+    /// For the frames that were sent since the last flush.
+    headers: HeaderCache,
     links: Links,
     inbound: Inbound,
     peers: BTreeMap<ReplicaId, Peer>,
@@ -100,6 +102,7 @@ impl Transport {
             events: Events::with_capacity(1024),
             waker,
             scratch: vec![0; PEER_READ_BYTES_MAX],
+            headers: HeaderCache::default(),
             inbound: Inbound::default(),
             peers: BTreeMap::new(),
             inputs: VecDeque::new(),
@@ -129,6 +132,7 @@ impl Transport {
 
     /// Writes what is queued, as far as the sockets take it.
     pub fn flush(&mut self, is_lagging: impl Fn(ReplicaId) -> bool) {
+        self.headers.clear();
         while let Some((id, link)) = self.links.next_to_write() {
             match link.connection.flush(self.now) {
                 Ok(()) => self.handle_written(id),
@@ -206,7 +210,7 @@ impl Transport {
             if !std::mem::replace(&mut has_read, true) {
                 match link.stage {
                     Stage::Peer(peer) => {
-                        if link.connection.fill(self.now, &mut self.scratch) {
+                        if link.connection.fill_from_peer(self.now, &mut self.scratch) {
                             self.inputs.push_back(Input::Partial(peer));
                         }
                     }

@@ -58,7 +58,12 @@ impl Transport {
         self.links.update(route.link, |link| {
             let outbox = &mut link.connection.outbox;
             if outbox.len_bytes() < self.setup.settings.peer_queue_bytes_max {
-                outbox.push(Kind::Message, &transmit.head, transmit.body);
+                let Transmit { head, body, .. } = transmit;
+                outbox.push_framed(
+                    self.headers.header(Kind::Message, &head, &body),
+                    &head,
+                    body,
+                );
             } else {
                 route.has_dropped_frames = true;
             }
