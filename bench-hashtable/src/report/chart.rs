@@ -4,7 +4,7 @@ use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::text::{microseconds, si};
+use super::text::{microseconds, replace_forbidden, si};
 
 const SIZE: (u32, u32) = (560, 340);
 const FONT: &str = "sans-serif";
@@ -99,7 +99,8 @@ impl Chart {
         }
         area.present()?;
         drop((area, upper, lower));
-        Ok(svg)
+        // The backend escapes markup, and passes everything else on.
+        Ok(replace_forbidden(&svg))
     }
 
     /// Where each series is named under the plot, and the height that this takes.

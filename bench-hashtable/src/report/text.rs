@@ -28,6 +28,12 @@ pub fn microseconds(us: f64) -> String {
     }
 }
 
+/// Replaces the characters that XML allows nowhere, not even as references.
+pub(super) fn replace_forbidden(text: &str) -> String {
+    let is_allowed = |it| matches!(it, '\t' | '\n' | '\r' | ' '..='\u{FFFD}' | '\u{10000}'..);
+    text.replace(|it| !is_allowed(it), "\u{FFFD}")
+}
+
 /// Keeps `text` text, inside an element or a quoted attribute.
 pub(super) fn escape(text: &str) -> String {
     let entities = [
@@ -39,7 +45,7 @@ pub(super) fn escape(text: &str) -> String {
     ];
     entities
         .iter()
-        .fold(text.to_owned(), |text, (sign, entity)| {
+        .fold(replace_forbidden(text), |text, (sign, entity)| {
             text.replace(sign, entity)
         })
 }

@@ -124,10 +124,8 @@ fn figures_keep_three_digits() {
     );
 }
 
-#[test]
-fn names_stay_text_in_the_page_and_its_plots() {
-    let folder = Folder::new();
-    let name = "=<script>\"a\"&'b'</svg>";
+/// Results with `name` in every place that holds text.
+fn named(name: &str) -> Results {
     let mut results = merged();
     results.setting = Setting {
         command: name.into(),
@@ -146,6 +144,29 @@ fn names_stay_text_in_the_page_and_its_plots() {
     ] {
         *text = name.into();
     }
+    results
+}
+
+#[test]
+fn characters_that_xml_forbids_are_replaced_and_their_neighbours_are_kept() {
+    const KEPT: &str = "\u{D7FF}\u{E000}\u{10000}";
+    let controls = ('\0'..' ').filter(|it| !"\t\n\r".contains(*it));
+    for forbidden in controls.chain(['\u{FFFE}', '\u{FFFF}']) {
+        let results = named(&format!("a{forbidden}{KEPT}"));
+        let report = bench_hashtable::Report::new(&[results]).unwrap();
+        for text in report.plots.iter().chain([&report.html]) {
+            assert!(!text.contains(forbidden), "{forbidden:?}");
+        }
+        for text in [&report.plots[0], &report.html] {
+            assert_says(text, &[&format!("a\u{FFFD}{KEPT}")]);
+        }
+    }
+}
+
+#[test]
+fn names_stay_text_in_the_page_and_its_plots() {
+    let folder = Folder::new();
+    let results = named("=<script>\"a\"&'b'</svg>");
     results.save(&folder.path("a.json")).unwrap();
     folder.expect(0, "report a.json --out page.html --plots plots");
     for file in ["page.html", "plots/1.svg", "plots/3.svg", "plots/4.svg"] {
