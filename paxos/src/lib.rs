@@ -28,6 +28,7 @@ mod error;
 mod net;
 mod problem;
 mod settings;
+pub mod storage;
 mod types;
 
 pub use bytes::Bytes;
@@ -52,8 +53,6 @@ pub mod disk;
 pub mod driver;
 #[doc(hidden)]
 pub mod protocol;
-#[doc(hidden)]
-pub mod storage;
 #[cfg(feature = "testing")]
 #[doc(hidden)]
 pub mod testbed;

@@ -108,8 +108,6 @@ pub use watch::{Watches, read_set::ReadSet, write_set::WriteSet};
 pub use writer::{Certified, Writer};
 
 /// How arrays are allocated and prefetched, so that a benchmark's baseline can do the same.
-/// It may change in any release.
-#[doc(hidden)]
 pub mod memory {
     pub use crate::platform::{Words, prefetch};
     pub use crate::run::gather::AHEAD as PREFETCH_DISTANCE;

@@ -22,7 +22,6 @@ pub struct FileError {
 
 impl FileError {
     /// A fault in the value of `key`, found after the file was parsed.
-    #[doc(hidden)]
     pub fn new(path: impl AsRef<Path>, key: impl Into<String>, cause: impl ToString) -> FileError {
         FileError {
             key: Some(key.into()),

@@ -6,9 +6,7 @@ mod file;
 mod replica;
 
 pub use cluster::{Cluster, ClusterError};
-pub use file::FileError;
-#[doc(hidden)]
-pub use file::{parse_toml, read_toml};
+pub use file::{FileError, parse_toml, read_toml};
 pub use replica::Config;
 
 #[doc(hidden)]

@@ -52,6 +52,23 @@ pub struct Space {
 /// [`append`](Self::append) and [`set_state`](Self::set_state) gather a group, which a crash
 /// keeps whole or not at all. Once a call has failed, all later ones fail too. The lock is held
 /// until this value and every [`Snapshots`] handle and writer are gone.
+///
+/// ```
+/// use std::sync::Arc;
+/// use htr_paxos::storage::{Folder, Identity, MemFs};
+/// use htr_paxos::{ReplicaId, Slot};
+///
+/// let fs = Arc::new(MemFs::new());
+/// let identity = Identity::new("demo", ReplicaId(1));
+/// let (mut folder, _) = Folder::open(fs.clone(), identity.clone())?;
+/// folder.append(Slot(1), &[b"a vote"]);
+/// folder.sync()?;
+/// drop(folder);
+///
+/// let (_, recovered) = Folder::open(fs, identity)?;
+/// assert_eq!(recovered.records, [(Slot(1), "a vote".into())]);
+/// # Ok::<(), htr_paxos::storage::StorageError>(())
+/// ```
 pub struct Folder {
     shared: Arc<Shared>,
     layout: Layout,

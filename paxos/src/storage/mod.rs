@@ -1,28 +1,25 @@
-//! A replica's data folder: a write-ahead log and snapshots.
+//! A replica's data folder, which holds its write-ahead log and its snapshots.
 //!
-//! Everything here is synchronous and starts no thread. Records, hard state and snapshot
-//! contents are opaque. `docs/disk-format.md` gives the bytes and the recovery rules.
+//! [`inspect`] verifies the folder of a stopped replica. `docs/disk-format.md` gives the bytes and
+//! the rules of recovery.
 //!
-//! ```
-//! use std::sync::Arc;
-//! use htr_paxos::storage::{Folder, Identity, MemFs};
-//! use htr_paxos::{ReplicaId, Slot};
+//! ```no_run
+//! use htr_paxos::storage::{OsFs, inspect};
 //!
-//! let fs = Arc::new(MemFs::new());
-//! let identity = Identity::new("demo", ReplicaId(1));
-//! let (mut folder, _) = Folder::open(fs.clone(), identity.clone())?;
-//! folder.append(Slot(1), &[b"a vote"]);
-//! folder.sync()?;
-//! drop(folder);
-//!
-//! let (_, recovered) = Folder::open(fs, identity)?;
-//! assert_eq!(recovered.records, [(Slot(1), "a vote".into())]);
-//! # Ok::<(), htr_paxos::storage::StorageError>(())
+//! let found = inspect(&OsFs::new("data"))?;
+//! match found.damage {
+//!     Some(damage) => println!("damaged: {damage}"),
+//!     None => println!("sound, with {} records", found.records),
+//! }
+//! # Ok::<(), htr_paxos::StorageError>(())
 //! ```
 
+// Everything here is synchronous and starts no thread. To this module, records, the hard state and
+// the contents of snapshots are opaque bytes.
 mod blocks;
 mod error;
 #[cfg(feature = "testing")]
+#[doc(hidden)]
 pub mod faulty;
 mod folder;
 mod fs;
@@ -42,12 +39,18 @@ mod snapshot;
 mod tests;
 
 pub use error::StorageError;
-pub use folder::{Folder, Recovered, Space};
-pub use fs::{File, Fs, Layout, Lock, LockKind};
-pub use header::FORMAT_VERSION;
 pub use identity::Identity;
-pub use mem_fs::MemFs;
-pub use name::MANIFEST;
 pub use os_fs::OsFs;
 pub use scan::{Inspection, inspect};
-pub use snapshot::{Incoming, SnapshotInfo, SnapshotReader, SnapshotWriter, Snapshots};
+pub use snapshot::{SnapshotInfo, SnapshotReader, SnapshotWriter};
+
+// What follows is for the layers above and the tests, and may change in any release.
+#[doc(hidden)]
+pub use {
+    folder::{Folder, Recovered, Space},
+    fs::{File, Fs, Layout, Lock, LockKind},
+    header::FORMAT_VERSION,
+    mem_fs::MemFs,
+    name::MANIFEST,
+    snapshot::{Incoming, Snapshots},
+};

@@ -38,7 +38,7 @@ pub struct Inspection {
     pub snapshot: Option<SnapshotInfo>,
 }
 
-/// Verifies the folder of a stopped replica, and changes nothing.
+/// Verifies the folder of a stopped replica, and changes nothing. Name it with an [`OsFs`](super::OsFs).
 ///
 /// # Errors
 /// If the folder is missing, in use, unreadable, of a newer format, or holds the files of
