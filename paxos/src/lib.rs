@@ -1,8 +1,12 @@
 //! A replicated log: Multi-Paxos with batching, crash recovery, snapshots and membership change.
 //!
-//! [`start`] runs one replica on a network thread and a disk thread. The leader takes proposals,
-//! and every replica gets the same decided values in the same order. To send from any replica and
-//! have each message delivered exactly once, use `htr-tob`, which is built on this crate.
+//! The leader takes proposals, and every replica gets the same decided values in the same order.
+//!
+//! | If you want | Use |
+//! |---|---|
+//! | a replica with threads, TCP connections and a write-ahead log of its own | [`start`], as below |
+//! | the protocol alone, for your own runtime, transport and storage | [`sans_io`] |
+//! | to send from any replica, and have each message delivered exactly once | the crate `htr-tob` |
 //!
 //! ```
 //! use std::net::TcpListener;
@@ -27,6 +31,7 @@ pub mod config;
 mod error;
 mod net;
 mod problem;
+pub mod sans_io;
 mod settings;
 pub mod storage;
 mod types;

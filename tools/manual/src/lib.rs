@@ -30,6 +30,7 @@ pages! {
     tob_readme: "tob/README.md",
     objects: "docs/objects.md",
     oracles: "docs/oracles.md",
+    sans_io: "docs/sans-io.md",
     services: "docs/services.md",
     time: "docs/time.md",
     tutorial: "docs/tutorial.md",
