@@ -1,4 +1,4 @@
-//! Many messages in one buffer, so that every later step costs per batch.
+//! Packs many messages into one buffer, so that later steps handle a whole batch at once.
 //!
 //! Each message follows its length: one byte below 255, or else 255 and four bytes.
 

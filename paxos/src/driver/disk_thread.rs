@@ -1,6 +1,7 @@
-//! Runs the disk's jobs away from the network thread.
+//! Runs the disk's jobs on a thread of their own, with group commit.
 //!
-//! Whatever gathers during one sync forms the next group. The protocol bounds what is outstanding.
+//! The jobs that arrive during one sync share the next. The queue needs no bound, because the
+//! protocol limits how much it leaves unsynced.
 
 use std::io;
 use std::thread::{self, JoinHandle};

@@ -1,4 +1,4 @@
-//! Adds what only the driver knows to the protocol's problems, and logs those that last.
+//! Collects a replica's problems from the protocol and from its I/O, and logs those that persist.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};

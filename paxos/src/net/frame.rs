@@ -1,6 +1,7 @@
 //! Frames on a byte stream: a preamble once, then headers and payloads.
 //!
-//! The header has a check of its own, so that a damaged length is never waited for.
+//! The header has a checksum of its own. Otherwise a damaged length could make the receiver wait
+//! for bytes that never come.
 
 use std::collections::VecDeque;
 

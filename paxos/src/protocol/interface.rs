@@ -1,4 +1,4 @@
-//! What a driver sees of a pure core.
+//! The interface between a pure protocol and the driver that does its I/O.
 
 use std::io;
 

@@ -1,7 +1,7 @@
 //! One file of the log: a header, two marks, then groups.
 //!
-//! The file never shrinks, and every synced group lies within a length that a durable mark
-//! states. So a cut is noticed even if the last mark was lost with the power.
+//! The file never shrinks, and a durable mark records a length that covers every synced group. So a
+//! truncated file is noticed even if the newest mark was lost in a power failure.
 
 use std::io;
 use std::ops::Range;

@@ -1,8 +1,9 @@
 //! Total order broadcast as a pure state machine, on top of [`htr_paxos::protocol::Paxos`].
 //!
-//! A sender packs messages into batches and sends each to the leader until it has delivered it
-//! itself. One batch is one log entry. So the log may hold a batch twice or out of turn, and a
-//! table that follows from the log alone picks those to deliver.
+//! A sender packs its messages into batches, and each batch becomes one log entry. The sender
+//! resends a batch to the leader until it sees the batch delivered, so the log may hold a batch
+//! twice or out of order. A duplicate table, which every replica derives from the log, selects the
+//! batches to deliver.
 
 mod batching;
 mod header;

@@ -1,7 +1,8 @@
-//! The leader's queue of batches to propose: each sender's in order, and the senders round-robin.
+//! The leader's queue of batches to propose. It keeps each sender's order, and serves the senders
+//! round-robin.
 //!
-//! It lasts for one leadership and only saves work. The duplicate table alone decides what is
-//! delivered.
+//! It lasts for one leadership, and only keeps needless entries out of the log. The duplicate table
+//! alone decides what is delivered.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;

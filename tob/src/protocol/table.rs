@@ -1,8 +1,9 @@
-//! The duplicate table: one row for each replica, and a function of the log alone.
+//! The duplicate table, which has one row for each replica and depends on the log alone.
 //!
-//! A row names the process that may send, and its next message. A new process takes the row with
-//! a generation above the one that it has seen there. A dead process saw an earlier state of the
-//! row, so its generation is no higher, and its late batches cannot take the row back.
+//! A row names the process that may send for that replica, and the number of its next message. A
+//! new process takes the row over by sending with a higher generation than it has seen there. A
+//! dead process saw an earlier state of the row, so its generation is no higher than the new one,
+//! and its late batches cannot take the row back.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,6 @@
-//! Without the feature, credentials fail to load, so no value of these types can exist.
+//! Stands in for the TLS types when the feature `tls` is off.
+//!
+//! Loading credentials then fails, so no value of these types can exist.
 
 use std::io;
 use std::path::Path;

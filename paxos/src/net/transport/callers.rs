@@ -1,6 +1,7 @@
 //! Connections of clients and administrators.
 //!
-//! One that has too much outstanding is not read, so TCP slows it down and nobody else notices.
+//! A connection with too many unanswered calls is not read. TCP's backpressure then slows that
+//! caller down, and no other.
 
 use bytes::Bytes;
 

@@ -1,7 +1,7 @@
-//! Giving a cluster that is not yet bootstrapped a first state, such as a backup.
+//! Gives a cluster that is not yet bootstrapped a first state, such as a backup.
 //!
-//! The initial snapshot stands for slot 1, and names no cluster and no incarnation. So the replica
-//! is still empty as far as voting goes.
+//! The initial snapshot stands for slot 1. It names no cluster and no incarnation, so a replica
+//! that holds one still counts as empty in the bootstrap.
 
 use std::io::{self, Read};
 use std::sync::Arc;

@@ -1,13 +1,15 @@
 //! A replica without state either joins the cluster that exists, or helps to bootstrap one.
 //!
-//! The first voter with the lowest id is the coordinator. It draws a new *attempt* whenever it
-//! hears of a new incarnation, and creates the cluster once all others have repeated that attempt.
-//! So there was a moment at which all of them were empty together.
+//! A cluster may be created only if all its first members were empty at the same moment. The voter
+//! with the lowest id, the *coordinator*, proves this with a random number called the *attempt*. It
+//! draws a new one whenever it hears of a new incarnation, and creates the cluster once every other
+//! first member has repeated the present one.
 //!
-//! A replica joins only on a welcome that repeats its nonce, and it changes the nonce with the
-//! attempt. So a welcome from a cluster that died before that moment is void.
+//! A replica joins a cluster only on a welcome that repeats the replica's own nonce. It changes
+//! that nonce with every attempt, so a late welcome from an earlier cluster is ignored.
 //!
-//! A replica that has set damaged files aside knows that it was not empty, and only joins.
+//! A replica that has quarantined damaged files knows that it once had state. It may join a
+//! cluster, but never helps to create one.
 
 mod initial_snapshot;
 

@@ -1,7 +1,8 @@
-//! Fetching decided entries, or a snapshot, from any peer that has them.
+//! Fetches decided entries, or a snapshot, from any peer that has them.
 //!
-//! A replica does this while the leader's own stream cannot serve it: there is no leader, the
-//! link to it is cut, or it has forgotten what the replica lacks. One request is out at a time.
+//! A replica does this while the leader cannot stream to it: when there is no leader, when the link
+//! to the leader is cut, or when the leader has trimmed the entries that the replica lacks. It has
+//! one request outstanding at a time.
 
 use bytes::Bytes;
 

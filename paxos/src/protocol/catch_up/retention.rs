@@ -1,8 +1,9 @@
-//! How much log stays in memory.
+//! Decides how much of the log stays in memory.
 //!
-//! Delivered entries are trimmed down to `retained_bytes_max`, except those that a live peer has
-//! pinned. Pins have a limit of their own, past which the peer needs a snapshot: nobody waits for
-//! it. In `memory` mode, entries that every member has learned go sooner.
+//! Delivered entries are trimmed down to `retained_bytes_max`. A live peer that still needs older
+//! entries *pins* them, up to a larger limit. Past that limit they are trimmed all the same, and
+//! the peer needs a snapshot. In `memory` mode, entries that every member has learned are trimmed
+//! sooner.
 
 use std::collections::BTreeMap;
 

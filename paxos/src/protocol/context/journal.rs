@@ -1,4 +1,4 @@
-//! Jobs waiting for the disk, and which writes it has synced.
+//! Queues the jobs for the disk, and tracks which writes have been synced.
 
 use std::collections::VecDeque;
 

@@ -1,5 +1,6 @@
-//! What every part works with: the replica's name, its settings, time, chance and the two queues
-//! of output. It holds nothing that the proof of Paxos speaks of.
+//! What every part of the protocol shares: the replica's id, its settings, the clock, the random
+//! source, and the queues of frames and disk jobs. Promises, votes and decisions are kept
+//! elsewhere.
 
 mod clock;
 mod coverage;

@@ -1,7 +1,9 @@
-//! Read barriers. Each asks the leader for its read index, and passes once that slot is delivered.
+//! Read barriers. A barrier asks the leader for its read index, and passes once that slot has been
+//! delivered here.
 //!
-//! One question is out at a time, and the barriers that gather meanwhile share the next. A
-//! starting process asks too, to learn where its replay ends.
+//! One request for an index is outstanding at a time, and the barriers that arrive meanwhile share
+//! the next. A process that starts also asks for an index, to learn which slots were decided before
+//! it started.
 
 use std::collections::VecDeque;
 

@@ -1,4 +1,4 @@
-//! What waits for the application. Decisions stay in the log until it asks for them.
+//! Holds the events that wait for the application. A decision stays in the log until it is taken.
 
 mod barriers;
 

@@ -1,7 +1,8 @@
-//! Replacing a leader that works, but slowly.
+//! Replaces a leader that works, but slowly.
 //!
-//! The followers judge it, since a leader behind a thin link could not even get a hand-over
-//! through. One that finds it slow asks for pre-votes, and grants them. So it takes a majority.
+//! The followers make this decision, because a leader behind a slow link might not even get a
+//! leadership transfer through. A follower that finds the leader slow starts a pre-vote, and grants
+//! the pre-votes of others. So the leader is replaced only if a majority finds it slow.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! How long ago a rising target stood where its pursuer stands now.
+//! Measures a lag in time: how long ago the decided slot was where the application is now.
 
 use std::collections::VecDeque;
 

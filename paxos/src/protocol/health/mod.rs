@@ -1,4 +1,4 @@
-//! What a replica measures of itself and of its links, to pace, to elect and to report by.
+//! What a replica measures of itself and of its links. Pacing, elections and reports use it.
 
 mod delay;
 mod round_trips;

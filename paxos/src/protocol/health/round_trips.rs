@@ -1,7 +1,7 @@
-//! The round trips of the probes that travel with the gossip to one peer.
+//! The round-trip times to one peer, measured by probes that travel with the gossip.
 //!
-//! A probe waits behind entries on a thin link, and for a core in a starved process. So one
-//! measure shows distance, bandwidth and processor time.
+//! A probe queues behind entries on a slow link, and waits for a core in a starved process. So this
+//! one measure reflects distance, bandwidth and processor time.
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! Holds each frame to the record: what it says must be true, and durable where the proof needs it.
+//! Checks each frame against the checker's history. What it claims must be true, and must be
+//! durable wherever the proof of Paxos needs that.
 
 use super::View;
 use super::history::History;

@@ -1,5 +1,5 @@
-//! The path of an entry: accepted, decided, perhaps a change of membership, and delivered.
-//! A snapshot stands in for all of that.
+//! Takes an entry through its stages: it is accepted, decided and delivered, and may change the
+//! membership. Installing a snapshot replaces those stages for all the slots that it covers.
 
 use super::Paxos;
 use super::roles::RoleState;

@@ -1,8 +1,9 @@
 //! One replica: its parts, and the routing between them.
 //!
-//! `start` builds it, `turn` takes a driver's calls and `messages` those of its peers. `roles` has
-//! every change of role, `decisions` the path of an entry, and `gossip` what peers tell each other
-//! of themselves. `status` has what the parts add up to, and `problems` what of that is wrong.
+//! `start` builds the replica. `turn` handles the driver's calls, and `messages` handles the
+//! messages of peers. `roles` has every change of role, `decisions` has the stages of an entry, and
+//! `gossip` has what peers report about themselves. `status` and `problems` describe the replica to
+//! its operator.
 
 mod decisions;
 mod gossip;

@@ -1,4 +1,4 @@
-//! What the parts add up to, for the replica itself, its peers and its operator.
+//! Answers the questions that involve several parts, such as who leads, and builds the status.
 
 use super::Paxos;
 use super::roles::RoleState;

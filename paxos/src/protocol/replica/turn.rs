@@ -1,4 +1,4 @@
-//! Takes a driver's calls to the parts, and gives the order of their work in a flush and a tick.
+//! Routes the driver's calls to the parts, and orders their work within a flush and within a tick.
 
 use std::io;
 

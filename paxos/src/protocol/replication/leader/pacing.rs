@@ -1,7 +1,8 @@
-//! The quorum sets the pace, and a follower that is close behind may slow it by a tenth.
+//! Backpressure from followers. The majority sets the pace, but the leader pauses for a tenth of
+//! the time while a follower is slightly behind.
 //!
-//! That keeps equal machines together under full load. A follower that falls further behind all
-//! the same is left to catch up by itself.
+//! That keeps equal machines together under full load. A follower that still falls further behind
+//! is left to catch up by itself.
 
 use std::collections::VecDeque;
 

@@ -1,9 +1,10 @@
-//! The leader's side of a read barrier, with no log write and no clock.
+//! The leader's side of a read barrier, which needs no log write and no clock.
 //!
 //! A replica asks for the *read index*, the leader's decided slot. The leader answers once a
-//! majority has confirmed its ballot after the question arrived, so no other can have decided more.
-//! It also waits for its own decisions up to the vote that it had announced by then, since a follower
-//! may have decided those first.
+//! majority has confirmed its ballot after the request arrived, which shows that no other leader
+//! has decided more. A follower may decide a slot before the leader does, once the leader has
+//! announced its vote. So the leader also waits until it has decided every slot for which it had
+//! announced one.
 
 use std::collections::BTreeMap;
 

@@ -1,12 +1,13 @@
-//! The leader's stream to each follower.
+//! The leader's stream of entries to each follower.
 //!
-//! Nothing is resent on a timer. Every frame says where the stream stands, so the follower sees
-//! a loss at the next heartbeat at the latest, and the leader then goes back once.
+//! Nothing is resent on a timer. Every frame carries the stream's position, so a follower notices a
+//! loss by the next heartbeat, and the leader then resends from the gap.
 //!
-//! In `memory` mode a small entry costs little but its system calls and wake-ups. So it goes at
-//! once only to the followers whose votes made the last decision, and to those that wait for one.
-//! The others get what has gathered within `decision_delay`, in one write. One that then
-//! overtakes another takes its place, so a follower that stalls costs that delay once.
+//! In `memory` mode, the main cost of a small entry is its system calls and wake-ups. So it goes at
+//! once only to the followers whose votes made the last decision, and to those that wait for a
+//! decision. The others get the entries of each `decision_delay` in one write. If a follower of the
+//! first group stalls, one of the others answers first and takes its place, so the stall delays one
+//! decision only.
 //!
 //! Where the leader and one follower are a majority, heartbeats carry the leader's own vote. The
 //! follower then knows a decision as soon as it has voted too, which saves it a round trip.
