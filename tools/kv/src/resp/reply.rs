@@ -43,12 +43,17 @@ pub fn bulk(value: impl AsRef<[u8]>) -> Bytes {
     build(|out| put_bulk(out, value.as_ref()))
 }
 
-/// An error. Its text may quote the client, so line breaks in it become spaces.
+/// An error. Its text may quote the client, so line breaks in it become spaces. As in Redis,
+/// those at its end are dropped.
 pub fn error(text: impl AsRef<[u8]>) -> Bytes {
+    let mut text = text.as_ref();
+    while let [rest @ .., b'\r' | b'\n'] = text {
+        text = rest;
+    }
     let flatten = |&byte| if b"\r\n".contains(&byte) { b' ' } else { byte };
     build(|out| {
         out.push(b'-');
-        out.extend(text.as_ref().iter().map(flatten));
+        out.extend(text.iter().map(flatten));
         out.extend_from_slice(b"\r\n");
     })
 }

@@ -29,6 +29,12 @@ fn a_deadline_stays_with_a_key_until_that_is_replaced() {
         );
         let cluster = Cluster::start(1, &["--oracle", oracle]);
         cluster.client(0).expect(&script);
+        let mut client = cluster.client(0);
+        client.write(b"EXPIRE a 1 \"x\\ny\\r\\n\"\r\n");
+        assert_eq!(
+            client.try_receive().unwrap(),
+            b"-ERR Unsupported option x y\r\n"
+        );
     }
 }
 
