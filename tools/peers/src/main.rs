@@ -3,19 +3,22 @@
 mod case;
 mod child;
 mod ordering;
+mod program;
 mod report;
 mod sample;
+mod services;
 mod transactions;
 mod update;
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, Subcommand, ValueEnum};
 
 use crate::case::Case;
+use crate::program::Programs;
 use crate::report::Samples;
 use crate::sample::Timing;
 
@@ -26,12 +29,12 @@ struct Cli {
     /// How often each row is measured.
     #[arg(long, default_value = "5", value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
-    /// The measured window of each row in each round.
-    #[arg(long, default_value = "1s", value_parser = duration)]
-    window: Duration,
-    /// Load before the window opens.
-    #[arg(long, default_value = "300ms", value_parser = duration)]
-    warmup: Duration,
+    /// The measured window of each row in each round [default: 1s, or 5s with services].
+    #[arg(long, value_parser = duration)]
+    window: Option<Duration>,
+    /// Load before the window opens [default: 300ms, or 2s with services].
+    #[arg(long, value_parser = duration)]
+    warmup: Option<Duration>,
     /// The tables to measure.
     #[arg(
         long,
@@ -42,6 +45,9 @@ struct Cli {
     /// A release build of that program [default: built with cargo].
     #[arg(long, value_name = "FILE")]
     bench_hashtable: Option<PathBuf>,
+    /// A release build of that program [default: built with cargo].
+    #[arg(long, value_name = "FILE")]
+    htr_oltp: Option<PathBuf>,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -58,6 +64,7 @@ enum Part {
     Ordering,
     Update,
     Transactions,
+    Services,
 }
 
 fn duration(text: &str) -> Result<Duration> {
@@ -90,15 +97,28 @@ fn cases(parts: &[Part]) -> Vec<Case> {
         let possible = rows.filter(|row| row.obstacle().is_none());
         cases.extend(possible.map(|&row| Case::Transactions { row }));
     }
+    if parts.contains(&Part::Services) {
+        cases.push(Case::Small);
+        for &work in services::Work::value_variants() {
+            let rows = services::Row::value_variants().iter();
+            let possible = rows.filter(|row| row.obstacle().is_none());
+            cases.extend(possible.map(|&row| Case::service(row, work)));
+        }
+    }
     cases
 }
 
-fn measure_all(cases: &[Case], rounds: u32, program: &Path, timing: Timing) -> Result<Samples> {
+fn measure_all(
+    cases: &[Case],
+    rounds: u32,
+    programs: &Programs,
+    timing: Timing,
+) -> Result<Samples> {
     let mut samples = Samples::default();
     for round in 1..=rounds {
         eprintln!("round {round} of {rounds}");
         for &case in cases {
-            let sample = case.measure_apart(program, timing);
+            let sample = case.measure_apart(programs, timing);
             let sample = sample.with_context(|| format!("cannot measure `{case}`"))?;
             samples.0.push((case, sample));
         }
@@ -108,24 +128,48 @@ fn measure_all(cases: &[Case], rounds: u32, program: &Path, timing: Timing) -> R
 
 fn main() -> Result<()> {
     let cli = Cli::parse();
-    let (warmup, window) = (cli.warmup, cli.window);
-    let timing = Timing { warmup, window };
     let cases = match cli.command {
         Some(Command::One(case)) => vec![case],
         None => cases(&cli.only),
     };
-    let needs_program = |case| matches!(case, &Case::Transactions { .. });
-    let program = match cli.bench_hashtable {
-        None if cases.iter().any(needs_program) => transactions::program::build()?,
-        given => given.unwrap_or("bench-hashtable".into()),
+    let has = |is_wanted: fn(&Case) -> bool| cases.iter().any(is_wanted);
+    // A service needs longer, for its oracle to settle or its caches to fill.
+    let (warmup_ms, window_ms) = match has(Case::is_service) {
+        true => (2000, 5000),
+        false => (300, 1000),
+    };
+    let warmup = cli.warmup.unwrap_or(Duration::from_millis(warmup_ms));
+    let window = cli.window.unwrap_or(Duration::from_millis(window_ms));
+    let timing = Timing { warmup, window };
+    let programs = Programs {
+        bench_hashtable: program::find(
+            "bench-hashtable",
+            cli.bench_hashtable,
+            has(|case| matches!(case, Case::Transactions { .. } | Case::Small)),
+        )?,
+        htr_oltp: program::find(
+            "htr-oltp",
+            cli.htr_oltp,
+            has(|case| {
+                matches!(
+                    case,
+                    Case::Services {
+                        row: services::Row::Htr,
+                        ..
+                    }
+                )
+            }),
+        )?,
     };
     if cfg!(debug_assertions) {
         eprintln!("This is a debug build. Add --release for figures that mean something.");
     }
     let text = match cli.command {
-        Some(Command::One(case)) => serde_json::to_string(&case.measure(&program, timing)?)? + "\n",
+        Some(Command::One(case)) => {
+            serde_json::to_string(&case.measure(&programs, timing)?)? + "\n"
+        }
         None => {
-            let tables = measure_all(&cases, cli.rounds, &program, timing)?.render();
+            let tables = measure_all(&cases, cli.rounds, &programs, timing)?.render();
             let (rounds, cores) = (cli.rounds, std::thread::available_parallelism()?);
             format!("{rounds} rounds of {window:?} after {warmup:?}, on {cores} cores\n{tables}")
         }

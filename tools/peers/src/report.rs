@@ -8,7 +8,7 @@ use clap::ValueEnum;
 use crate::case::Case;
 use crate::ordering::{self, LOADS};
 use crate::sample::Sample;
-use crate::{transactions, update};
+use crate::{services, transactions, update};
 
 /// The samples of all rounds.
 #[derive(Debug, Default)]
@@ -62,6 +62,9 @@ impl Samples {
         }
         if has(|case| matches!(case, Case::Transactions { .. })) {
             text += &self.transactions();
+        }
+        if has(Case::is_service) {
+            text += &self.services();
         }
         text
     }
@@ -132,6 +135,43 @@ impl Samples {
         );
         let title = "Transactions of the Simple scenario: median (lowest-highest)";
         table(title, head, lines)
+    }
+
+    fn services(&self) -> String {
+        use services::{Row, Work};
+        let (rows, works) = (Row::value_variants(), Work::value_variants());
+        let by_work =
+            |label, cell: &dyn Fn(Work) -> String| line(label, works.iter().map(|&it| cell(it)));
+        let rates = rows.iter().map(|&row| {
+            by_work(row.label(), &|work| match row.obstacle() {
+                Some(obstacle) => format!("skipped: {obstacle}"),
+                None => self.rate_with_range(Case::service(row, work)),
+            })
+        });
+        let htr = |work| self.rate(Case::service(Row::Htr, work));
+        let peers = |work| {
+            rows.iter()
+                .filter(|it| **it != Row::Htr)
+                .map(move |&it| Case::service(it, work))
+        };
+        let ratios = [
+            by_work("HTR over `small` on disk", &|work| {
+                ratio(htr(work), self.rate(Case::Small))
+            }),
+            by_work("HTR over the best peer", &|work| {
+                ratio(htr(work), self.best_rate(peers(work)))
+            }),
+        ];
+        let title = format!(
+            "Services on three durable replicas, transactions a second: median (lowest-highest)\n\
+             HTR's `small` on disk made {}.",
+            self.rate_with_range(Case::Small)
+        );
+        table(
+            &title,
+            by_work("", &|work| work.label().into()),
+            rates.chain(ratios),
+        )
     }
 }
 
@@ -208,6 +248,22 @@ mod tests {
         assert!(first.contains("0.75"), "{text}");
         let inline = text.lines().rfind(|line| line.contains("Inline")).unwrap();
         assert!(inline.contains("1.50"), "{text}");
+    }
+
+    #[test]
+    fn a_service_is_set_against_small_and_the_best_peer_of_its_workload() {
+        use services::{Row, Work};
+        let text = render([
+            (Case::Small, 1000.0),
+            (Case::service(Row::Htr, Work::Tpcc), 600.0),
+            (Case::service(Row::Postgres, Work::Tpcc), 200.0),
+            (Case::service(Row::Tarantool, Work::Tpcc), 100.0),
+            (Case::service(Row::Tarantool, Work::Transfers), 900.0),
+        ]);
+        for (label, ratio) in [("over `small`", "0.60"), ("over the best peer", "3.00")] {
+            let line = text.lines().find(|line| line.contains(label));
+            assert!(line.unwrap().contains(ratio), "{text}");
+        }
     }
 
     #[test]

@@ -1,6 +1,5 @@
 //! The Simple scenario of the hashtable benchmark, on HTR and on other stores.
 
-pub mod program;
 mod redis;
 mod stm;
 mod workload;
@@ -11,6 +10,7 @@ use anyhow::Result;
 use bench_hashtable::Scenario;
 use clap::ValueEnum;
 
+use crate::program;
 use crate::sample::{Sample, Timing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -54,8 +54,10 @@ impl Row {
 
     pub fn measure(self, program: &Path, timing: Timing) -> Result<Sample> {
         let scenario = Scenario::load("simple")?;
-        let bench =
-            |command, reads| program::measure(program, &[command, "--reads", reads], timing);
+        let bench = |command, reads| {
+            let arguments = format!("{command} --scenario simple --reads {reads}");
+            program::measure(program, &arguments, timing)
+        };
         match self {
             Row::ArraySingle => bench("baseline", "single"),
             Row::Array => bench("baseline", "batched"),
