@@ -15,7 +15,7 @@ use crate::id::Clock;
 use crate::platform::{AtomicPtr, AtomicU64, BLOCK_THREADS, THREAD_SLOTS, fence, thread_number};
 
 const VACANT: u64 = u64::MAX;
-/// A thread whose own slots are taken tries this many others in a block before it goes to the next.
+/// A thread whose own slots are taken tries this many others before it adds a block.
 const PROBES_MAX: usize = 16;
 
 /// A block with a cache line of slots for each thread, and a chain of more that only ever grows.
@@ -68,19 +68,22 @@ impl Readers {
         claimed.ok().map(|_| Pin { slot, number })
     }
 
-    /// Tries random slots of each block in turn, so a block is added only when the last is crowded.
+    /// Tries random slots of the last block, which has half of them, and adds one if that is crowded.
     #[cold]
     fn claim_any(&self, clock: Clock) -> Pin<'_> {
-        let (mut first, mut slots) = (0, BLOCK_THREADS * THREAD_SLOTS);
+        let (mut block, mut first) = (self, 0);
         loop {
-            let probes = PROBES_MAX.min(slots);
-            let earlier = self.probes.fetch_add(probes, Relaxed) as u64;
-            let random = |probe| fold(fold(earlier.wrapping_add(probe as u64))) as usize;
-            let mut numbers = (0..probes).map(|probe| first + random(probe) % slots);
-            if let Some(pin) = numbers.find_map(|number| self.claim(number, clock)) {
-                return pin;
+            let slots = block.lines.len() * THREAD_SLOTS;
+            if block.next().is_none() {
+                let probes = PROBES_MAX.min(slots);
+                let earlier = self.probes.fetch_add(probes, Relaxed) as u64;
+                let random = |probe| fold(fold(earlier.wrapping_add(probe as u64))) as usize;
+                let mut numbers = (0..probes).map(|probe| first + random(probe) % slots);
+                if let Some(pin) = numbers.find_map(|number| self.claim(number, clock)) {
+                    return pin;
+                }
             }
-            (first, slots) = (first + slots, 2 * slots);
+            (block, first) = (block.next().unwrap_or_else(|| block.grow()), first + slots);
         }
     }
 
