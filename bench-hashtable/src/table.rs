@@ -21,12 +21,12 @@ impl TableKind {
     pub fn bytes_per_key(self) -> u64 {
         match self {
             TableKind::Array => 8,
-            TableKind::Map => 32,
+            TableKind::Map => 10,
         }
     }
 }
 
-/// How a transaction reads an array. A map is always read a key at a time.
+/// How a transaction reads the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Reads {
@@ -39,7 +39,7 @@ pub enum Reads {
 #[derive(Clone, Copy)]
 enum Cells {
     Array(Array<Option<u32>>, Reads),
-    Map(Map<u64, u32>),
+    Map(Map<u64, u32>, Reads),
 }
 
 /// The state of the benchmark's service.
@@ -91,9 +91,11 @@ impl Table {
             TableKind::Array => {
                 Cells::Array(schema.array("table", size, Table::first_value), reads)
             }
-            TableKind::Map => Cells::Map(schema.map_with("table", move || {
-                (0..size).filter_map(|key| Some((key as u64, Table::first_value(key)?)))
-            })),
+            TableKind::Map => {
+                let entry = |key| Some((key as u64, Table::first_value(key)?));
+                let map = schema.map_with("table", move || (0..size).filter_map(entry));
+                Cells::Map(map, reads)
+            }
         };
         Table {
             cells,
@@ -129,7 +131,7 @@ impl Table {
     pub fn digest(&self, view: &mut View<'_>) -> u64 {
         Table::digest_of((0..self.scenario.size).map(|key| match self.cells {
             Cells::Array(array, _) => array.get(view, key),
-            Cells::Map(map) => map.get(view, &(key as u64)),
+            Cells::Map(map, _) => map.get(view, &(key as u64)),
         }))
     }
 
@@ -137,7 +139,12 @@ impl Table {
         match self.cells {
             Cells::Array(array, Reads::Single) => keys.map(|key| array.get(view, key)).fold(0, add),
             Cells::Array(array, Reads::Batched) => array.get_many(view, keys).fold(0, add),
-            Cells::Map(map) => keys.map(|key| map.get(view, &(key as u64))).fold(0, add),
+            Cells::Map(map, Reads::Single) => {
+                keys.map(|key| map.get(view, &(key as u64))).fold(0, add)
+            }
+            Cells::Map(map, Reads::Batched) => {
+                map.get_many(view, keys.map(|key| key as u64)).fold(0, add)
+            }
         }
     }
 
@@ -148,7 +155,12 @@ impl Table {
                 keys.map(|key| array.get(tx, key)).try_fold(0, add)
             }
             Cells::Array(array, Reads::Batched) => array.get_many(tx, keys).try_fold(0, add),
-            Cells::Map(map) => keys.map(|key| map.get(tx, &(key as u64))).try_fold(0, add),
+            Cells::Map(map, Reads::Single) => {
+                keys.map(|key| map.get(tx, &(key as u64))).try_fold(0, add)
+            }
+            Cells::Map(map, Reads::Batched) => map
+                .get_many(tx, keys.map(|key| key as u64))
+                .try_fold(0, add),
         }
     }
 
@@ -156,7 +168,7 @@ impl Table {
     fn toggle(&self, tx: &mut Tx<'_>, key: usize, value: u32) -> TxResult<()> {
         match self.cells {
             Cells::Array(array, _) => array.update(tx, key, |old| old.xor(Some(value)))?,
-            Cells::Map(map) => {
+            Cells::Map(map, _) => {
                 if !map.remove(tx, &(key as u64))? {
                     map.insert(tx, key as u64, value);
                 }

@@ -132,7 +132,7 @@ pub struct Options {
     /// The collection that holds the table.
     #[arg(long, default_value = "array", ignore_case = true)]
     pub table: TableKind,
-    /// How transactions, or the threads of `baseline`, read an array.
+    /// How transactions read the table, and how the threads of `baseline` read an array.
     #[arg(long, default_value = "batched", ignore_case = true)]
     pub reads: Reads,
     /// What a commit survives.

@@ -1,7 +1,8 @@
 //! The same requests on one plain shared table: no transactions, no replication.
 //!
 //! It follows `--table` and `--reads` as a replica does, so that a run and a baseline with the
-//! same options differ only in what transactions and replication cost.
+//! same options differ only in what transactions and replication cost. The exception is the
+//! standard `HashMap`, which cannot prefetch.
 
 mod array;
 mod map;
