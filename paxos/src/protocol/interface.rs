@@ -79,7 +79,7 @@ pub trait Protocol {
     fn handle_snapshot_written(&mut self, now: Time, result: io::Result<SnapshotInfo>);
 
     /// The application wants a snapshot soon, if the replica is durable. With `forget_log`, a peer
-    /// that lacks what has been delivered so far gets a snapshot instead.
+    /// that lacks what has been delivered so far gets a snapshot instead, once that is written.
     fn request_snapshot(&mut self, forget_log: bool);
 
     /// Starts a change. `Ok` means that it is under way; the status shows when it has happened.

@@ -29,6 +29,8 @@ pub struct Retention {
     was_full: bool,
     /// The application does not want entries up to here served to peers.
     forgotten: Slot,
+    /// The slot of the stored snapshot.
+    snapshot: Slot,
     /// Nothing is trimmed until this slot is delivered.
     replaying_to: Slot,
 }
@@ -82,6 +84,10 @@ impl Retention {
         self.forgotten = slot;
     }
 
+    pub fn note_snapshot(&mut self, slot: Slot) {
+        self.snapshot = slot;
+    }
+
     pub fn unpin(&mut self, id: ReplicaId) {
         self.pins.remove(&id);
     }
@@ -104,7 +110,11 @@ impl Retention {
         } else {
             learned_by_all
         };
-        let obsolete = obsolete.max(self.forgotten);
+        // The application may put the snapshot off until it has the vote of a peer that lags.
+        let obsolete = match cx.journal.is_durable() && self.snapshot < self.forgotten {
+            true => obsolete,
+            false => obsolete.max(self.forgotten),
+        };
         let has_excess =
             |log: &Log| log.trimmed() < obsolete || log.closed_bytes() > retained_bytes_max;
         if !has_excess(log) || log.delivered() < self.replaying_to {

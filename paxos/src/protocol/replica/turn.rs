@@ -87,6 +87,9 @@ impl Paxos {
         if self.delivery.knows_replay_end() {
             self.retention.keep_replay(Slot(0));
         }
+        if let Some(stored) = self.snapshots.stored() {
+            self.retention.note_snapshot(stored.slot);
+        }
         let snapshot_bytes = self.snapshots.last_len_bytes();
         self.retention
             .trim(&mut self.cx, &mut self.log, learned_by_all, snapshot_bytes);

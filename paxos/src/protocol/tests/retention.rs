@@ -101,3 +101,14 @@ fn a_restarted_replica_keeps_its_log_until_the_replay_is_delivered() {
         assert_eq!(log.trimmed(), Slot(trimmed));
     }
 }
+
+#[test]
+fn a_durable_log_is_forgotten_only_once_a_snapshot_covers_it() {
+    for (snapshot, trimmed) in [(1, 0), (2, 2), (3, 2)] {
+        let (mut log, mut retention) = (log(3, 3), Retention::default());
+        retention.forget_through(Slot(2));
+        retention.note_snapshot(Slot(snapshot));
+        retention.trim(&mut small(Durability::Disk), &mut log, Slot(0), 0);
+        assert_eq!(log.trimmed(), Slot(trimmed));
+    }
+}
