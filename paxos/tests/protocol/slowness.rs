@@ -104,6 +104,17 @@ fn where_leading_is_what_makes_a_replica_slow_the_leaders_change_ever_more_rarel
 }
 
 #[test]
+fn a_slow_successor_is_replaced_too_while_the_slow_are_a_minority() {
+    let (mut cluster, mut slow) = (plain(5), vec![0]);
+    for _ in 0..40 {
+        starve(&mut cluster, &slow, millis(200));
+        slow.extend((cluster.leader()).filter(|it| slow.len() < 2 && !slow.contains(it)));
+    }
+    assert_eq!(slow.len(), 2);
+    assert!(cluster.leader().is_some_and(|it| !slow.contains(&it)));
+}
+
+#[test]
 fn a_hung_disk_and_a_silent_peer_are_named() {
     let mut cluster = plain(5);
     cluster.at(1).disk_hung = true;

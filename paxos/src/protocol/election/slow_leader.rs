@@ -24,7 +24,8 @@ const CHANGES_MAX: u32 = 8;
 pub struct LeaderWatch {
     /// The leader that is slow now, and what was decided here when that began.
     slow: Option<(Ballot, Slot)>,
-    last_slow: Option<(ReplicaId, Tick)>,
+    /// The last leader that was slow, when, and how many in a row had been before it.
+    last_slow: Option<(ReplicaId, Tick, usize)>,
     /// Until then, only a leader that is much slower than this is challenged.
     patient_until: Tick,
     tolerated: Duration,
@@ -80,6 +81,7 @@ impl LeaderWatch {
         ballot: Ballot,
         delay: Option<Duration>,
         decided: Slot,
+        voters: usize,
     ) {
         let (now, laggard_ticks) = (cx.clock.tick(), cx.clock.timing().laggard_ticks);
         // Twice the patience, so that a leader that is still slow after it finds the count standing.
@@ -94,9 +96,14 @@ impl LeaderWatch {
         let Some(delay) = delay.filter(|it| !is_tolerated(it)) else {
             return self.slow = None;
         };
-        let is_futile = self.last_slow.take().is_some_and(|(earlier, at)| {
-            earlier != ballot.leader && cx.clock.ticks_since(at) < FUTILE_WITHIN * laggard_ticks
-        });
+        let predecessors = match self.last_slow.take() {
+            Some((id, at, before)) if cx.clock.ticks_since(at) < FUTILE_WITHIN * laggard_ticks => {
+                before + usize::from(id != ballot.leader)
+            }
+            _ => 0,
+        };
+        // Until a majority has had its turn, a slow minority may be all that is wrong.
+        let is_futile = predecessors >= (voters / 2).max(1);
         if is_futile {
             cx.count(RarePath::ChallengeFutile);
             let doublings = self.changes.saturating_sub(1);
@@ -104,7 +111,7 @@ impl LeaderWatch {
             self.tolerated = delay;
             return self.slow = None;
         }
-        self.last_slow = Some((ballot.leader, now));
+        self.last_slow = Some((ballot.leader, now, predecessors));
         if self.verdict(ballot).is_none() {
             tracing::info!(id = %cx.id(), leader = %ballot.leader, "the leader is slow; looking for another");
             cx.count(RarePath::SlowLeaderChallenged);

@@ -235,8 +235,9 @@ impl Paxos {
             ),
             false => None,
         };
+        let (decided, voters) = (self.log.decided(), membership.voters().count());
         self.watch
-            .tick(&mut self.cx, ballot, delay, self.log.decided());
+            .tick(&mut self.cx, ballot, delay, decided, voters);
         if self.role.is_follower() && self.watch.verdict(ballot).is_some() {
             self.become_pre_candidate();
         }
