@@ -254,6 +254,14 @@ fn one_wrong_clock_moves_neither_timers_nor_the_time_and_is_reported() {
 }
 
 #[test]
+fn the_clock_of_a_replica_that_has_long_been_down_does_not_count() {
+    let (log, sites) = start(Mode::Sm, [5, 5, 9]);
+    (0..3).for_each(|_| pass(30_000 * MS, &sites[..2]));
+    log.wall_offsets.lock()[0] = 9 * HOUR;
+    assert_eq!(cluster_time(&sites[0]), 5 * HOUR + 90_000 * MS);
+}
+
+#[test]
 fn a_replica_serves_only_once_a_majority_agrees_on_the_time_or_has_had_a_second_to() {
     let log = Arc::new(Log::default());
     *log.wall_offsets.lock() = [HOUR, Duration::ZERO, HOUR];

@@ -149,7 +149,8 @@ impl<S> Delivery<S> {
     ) -> Result<Option<Call<'m, S>>, Failure> {
         let ruling = self.progress.ruling(self.position);
         if ruling == Some(Ruling::Skip) {
-            return self.skip_request(&invocation).map(|()| None);
+            self.skip_request(&invocation);
+            return Ok(None);
         }
         let Some((code, is_irrevocable)) = self.choose_code(invocation.name)? else {
             return Ok(None);
@@ -189,20 +190,26 @@ impl<S> Delivery<S> {
 
     /// Gives up a request as the operator has ruled. If it was to fire a timer, that goes too.
     #[cold]
-    fn skip_request(&mut self, invocation: &Invocation<'_>) -> Result<(), Failure> {
+    fn skip_request(&mut self, invocation: &Invocation<'_>) {
         let (name, slot) = (invocation.name, self.position.slot);
         tracing::warn!("transaction `{name}` in slot {slot} is skipped");
         // A replica that joins later must not be served a log that holds it.
         self.pipeline.cx.tob.request_snapshot(true);
         let end = End::Refused(Cause::Cancelled);
         let listed = (self.machine.in_force()).and_then(|it| it.catalogue.transactions.get(name));
-        if listed.is_some_and(|it| it.kind == TransactionKind::Timers)
-            && let Some(place) = self.choose_code(name)?.and_then(|(code, _)| code.place())
-        {
-            self.settle_timer(place, invocation, &end);
+        if listed.is_some_and(|it| it.kind == TransactionKind::Timers) {
+            // This takes the collections but not the code, so a program with a new rule can do it.
+            let registry = &self.pipeline.program.registry;
+            let is_usable = |place: &usize| {
+                registry.entries()[*place].timers.is_some()
+                    && self.machine.follower_code().is_none()
+            };
+            match registry.position(name).filter(is_usable) {
+                Some(place) => self.settle_timer(place, invocation, &end),
+                None => self.become_stuck(name, "removes a timer that this program cannot read"),
+            }
         }
         self.conclude(invocation, end, Output::default());
-        Ok(())
     }
 
     /// The code that the request was written for, and whether it is irrevocable. Without it the

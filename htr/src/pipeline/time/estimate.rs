@@ -49,10 +49,13 @@ impl Reading {
 
     /// A late answer takes the place of an earlier one only if it contradicts it.
     pub(super) fn update(&mut self, new: Self) {
-        let is_vague = new.high > new.capped_high();
-        if !is_vague || new.high < self.low || new.low > self.capped_high() {
+        if !new.is_vague() || new.high < self.low || new.low > self.capped_high() {
             *self = new;
         }
+    }
+
+    fn is_vague(self) -> bool {
+        self.high > self.capped_high()
     }
 
     /// A late answer counts as a slow clock, since it must not make room for a fast one.
@@ -60,9 +63,10 @@ impl Reading {
         self.high.min(Offset(self.low.0 + TOLERANCE_MICROS))
     }
 
+    /// Answers that were all late would agree on a time that is past.
     fn agrees_with(self, offset: Offset) -> bool {
-        let range = self.low.0 - TOLERANCE_MICROS..=self.capped_high().0 + TOLERANCE_MICROS;
-        range.contains(&offset.0)
+        let range = self.low.0 - TOLERANCE_MICROS..=self.high.0 + TOLERANCE_MICROS;
+        !self.is_vague() && range.contains(&offset.0)
     }
 }
 
@@ -173,6 +177,12 @@ mod tests {
         assert!(Estimate::new(peers[1..].to_vec(), 3, false).is_none());
         let estimate = Estimate::new(peers, 3, false).unwrap();
         assert_eq!(estimate.correct(Offset(HOUR)), Offset(0));
+    }
+
+    #[test]
+    fn answers_that_were_all_late_call_for_another_survey() {
+        let estimate = Estimate::new(vec![reading(-HOUR, TRIP); 2], 3, true).unwrap();
+        assert!(!estimate.is_agreed(Offset(0)));
     }
 
     #[test]

@@ -21,6 +21,8 @@ use crate::pipeline::stages::Pipeline;
 const CALM_GAP: Duration = Duration::from_secs(30);
 /// Between surveys while they do not.
 const URGENT_GAP: Duration = Duration::from_secs(1);
+/// The clock of a peer that has missed a survey or two no longer counts.
+const READING_LIFETIME: Duration = Duration::from_secs(75);
 /// A wall clock that has moved this far against the monotonic one calls for a new survey.
 const JUMP: Duration = Duration::from_millis(100);
 
@@ -45,7 +47,8 @@ struct State {
     /// When enough voters had first answered.
     first_answered: Option<Time>,
     is_agreed: bool,
-    readings: BTreeMap<ReplicaId, Reading>,
+    /// Each with the time of that peer's last answer.
+    readings: BTreeMap<ReplicaId, (Reading, Time)>,
 }
 
 fn own_offset(cx: &Context, now: Time) -> Offset {
@@ -126,19 +129,17 @@ impl Survey {
         let (now, mut state) = (cx.now(), self.state.lock());
         if let Some((peer, wall)) = answer {
             let reading = Reading::new(wall, Time::from_nanos(question.nanos), now);
-            state
-                .readings
-                .entry(peer)
-                .or_insert(reading)
-                .update(reading);
+            let (kept, heard) = state.readings.entry(peer).or_insert((reading, now));
+            kept.update(reading);
+            *heard = now;
         } else {
             state.is_undelivered = false;
         }
         let status = cx.tob.status();
         let voters = Vec::from_iter(status.members.iter().filter(|it| it.voter).map(|it| it.id));
-        (state.readings).retain(|id, _| status.members.iter().any(|it| it.id == *id));
+        (state.readings).retain(|_, (_, heard)| now - *heard < READING_LIFETIME);
         let peers = voters.iter().filter(|id| **id != status.id);
-        let peers = peers.filter_map(|id| state.readings.get(id).copied());
+        let peers = peers.filter_map(|id| Some(state.readings.get(id)?.0));
         let estimate = Estimate::new(peers.collect(), voters.len(), voters.contains(&status.id));
         state.is_agreed = (estimate.as_ref()).is_some_and(|it| it.is_agreed(own_offset(cx, now)));
         let Some(estimate) = estimate else { return };
