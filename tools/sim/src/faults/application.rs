@@ -20,7 +20,8 @@ use super::plan::Plan;
 use super::poison::Poison;
 use super::port::Port;
 use super::workload::{
-    Collections, Ending, Harness, Program, RequestId, Sizes, Stamp, State, Version, Work, service,
+    Collections, Ending, Firing, Harness, Micros, Program, RequestId, Sizes, Stamp, State, Version,
+    Work, service,
 };
 use crate::random::RngExt;
 
@@ -59,7 +60,7 @@ struct Tracked {
     is_own_batch: bool,
     /// Whether the present message is a descriptor that the applier has certified.
     has_certified: bool,
-    sm_run: Option<Stamp>,
+    sm_run: Option<Applied>,
     retries: Retries,
 }
 
@@ -84,6 +85,7 @@ impl Application {
         let sizes = Sizes {
             horizon_updates: plan.horizon_updates,
             array_stripes_max: port.rng.lock().pick(&[2, 2, 4, usize::MAX]),
+            has_timers: plan.wall_clocks.is_some(),
         };
         let builder = Replica::builder(service(program, sizes, application.clone()))
             .oracle(ObservedOracle::draw(port.clone()))
@@ -244,8 +246,7 @@ impl Application {
         let du_run = (tracked.has_certified).then(|| observer.stream(|it| it.run_before(position)));
         let last = match (du_run.flatten(), tracked.sm_run.take()) {
             (Some(stamp), _) => Applied::Descriptor(stamp),
-            (None, Some(stamp)) => Applied::Request(stamp),
-            (None, None) => Applied::Other,
+            (None, sm_run) => sm_run.unwrap_or_default(),
         };
         let verdict = observer.history(|history| history.reached(position, last, observed));
         let abort = observer.check(verdict).flatten();
@@ -261,6 +262,23 @@ impl Application {
         let (version, suspended) = (tracked.version, replica.stats().suspended);
         let woken = observer.history(|it| tracked.retries.check(it, version, suspended));
         observer.reach_if(observer.check(woken) > Some(0), path);
+    }
+
+    /// Call it with the time of each run.
+    fn check_time(&self, time: Micros) {
+        let Some(clocks) = self.port.wall_clocks else {
+            return;
+        };
+        let (observer, now) = (self.observer(), self.port.clock.global.now());
+        let is_misled = self.port.unix_micros() > clocks.true_time(now);
+        observer.reach_if(is_misled && !self.main.is_locked(), Path::FastClock);
+        if time > clocks.latest_allowed(now) {
+            let ahead = time - clocks.true_time(now);
+            observer.fail(
+                Rule::Time,
+                format!("a run on r{} is {ahead} µs ahead", self.id),
+            );
+        }
     }
 
     /// The replica would take a panic here for one of the transaction.
@@ -290,7 +308,7 @@ impl Harness for Application {
         observer.reach_if(replaced_at.is_some(), Path::RestoredUnderRun);
         let is_sm = self.main.is_locked();
         match is_sm {
-            true => tracked.sm_run = Some(stamp),
+            true => tracked.sm_run = Some(Applied::Request(stamp)),
             false => *self.port.last_run.lock() = Some(stamp),
         }
         if ending == Ending::Retry && (!is_sm || tracked.is_own_batch) {
@@ -299,10 +317,12 @@ impl Harness for Application {
         let run = Run {
             request: work.request,
             stamp,
+            now: collections.now(),
             seen,
             ending,
         };
         observer.note(format_args!("r{} {run:?}", self.id));
+        self.check_time(run.now);
         observer.check(observer.history(|history| history.ran(run, start, end)));
         ending
     }
@@ -315,6 +335,18 @@ impl Harness for Application {
         if self.port.rng.lock().percent(30) {
             self.apply_under_run();
         }
+    }
+
+    fn timer_ran(&self, firing: Firing) {
+        let observer = self.observer();
+        observer.note(format_args!("r{} {firing:?}", self.id));
+        observer.reach(match firing.ending() {
+            Ending::Commit => Path::TimerCommitted,
+            Ending::Retry => Path::TimerPutOff,
+            _ => Path::TimerDropped,
+        });
+        self.check_time(firing.now);
+        self.tracked.lock().sm_run = Some(Applied::Timer(firing));
     }
 
     fn irrevocable_ran(&self, request: RequestId, stamp: Stamp, replayed: bool) {

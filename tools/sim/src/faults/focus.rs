@@ -8,6 +8,7 @@ use htr_paxos::{Durability, ReplicaId, Settings};
 use super::fault::{Fault, Trigger};
 use super::plan::{Aimed, NetworkPlan, Plan, aimed, faults, ms};
 use super::poison::Victims;
+use super::wall_clock::WallClocks;
 use super::workload::Program;
 use crate::random::RngExt;
 
@@ -23,7 +24,19 @@ pub fn draw_plan(rng: &mut Rng) -> Plan {
         17..19 => upgrades(&mut plan, rng),
         _ => poison(&mut plan, rng),
     }
+    if !plan.has_slow_minority && rng.percent(35) {
+        add_timers(&mut plan, rng);
+    }
     plan
+}
+
+fn add_timers(plan: &mut Plan, rng: &mut Rng) {
+    plan.mix.include_timers();
+    // A lone voter has nothing to compare its clock with.
+    plan.members_min = plan.members_min.max(2);
+    // More looks like a wall clock that keeps jumping, so the surveys would never pause.
+    plan.clock_skew_percent = plan.clock_skew_percent.min(2);
+    plan.wall_clocks = Some(WallClocks::draw(rng, plan));
 }
 
 fn aim(plan: &mut Plan, rng: &mut Rng, trigger: Trigger, fault: Fault, percents: &[u32]) {

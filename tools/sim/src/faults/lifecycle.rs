@@ -166,7 +166,8 @@ impl World {
         let members = self.machines[id].first_members.clone();
         let is_durable = self.plan.durability == Durability::Disk;
         let files = is_durable.then(|| self.machines[id].files.clone());
-        let (id, settings) = (ReplicaId(id as u64), self.plan.settings.clone());
+        let (machine, id) = (id, ReplicaId(id as u64));
+        let settings = self.plan.settings.clone();
         let skew = self.plan.clock_skew_percent;
         Arc::new(Port {
             message_bytes_max: settings.message_bytes_max,
@@ -178,6 +179,8 @@ impl World {
                 boot,
                 self.rng.u64(..),
             )),
+            machine,
+            wall_clocks: self.plan.wall_clocks,
             clock: LocalClock {
                 global: self.queue.clock(),
                 origin: self.queue.now(),

@@ -37,6 +37,7 @@ mod slowness;
 mod state_loss;
 mod subscribers;
 mod tasks;
+mod wall_clock;
 mod workload;
 mod world;
 

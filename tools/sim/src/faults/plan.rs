@@ -13,6 +13,7 @@ use htr_paxos::{Durability, Settings};
 
 use super::fault::{Fault, Trigger};
 use super::poison::Victims;
+use super::wall_clock::WallClocks;
 use super::workload::{Mix, Program};
 use crate::random::RngExt;
 
@@ -57,6 +58,8 @@ pub struct Plan {
     /// How many events may wait for the applier.
     pub inbox_max: usize,
     pub clock_skew_percent: u64,
+    /// Present if the service has timers.
+    pub wall_clocks: Option<WallClocks>,
 
     pub clients: usize,
     pub reply_loss_percent: u32,
@@ -96,6 +99,8 @@ impl Plan {
             faults: Vec::new(),
             aimed: Vec::new(),
             mix: self.mix.clone(),
+            clock_skew_percent: self.clock_skew_percent,
+            wall_clocks: self.wall_clocks.map(WallClocks::earlier),
             ..Self::general(rng)
         }
     }
@@ -149,6 +154,7 @@ impl Plan {
             apply_delay_max: rng.pick(&[ms(0), ms(5), ms(40)]),
             inbox_max: rng.pick(&[1, 4, 64]),
             clock_skew_percent: rng.pick(&[0, 0, 25]),
+            wall_clocks: None,
 
             clients: rng.pick(&[0, 1, 3]),
             reply_loss_percent: rng.pick(&[0, 5, 25]),
@@ -230,6 +236,9 @@ impl fmt::Display for Plan {
         )?;
         for Aimed { trigger, fault, .. } in &self.aimed {
             write!(f, ", {fault:?} after {trigger:?}")?;
+        }
+        if self.wall_clocks.is_some() {
+            write!(f, ", timers")?;
         }
         if self.has_slow_minority {
             write!(f, ", a slow minority")?;

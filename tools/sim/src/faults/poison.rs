@@ -1,9 +1,10 @@
 //! A request that kills the processes that run it, and the operator who gives it up.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use htr::sans_io::{self, Fate, SkipStep};
-use htr_paxos::ReplicaId;
+use htr_paxos::{ReplicaId, Time};
 use parking_lot::Mutex;
 
 use super::coverage::Path;
@@ -12,6 +13,9 @@ use super::machine::machines_of;
 use super::workload::RequestId;
 use super::world::World;
 use crate::random::RngExt;
+
+/// A member that has not reached a held request this long after the healing never will.
+const CATCH_UP_MAX: Duration = Duration::from_secs(10);
 
 /// Whom a seed's poison request kills.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,7 +64,18 @@ impl World {
                 self.poison.0.lock().take();
                 self.stop_cleanly(holder);
             }
+            Ok(Some((member, Fate::Unreached))) => self.empty_laggard(members[member], position),
             Ok(Some(_)) | Err(()) => {}
+        }
+    }
+
+    /// The others take no snapshot for a member that lags, so the manual has it start empty.
+    fn empty_laggard(&mut self, id: MachineId, held: sans_io::Position) {
+        let is_late = self.queue.now() - Time::ZERO > self.plan.fault_phase + CATCH_UP_MAX;
+        let lags = (self.machines[id].status()).is_some_and(|it| it.decided < held.slot);
+        if is_late && lags {
+            self.backup = None;
+            self.wipe(id, Duration::ZERO);
         }
     }
 

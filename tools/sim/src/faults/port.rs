@@ -15,8 +15,10 @@ use parking_lot::Mutex;
 
 use super::check::{MessageId, ProcessId, Rule};
 use super::coverage::Path;
+use super::event::MachineId;
 use super::local_files::LocalFiles;
 use super::observer::Observer;
+use super::wall_clock::WallClocks;
 use super::workload::Stamp;
 use crate::event_queue::VirtualClock;
 
@@ -47,7 +49,9 @@ impl LocalClock {
 /// What a process's replica has of the world: the broadcast, clocks and entropy.
 pub struct Port {
     pub tob: Mutex<Tob>,
+    pub machine: MachineId,
     pub clock: LocalClock,
+    pub wall_clocks: Option<WallClocks>,
     /// Absent in `memory` mode, and once the process is dead.
     pub files: Mutex<Option<LocalFiles>>,
     /// Set when the network thread would be woken.
@@ -143,9 +147,12 @@ impl Environment for Port {
         self.clock.now()
     }
 
-    /// The wall clock jumps with every reading, since nothing may rely on it.
+    /// Unless the service keeps time, nothing may rely on it, so it jumps with every reading.
     fn unix_micros(&self) -> u64 {
-        self.rng.lock().u64(..1 << 52)
+        match self.wall_clocks {
+            Some(clocks) => clocks.read(self.machine, self.clock.global.now()),
+            None => self.rng.lock().u64(..1 << 52),
+        }
     }
 
     fn entropy(&self) -> u64 {

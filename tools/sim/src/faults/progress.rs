@@ -88,7 +88,20 @@ impl World {
         let missing = members.iter().find_map(|id| self.member_behind(*id));
         let missing = missing.or_else(|| self.request_standing_still(&members));
         let missing = missing.or_else(|| self.unfinished_request(&members));
+        let missing = missing.or_else(|| self.waiting_timer());
         missing.or_else(|| self.stale_subscriber(&members))
+    }
+
+    /// All timers are due soon. The next survey would hide that a replica has forgotten one.
+    fn waiting_timer(&self) -> Option<String> {
+        let (due, now) = (self.observer.history(|it| it.next_due())?, self.queue.now());
+        let overdue = self.plan.wall_clocks?.true_time(now).saturating_sub(due);
+        let missing = format!("a timer is {overdue} µs overdue");
+        if !self.beyond_model && now - self.last_activity.1 > STANDSTILL_MAX {
+            self.observer
+                .fail(Rule::Progress, format!("{missing};{}", self.describe()));
+        }
+        Some(missing)
     }
 
     /// By a replica's own count, every request that it has not finished must be suspended.

@@ -65,7 +65,7 @@ pub struct Probes {
     since: Time,
     caller: Caller,
     sent: Time,
-    /// Whether the leader then had a slow applier.
+    /// Whether the leader then had a slow applier or disk.
     was_backing_up: bool,
     prompt: u32,
     total: u32,
@@ -159,7 +159,7 @@ impl World {
 
     fn is_leader_backing_up(&self) -> bool {
         let slowness = self.leader().and_then(|id| self.slowness(id));
-        matches!(slowness, Some(Slowness::Applier(_)))
+        matches!(slowness, Some(Slowness::Applier(_) | Slowness::Disk(_)))
     }
 
     fn healthy_caller(&mut self) -> Caller {
@@ -176,8 +176,8 @@ impl World {
         probes.total += u32::from(is_settled);
         if self.has_committed_test_update(caller) {
             probes.prompt += u32::from(is_settled && now - probes.sent <= PROBE_GAP);
-            // A slow applier holds nobody up until its backlog is full, so such a leader may be
-            // replaced at any time. `PAUSE_MAX` bounds the wait, and the pace counts from there.
+            // A slow applier or disk holds nobody up until its backlog is full, so such a leader may
+            // be replaced at any time. `PAUSE_MAX` bounds the wait, and the pace counts from there.
             let is_backing_up = self.is_leader_backing_up();
             if std::mem::replace(&mut probes.was_backing_up, is_backing_up) && !is_backing_up {
                 (probes.prompt, probes.total) = (0, 0);

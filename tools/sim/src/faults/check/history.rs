@@ -14,13 +14,16 @@ use htr::{Clock, Error, Stage};
 use super::requests::Requests;
 use super::stream::Position;
 use super::verdict::{Verdict, ensure, violation};
-use crate::faults::workload::{Ending, Model, Object, ReadOp, Replay, RequestId, Stamp, Version};
+use crate::faults::workload::{
+    Ending, Firing, Micros, Model, Object, ReadOp, Replay, RequestId, Stamp, Version,
+};
 
 /// What one execution of a transaction's code observed.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Run {
     pub request: RequestId,
     pub stamp: Stamp,
+    pub now: Micros,
     /// What each read and write returned.
     pub seen: Vec<u64>,
     pub ending: Ending,
@@ -45,6 +48,8 @@ pub enum Applied {
     Descriptor(Stamp),
     /// It made this SM run.
     Request(Stamp),
+    /// It ran a timer.
+    Timer(Firing),
     #[default]
     Other,
 }
@@ -118,6 +123,12 @@ impl History {
         Replay::new(&self.model, self.version(), Stamp(0)).look(op)
     }
 
+    /// When the earliest timer is due.
+    pub fn next_due(&self) -> Option<Micros> {
+        let (due, ..) = Replay::new(&self.model, self.version(), Stamp(0)).first_timer()?;
+        Some(due)
+    }
+
     /// What `ops` give together at `version`, if there has been one.
     pub fn read_at(&self, ops: &[ReadOp], version: Version) -> Option<Vec<u64>> {
         let model =
@@ -136,7 +147,7 @@ impl History {
 
     /// Takes at most `ops_max` of the run's reads and writes on the model.
     fn replay(&self, run: &Run, start: Version, ops_max: usize) -> (Replay<'_>, Vec<u64>) {
-        let mut replay = Replay::new(&self.model, start, run.stamp);
+        let mut replay = Replay::new(&self.model, start, run.stamp).at(run.now);
         let work = self.requests.work(run.request);
         let (seen, _) = work.perform(&mut replay, run.stamp, ops_max, || {});
         (replay, seen)
@@ -225,6 +236,7 @@ impl History {
             _ if !is_news => {}
             Applied::Descriptor(stamp) => abort = self.certify(stamp, state.clock)?,
             Applied::Request(stamp) if self.asks_to_commit(stamp) => self.commit(stamp)?,
+            Applied::Timer(firing) => self.fire(firing)?,
             Applied::Request(_) | Applied::Other => {}
         }
         let (version, clock) = (self.version(), state.clock);
@@ -314,6 +326,22 @@ impl History {
         );
         let updates = replay.updates();
         self.requests.committed(run.request, stamp, before + 1)?;
+        self.model.commit(updates);
+        Ok(())
+    }
+
+    fn fire(&mut self, firing: Firing) -> Verdict {
+        let mut replay = Replay::new(&self.model, self.version(), firing.stamp).at(firing.now);
+        let first = replay.first_timer();
+        let is_due =
+            |(due, key, value)| (key, value) == (firing.key, firing.value) && due <= firing.now;
+        ensure!(
+            first.is_some_and(is_due),
+            Time,
+            "{firing:?} runs, and the first timer is {first:?}"
+        );
+        replay.fire(firing);
+        let updates = replay.updates();
         self.model.commit(updates);
         Ok(())
     }

@@ -5,13 +5,15 @@ use htr_tob::{BarrierId, Batch, Packer, Seq, Slot};
 
 use super::*;
 use crate::faults::workload::{
-    ArrayName, Ending, Key, Model, ReadOp, Replay, RequestId, Stamp, Step, Version, Work, WriteOp,
+    ArrayName, Ending, Firing, Key, Micros, Model, ReadOp, Replay, RequestId, Stamp, Step, Version,
+    Work, WriteOp,
 };
 
 const READ_0: Step = Step::Read(ReadOp::Element(ArrayName::Words, Key(0)));
 const READ_1: Step = Step::Read(ReadOp::Element(ArrayName::Words, Key(1)));
 const WRITE_0: Step = Step::Write(WriteOp::Set(ArrayName::Words, Key(0)));
 const WRITE_1: Step = Step::Write(WriteOp::Set(ArrayName::Words, Key(1)));
+const NOW: Micros = 1_000_000;
 const HORIZON_UPDATES: u64 = 3;
 
 fn broken<T>(verdict: Verdict<T>) -> Option<Rule> {
@@ -59,11 +61,12 @@ impl Cluster {
     fn attempt(&mut self, request: RequestId, start: Version) -> Run {
         self.runs += 1;
         let (work, stamp) = (self.history.requests.work(request), Stamp(self.runs));
-        let replay = &mut Replay::new(&self.store, start, stamp);
+        let replay = &mut Replay::new(&self.store, start, stamp).at(NOW);
         let (seen, ending) = work.perform(replay, stamp, usize::MAX, || {});
         Run {
             request,
             stamp,
+            now: NOW,
             seen,
             ending,
         }
@@ -81,7 +84,7 @@ impl Cluster {
     }
 
     fn commit(&mut self, run: &Run) {
-        let mut replay = Replay::new(&self.store, self.store.version(), run.stamp);
+        let mut replay = Replay::new(&self.store, self.store.version(), run.stamp).at(NOW);
         let work = self.history.requests.work(run.request);
         work.perform(&mut replay, run.stamp, usize::MAX, || {});
         let updates = replay.updates();
@@ -309,4 +312,28 @@ fn an_early_barrier_and_a_snapshot_from_the_past_are_noticed() {
         broken(stream.restored(&mut one, Slot(0), Seq(0))),
         Some(Rule::Delivery)
     );
+}
+
+#[test]
+fn a_timer_runs_in_its_turn_and_not_before_its_time() {
+    let (mut cluster, _) = Cluster::new();
+    let run = cluster.run(&[0, 1].map(|it| Step::Write(WriteOp::Schedule(Key(it)))), 1);
+    cluster.deliver(&run, true).unwrap();
+    let (now, key, value) = (Replay::new(&cluster.store, 2, run.stamp).first_timer()).unwrap();
+    let firing = |key, now| Firing {
+        key,
+        value,
+        now,
+        stamp: Stamp(9),
+    };
+    for wrong in [firing(key, now - 1), firing(Key(1 - key.0), 2 * NOW)] {
+        let verdict = cluster.report(Applied::Timer(wrong));
+        assert_eq!(broken(verdict), Some(Rule::Time));
+    }
+    let mut replay = Replay::new(&cluster.store, 2, run.stamp).at(now);
+    replay.fire(firing(key, now));
+    let updates = replay.updates();
+    cluster.store.commit(updates);
+    let mut report = || broken(cluster.report(Applied::Timer(firing(key, now))));
+    assert_eq!([report(), report()], [None, Some(Rule::Time)]);
 }

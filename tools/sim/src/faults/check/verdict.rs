@@ -36,6 +36,8 @@ pub enum Rule {
     NoPanic,
     /// Once healed, the cluster commits, converges, and finishes every request.
     Progress,
+    /// A timer runs in its turn and not before its time, and no run's time is ahead of the true one.
+    Time,
 }
 
 /// A broken rule.

@@ -11,6 +11,7 @@ enum Collection {
     Map(MapName),
     Queue,
     Heap,
+    Timers,
 }
 
 const COLLECTIONS: [Collection; 8] = [
@@ -49,6 +50,11 @@ impl Mix {
         self.collections.push(Collection::Map(MapName::Numbers));
     }
 
+    pub fn include_timers(&mut self) {
+        let share = self.collections.len().div_ceil(2);
+        self.collections.extend(vec![Collection::Timers; share]);
+    }
+
     pub fn steps(&self, rng: &mut Rng, writes: bool) -> Vec<Step> {
         let reads = rng.u8(u8::from(!writes)..=self.reads_max);
         let mut steps = Vec::from_iter((0..reads).map(|_| Step::Read(self.read(rng))));
@@ -84,6 +90,8 @@ impl Mix {
             (Collection::Queue, _) => ReadOp::Item(Key(key.0 % 4)),
             (Collection::Heap, 0 | 1) => ReadOp::HeapLen,
             (Collection::Heap, _) => ReadOp::Follow(key),
+            (Collection::Timers, 0 | 1) => ReadOp::TimerCount,
+            (Collection::Timers, _) => ReadOp::Due(key),
         }
     }
 
@@ -99,6 +107,9 @@ impl Mix {
             (Collection::Heap, ..3) => WriteOp::Create(key),
             (Collection::Heap, ..7) => WriteOp::Replace(key),
             (Collection::Heap, _) => WriteOp::Free(key),
+            (Collection::Timers, ..5) => WriteOp::Schedule(key),
+            (Collection::Timers, ..7) => WriteOp::Cancel(key),
+            (Collection::Timers, _) => WriteOp::ClusterTime,
         }
     }
 }

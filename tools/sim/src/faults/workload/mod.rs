@@ -7,6 +7,7 @@ mod program;
 mod replay;
 mod service;
 mod table;
+mod timers;
 mod work;
 
 pub use mix::Mix;
@@ -15,6 +16,7 @@ pub use program::Program;
 pub use replay::Replay;
 pub use service::{Change, Effect, Harness, Look, State, Watch, service};
 pub use table::Sizes;
+pub use timers::{Firing, Micros};
 pub use work::{
     ArrayName, Collections, Ending, Key, PLANNED_PANIC, ReadOp, RequestId, Stamp, Step, Work,
     WriteOp,

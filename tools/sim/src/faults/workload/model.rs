@@ -22,6 +22,8 @@ pub enum Object {
     Head,
     Tail,
     Item(u64),
+    /// The replicated clock.
+    Time,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +32,10 @@ pub enum Keyed {
     /// Its entries are pairs of an index key and a key of the map.
     Index(IndexName),
     Heap,
+    /// The time of each timer, by its key.
+    TimerKeys,
+    /// The value of each timer, by its time and key.
+    Timers,
 }
 
 #[derive(Clone)]

@@ -5,8 +5,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use htr::Conflict;
 
 use super::model::{Keyed, Model, Object, Version};
+use super::timers::{Firing, Micros, RETRY_DELAY, due_time};
 use super::work::{
-    Collections, IndexName, Key, MapName, ReadOp, Stamp, WriteOp, checksum, ordered_checksum,
+    ArrayName, Collections, Ending, IndexName, Key, MapName, ReadOp, Stamp, WriteOp, checksum,
+    ordered_checksum,
 };
 use crate::random::mix;
 
@@ -20,9 +22,18 @@ fn row(index: IndexName, index_key: Key, key: Key) -> Object {
     Object::Entry(Keyed::Index(index), place.into())
 }
 
+fn timer_key(key: Key) -> Object {
+    Object::Entry(Keyed::TimerKeys, key.0.into())
+}
+
+fn timer(due: Micros, key: Key) -> Object {
+    Object::Entry(Keyed::Timers, due << 8 | u64::from(key.0))
+}
+
 pub struct Replay<'a> {
     model: &'a Model,
     start: Version,
+    now: Micros,
     last_link: u64,
     pub reads: Vec<Object>,
     writes: BTreeMap<Object, u64>,
@@ -38,6 +49,7 @@ impl<'a> Replay<'a> {
         Self {
             model,
             start,
+            now: 0,
             last_link: stamp.0,
             reads: Vec::new(),
             writes: BTreeMap::new(),
@@ -45,6 +57,11 @@ impl<'a> Replay<'a> {
             pushed: VecDeque::new(),
             is_refused: false,
         }
+    }
+
+    /// Gives the run its time.
+    pub fn at(self, now: Micros) -> Self {
+        Self { now, ..self }
     }
 
     pub fn has_writes(&self) -> bool {
@@ -179,6 +196,40 @@ impl<'a> Replay<'a> {
         Object::Entry(Keyed::Heap, self.get(Object::Root(root)))
     }
 
+    /// The time, the key and the value of the timer whose turn it is.
+    pub fn first_timer(&self) -> Option<(Micros, Key, u64)> {
+        let timers = Key::all().map(|key| (self.peek(timer_key(key)), key));
+        let (due, key) = timers.filter(|(due, _)| *due != 0).min()?;
+        Some((due, key, self.peek(timer(due, key))))
+    }
+
+    fn cancel(&mut self, key: Key) -> u64 {
+        match self.get(timer_key(key)) {
+            0 => 0,
+            due => self.put(timer_key(key), 0) + self.replace(timer(due, key), 0),
+        }
+    }
+
+    fn schedule(&mut self, key: Key, due: Micros, value: u64) -> u64 {
+        self.cancel(key);
+        self.put(timer_key(key), due);
+        self.put(timer(due, key), value)
+    }
+
+    /// Does what the table in `docs/time.md` says of a timer that ends in this way.
+    pub fn fire(&mut self, firing: Firing) {
+        let Firing { key, value, .. } = firing;
+        self.cancel(key);
+        match firing.ending() {
+            Ending::Commit => {
+                self.change(WriteOp::ClusterTime, value);
+                self.change(WriteOp::Set(ArrayName::Words, key), value);
+            }
+            Ending::Retry => _ = self.schedule(key, self.now + RETRY_DELAY, value),
+            _ => {}
+        }
+    }
+
     pub fn look(&mut self, op: ReadOp) -> u64 {
         match op {
             ReadOp::Element(array, key) => self.get(Object::Element(array, key)),
@@ -215,6 +266,8 @@ impl<'a> Replay<'a> {
                 self.get(target)
             }
             ReadOp::HeapLen => self.len(Keyed::Heap),
+            ReadOp::Due(key) => self.get(timer_key(key)),
+            ReadOp::TimerCount => self.len(Keyed::TimerKeys),
         }
     }
 
@@ -252,11 +305,22 @@ impl<'a> Replay<'a> {
                 self.replace(target, value)
             }
             WriteOp::Free(root) => self.change(WriteOp::Replace(root), 0),
+            WriteOp::Schedule(key) => self.schedule(key, due_time(self.now, value), value),
+            WriteOp::Cancel(key) => self.cancel(key),
+            WriteOp::ClusterTime => {
+                let time = self.get(Object::Time).max(self.now);
+                self.put(Object::Time, time);
+                time
+            }
         }
     }
 }
 
 impl Collections for Replay<'_> {
+    fn now(&self) -> Micros {
+        self.now
+    }
+
     fn read(&mut self, op: ReadOp) -> Result<u64, Conflict> {
         Ok(self.look(op))
     }

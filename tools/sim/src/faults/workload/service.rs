@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use htr::{
-    Conflict, Irrevocable, IrrevocableTx, Query, Service, Tx, TxResult, Update, View, Write,
-};
+use htr::{Conflict, Irrevocable, IrrevocableTx, Query, Service, Tx, TxResult, Update, View};
 use serde::{Deserialize, Serialize};
 
 use super::program::Program;
 use super::table::{Sizes, Table};
+use super::timers::{Bells, Firing, Micros, Ring, Timed, with_timers};
 use super::work::{
-    Collections, Encoded, Ending, PLANNED_PANIC, ReadOp, RequestId, Stamp, Work, WriteOp,
+    ArrayName, Collections, Encoded, Ending, Key, PLANNED_PANIC, ReadOp, RequestId, Stamp, Work,
+    WriteOp,
 };
 
 /// The simulator's side of a transaction's code, which sees and disturbs its runs.
@@ -22,6 +22,7 @@ pub trait Harness: Send + Sync {
     /// May let the applier work in the middle of a run.
     fn interleave(&self);
     fn irrevocable_ran(&self, request: RequestId, stamp: Stamp, replayed: bool);
+    fn timer_ran(&self, firing: Firing);
 }
 
 pub struct State {
@@ -30,10 +31,15 @@ pub struct State {
 }
 
 pub fn service(program: Program, sizes: Sizes, harness: Arc<dyn Harness>) -> Service<State> {
-    let service = Service::new(|schema| State {
-        table: Table::declare(schema, sizes, program),
-        harness,
+    let mut bells = None;
+    let mut service = Service::new(|schema| {
+        let table = Table::declare(schema, sizes, program);
+        bells = table.bells;
+        State { table, harness }
     });
+    if let Some(bells) = bells {
+        service = with_timers!(bells, timers => service.timers(|_| timers));
+    }
     let service = match program >= Program::NewRule {
         false => service.update::<Change<1>>().irrevocable::<Effect<1>>(),
         true => service.update::<Change<2>>().irrevocable::<Effect<2>>(),
@@ -48,14 +54,18 @@ impl State {
         ReadOp::survey().map(read).collect()
     }
 
-    fn update(&self, work: &Work, run: &mut impl Write, stamp: Stamp) -> Ending {
+    fn update(&self, work: &Work, run: &mut impl Timed, stamp: Stamp) -> Ending {
         (self.harness).perform(work, &mut Updating(&self.table, run), stamp)
     }
 }
 
 struct Updating<'a, W>(&'a Table, &'a mut W);
 
-impl<W: Write> Collections for Updating<'_, W> {
+impl<W: Timed> Collections for Updating<'_, W> {
+    fn now(&self) -> Micros {
+        self.1.now_micros()
+    }
+
     fn read(&mut self, op: ReadOp) -> Result<u64, Conflict> {
         self.0.read(self.1, op)
     }
@@ -68,6 +78,10 @@ impl<W: Write> Collections for Updating<'_, W> {
 struct Reading<'a>(&'a Table, &'a View<'a>);
 
 impl Collections for Reading<'_> {
+    fn now(&self) -> Micros {
+        0
+    }
+
     fn read(&mut self, op: ReadOp) -> Result<u64, Conflict> {
         self.0.read(self.1, op)
     }
@@ -89,14 +103,39 @@ impl<const RULE: u32> Update<State> for Change<RULE> {
 
     fn run(&self, state: &State, tx: &mut Tx<'_>) -> TxResult<Stamp, Stamp> {
         let stamp = Stamp(tx.random() ^ u64::from(RULE));
-        match state.update(&self.0.decode(), tx, stamp) {
-            Ending::Commit => Ok(stamp),
-            Ending::Conflict => Err(Conflict.into()),
-            Ending::Rollback => tx.rollback(stamp),
-            Ending::Retry => tx.retry(),
-            // Unlike `panic!`, this prints nothing.
-            Ending::Panic => std::panic::resume_unwind(Box::new(PLANNED_PANIC)),
-        }
+        let ending = state.update(&self.0.decode(), tx, stamp);
+        end(tx, stamp, ending)
+    }
+}
+
+impl<const RULE: u32> Update<State> for Ring<RULE> {
+    const VERSION: u32 = RULE;
+    const NAME: &str = "ring";
+    type Output = Stamp;
+    type Error = Stamp;
+
+    fn run(&self, state: &State, tx: &mut Tx<'_>) -> TxResult<Stamp, Stamp> {
+        let firing = Firing {
+            key: Key(self.0),
+            value: self.1,
+            now: tx.now_micros(),
+            stamp: Stamp(tx.random() ^ u64::from(RULE)),
+        };
+        let write = WriteOp::Set(ArrayName::Words, firing.key);
+        state.table.write(tx, write, firing.value)?;
+        state.harness.timer_ran(firing);
+        end(tx, firing.stamp, firing.ending())
+    }
+}
+
+fn end(tx: &Tx<'_>, stamp: Stamp, ending: Ending) -> TxResult<Stamp, Stamp> {
+    match ending {
+        Ending::Commit => Ok(stamp),
+        Ending::Conflict => Err(Conflict.into()),
+        Ending::Rollback => tx.rollback(stamp),
+        Ending::Retry => tx.retry(),
+        // Unlike `panic!`, this prints nothing.
+        Ending::Panic => std::panic::resume_unwind(Box::new(PLANNED_PANIC)),
     }
 }
 

@@ -1,8 +1,9 @@
 //! The workload's collections in a replica's store.
 
-use htr::{Array, Conflict, Heap, Index, Link, Map, OrderedMap, Queue, Read, Ref, Schema, Write};
+use htr::{Array, Conflict, Heap, Index, Link, Map, OrderedMap, Queue, Read, Ref, Schema};
 
 use super::program::{Numbers, Program, with_map};
+use super::timers::{Bells, Timed};
 use super::work::{
     ArrayName, IndexName, Key, MapName, ReadOp, WriteOp, checksum, ordered_checksum,
 };
@@ -33,11 +34,12 @@ fn word(key: Key) -> usize {
     usize::from(key.0) * WORDS_STRIDE
 }
 
-/// The store's limits, which a seed makes tiny.
+/// The store's limits, which a seed makes tiny, and whether it has timers.
 #[derive(Clone, Copy)]
 pub struct Sizes {
     pub horizon_updates: u64,
     pub array_stripes_max: usize,
+    pub has_timers: bool,
 }
 
 pub struct Table {
@@ -52,6 +54,7 @@ pub struct Table {
     queue: Queue<u64>,
     roots: Array<Option<Link<Vec<u64>>>>,
     heap: Heap<Vec<u64>>,
+    pub bells: Option<Bells>,
 }
 
 impl Table {
@@ -76,6 +79,7 @@ impl Table {
             queue: schema.queue("queue"),
             roots: schema.array("roots", Key::COUNT.into(), |_| None),
             heap: schema.heap("heap"),
+            bells: sizes.has_timers.then(|| Bells::declare(schema, program)),
         }
     }
 
@@ -165,11 +169,14 @@ impl Table {
                 None => 0,
             },
             ReadOp::HeapLen => run.check(self.heap.len(run))? as u64,
+            ReadOp::Due(key) => self.bells.map_or(Ok(0), |it| it.due(run, key))?,
+            ReadOp::TimerCount => self.bells.map_or(Ok(0), |it| it.count(run))?,
         })
     }
 
-    pub fn write(&self, run: &mut impl Write, op: WriteOp, value: u64) -> Result<u64, Conflict> {
+    pub fn write(&self, run: &mut impl Timed, op: WriteOp, value: u64) -> Result<u64, Conflict> {
         let string = |key: Key| STRINGS[usize::from(key.0)];
+        let bells = || self.bells.expect("the seed has timers");
         let mut found = None;
         match op {
             WriteOp::Set(ArrayName::Words, key) => self.words.set(run, word(key), value),
@@ -213,6 +220,9 @@ impl Table {
             WriteOp::Free(root) => {
                 found = (self.link(run, root)?).map(|it| self.heap.free(run, it))
             }
+            WriteOp::Schedule(key) => bells().schedule(run, key, value)?,
+            WriteOp::Cancel(key) => return bells().cancel(run, key).map(u64::from),
+            WriteOp::ClusterTime => return run.cluster_micros(),
         }
         found.map_or(Ok(0), |found| run.check::<bool>(found).map(u64::from))
     }

@@ -3,6 +3,7 @@
 use htr::Conflict;
 use serde::{Deserialize, Serialize};
 
+use super::timers::Micros;
 use crate::random::mix;
 
 pub const PLANNED_PANIC: &str = "a planned panic";
@@ -15,7 +16,7 @@ pub struct RequestId(pub usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Stamp(pub u64);
 
-/// An element of an array, a key of a map, a place in the queue, or a root of the heap.
+/// An element of an array, a key of a map, a place in the queue, a timer, or a root of the heap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Key(pub u8);
 
@@ -91,6 +92,9 @@ pub enum ReadOp {
     /// Reads the heap's object that a root links to.
     Follow(Key),
     HeapLen,
+    /// The time of a timer.
+    Due(Key),
+    TimerCount,
 }
 
 impl ReadOp {
@@ -105,7 +109,8 @@ impl ReadOp {
             .chain(maps.map(Self::MapLen))
             .chain(IndexName::ALL.map(Self::Ranking))
             .chain(Key::all().map(Self::Follow))
-            .chain([Self::Items, Self::QueueLen, Self::HeapLen])
+            .chain(Key::all().map(Self::Due))
+            .chain([Self::Items, Self::QueueLen, Self::HeapLen, Self::TimerCount])
     }
 }
 
@@ -123,6 +128,9 @@ pub enum WriteOp {
     Replace(Key),
     /// Frees the object that a root links to. The link stays.
     Free(Key),
+    Schedule(Key),
+    Cancel(Key),
+    ClusterTime,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -146,6 +154,8 @@ pub enum Ending {
 
 /// What steps act on: a transaction's handle, or the model.
 pub trait Collections {
+    /// The time of the run. It is zero for a query.
+    fn now(&self) -> Micros;
     fn read(&mut self, op: ReadOp) -> Result<u64, Conflict>;
     /// `value` is never zero.
     fn write(&mut self, op: WriteOp, value: u64) -> Result<u64, Conflict>;
