@@ -63,10 +63,8 @@ impl Reading {
         self.high.min(Offset(self.low.0 + TOLERANCE_MICROS))
     }
 
-    /// Answers that were all late would agree on a time that is past.
-    fn agrees_with(self, offset: Offset) -> bool {
-        let range = self.low.0 - TOLERANCE_MICROS..=self.high.0 + TOLERANCE_MICROS;
-        !self.is_vague() && range.contains(&offset.0)
+    fn is_near(self, offset: Offset) -> bool {
+        (self.low.0 - TOLERANCE_MICROS..=self.high.0 + TOLERANCE_MICROS).contains(&offset.0)
     }
 }
 
@@ -116,10 +114,16 @@ impl Estimate {
         }
     }
 
+    /// Whether a peer's answer was so late that its clock may agree with this one after all.
+    pub(super) fn is_in_doubt(&self, own: Offset) -> bool {
+        (self.peers.iter()).any(|it| it.is_vague() && it.is_near(own))
+    }
+
     /// Whether a majority of the clocks show about that time. If not, a further answer may move it.
     pub(super) fn is_agreed(&self, own: Offset) -> bool {
         let offset = self.correct(own);
-        let peers = self.peers.iter().filter(|it| it.agrees_with(offset));
+        // Answers that were all late would agree on a time that is past.
+        let peers = (self.peers.iter()).filter(|it| !it.is_vague() && it.is_near(offset));
         peers.count() + usize::from(self.is_voter && own.distance(offset) <= TOLERANCE)
             >= self.majority
     }
@@ -183,6 +187,7 @@ mod tests {
     fn answers_that_were_all_late_call_for_another_survey() {
         let estimate = Estimate::new(vec![reading(-HOUR, TRIP); 2], 3, true).unwrap();
         assert!(!estimate.is_agreed(Offset(0)));
+        assert!(estimate.is_in_doubt(Offset(0)) && !estimate.is_in_doubt(Offset(HOUR)));
     }
 
     #[test]

@@ -21,6 +21,8 @@ use crate::pipeline::stages::Pipeline;
 const CALM_GAP: Duration = Duration::from_secs(30);
 /// Between surveys while they do not.
 const URGENT_GAP: Duration = Duration::from_secs(1);
+/// Surveys are this many round trips apart at least, so that they do not choke a slow log.
+const GAP_ROUND_TRIPS: u32 = 10;
 /// The clock of a peer that has missed a survey or two no longer counts.
 const READING_LIFETIME: Duration = Duration::from_secs(75);
 /// A wall clock that has moved this far against the monotonic one calls for a new survey.
@@ -47,6 +49,8 @@ struct State {
     /// When enough voters had first answered.
     first_answered: Option<Time>,
     is_agreed: bool,
+    /// How long the latest answer took.
+    round_trip: Duration,
     /// Each with the time of that peer's last answer.
     readings: BTreeMap<ReplicaId, (Reading, Time)>,
 }
@@ -99,9 +103,10 @@ impl Survey {
         let own = own_offset(cx, now);
         let due = state.asked.map_or(now, |(then, own_then)| {
             let is_calm = state.is_agreed && own.distance(own_then) < JUMP;
-            match is_calm || state.is_undelivered {
-                true => then + CALM_GAP,
-                false => then + URGENT_GAP,
+            then + match is_calm || state.is_undelivered {
+                true => CALM_GAP,
+                false if !self.is_known() => URGENT_GAP,
+                false => (state.round_trip * GAP_ROUND_TRIPS).clamp(URGENT_GAP, CALM_GAP),
             }
         });
         if now < due {
@@ -128,7 +133,9 @@ impl Survey {
         }
         let (now, mut state) = (cx.now(), self.state.lock());
         if let Some((peer, wall)) = answer {
-            let reading = Reading::new(wall, Time::from_nanos(question.nanos), now);
+            let asked = Time::from_nanos(question.nanos);
+            let reading = Reading::new(wall, asked, now);
+            state.round_trip = now - asked;
             let (kept, heard) = state.readings.entry(peer).or_insert((reading, now));
             kept.update(reading);
             *heard = now;
@@ -163,7 +170,7 @@ impl Survey {
         let own = own_offset(cx, cx.now());
         let majority = estimate.correct(own);
         let side = if own > majority { "ahead of" } else { "behind" };
-        (own.distance(majority) > TOLERANCE).then(|| {
+        (own.distance(majority) > TOLERANCE && !estimate.is_in_doubt(own)).then(|| {
             format!(
                 "its wall clock is {} s {side} the time that a majority of the voters have \
                  reached, which it uses instead. Synchronise the clocks of all replicas",
