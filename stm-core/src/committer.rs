@@ -49,7 +49,7 @@ pub(crate) struct Committer {
     updates_until_refresh: usize,
     old_bytes_at_refresh: u64,
     sections: Vec<Section>,
-    copies: RefCell<Copies>,
+    copies: Copies,
     staged: Vec<Staged>,
 }
 
@@ -70,7 +70,7 @@ impl Committer {
             updates_until_refresh: REFRESH_UPDATES,
             old_bytes_at_refresh: 0,
             sections: Vec::new(),
-            copies: RefCell::default(),
+            copies: Copies::default(),
             staged: Vec::new(),
         }
     }
@@ -125,8 +125,10 @@ impl Committer {
         buffer: &mut Vec<u8>,
     ) -> Result<Clock, EncodeError> {
         self.drop_copies();
+        // A cell in the committer itself would keep `Certified` from being `Sync`.
+        let copies = RefCell::new(std::mem::take(&mut self.copies));
         let encoding = Encoding {
-            exclusive: Some(&self.copies),
+            exclusive: Some(&copies),
             depth,
             adapter: self.adapter.as_deref(),
         };
@@ -134,6 +136,7 @@ impl Committer {
         // SAFETY: we are the writer, and keep the copies to ourselves.
         let encoded =
             unsafe { encode_updates(collections, scratch, encoding, buffer, &mut self.sections) };
+        self.copies = copies.into_inner();
         let committed = encoded.and_then(|()| {
             scratch.clear();
             match self.needs_checkpoint {
@@ -148,7 +151,7 @@ impl Committer {
 
     #[inline]
     fn drop_copies(&mut self) {
-        let copies = &mut self.copies.get_mut().queue;
+        let copies = &mut self.copies.queue;
         if !copies.is_empty() || copies.capacity() > KEPT_ENTRIES_MAX {
             *copies = Default::default();
         }
@@ -191,7 +194,7 @@ impl Committer {
                         self.adapter.as_deref(),
                         descriptor,
                         section,
-                        &mut self.copies.get_mut().queue,
+                        &mut self.copies.queue,
                         &mut self.staged,
                         digest,
                     )

@@ -24,7 +24,8 @@ use crate::wire::{Input, put_name, put_varint};
 pub(crate) struct Copies {
     /// In the order of the updates, each with the length of its encoding, if that was written.
     pub(crate) queue: VecDeque<(Stored, usize)>,
-    tape: Box<Tape>,
+    /// Allocated at its first use, so that the default is free.
+    tape: Option<Box<Tape>>,
 }
 
 /// Whether an exclusive run's values for this collection are among its [`Copies`].
@@ -246,6 +247,7 @@ impl Section<'_> {
         {
             let (codec, cells) = (self.collection.declared.codec, &self.collection.cells);
             let Copies { queue, tape } = &mut *copies.borrow_mut();
+            let tape = tape.get_or_insert_default();
             let depth = self.encoding.depth;
             // SAFETY: the value is one of this collection, and only the writer asks for copies.
             let copy = unsafe { codec.copy_into(cells, value.word(), depth, tape, out) }?;
