@@ -18,6 +18,8 @@ const MISLABEL_SIZE: usize = 8;
 const LIVE_SIZE: usize = 9;
 const LIVE_PHASE: Duration = Duration::from_millis(1500);
 const WINDOW: Duration = Duration::from_millis(500);
+/// Fitted to Simple's aborts under DU, as the number in the costs is to those of Complex.
+const SIMPLE_CLIENTS: usize = 300;
 const SLOW_LINK_SIZE: usize = 3;
 const SLOW_LINK_MBIT_PER_S: f64 = 50.0;
 
@@ -65,7 +67,7 @@ pub fn plan() -> Result<Vec<(String, Experiment)>, Error> {
             }
             Ok::<(), Error>(())
         };
-    add("simple", "simple", &ORACLES, &|_| {})?;
+    add("simple", "simple", &ORACLES, &|run| run.profile.clients = SIMPLE_CLIENTS)?;
     add("complex", "complex", &ORACLES, &|_| {})?;
     for percent in MISLABEL_PERCENTS {
         let series = format!("mislabel{percent}");
@@ -77,6 +79,7 @@ pub fn plan() -> Result<Vec<(String, Experiment)>, Error> {
         run.duration = LIVE_PHASE * run.scenario.phases.len() as u32;
     })?;
     add("slow", "simple", &ORACLES, &|run| {
+        run.profile.clients = SIMPLE_CLIENTS;
         run.profile.link_mbit_per_s = SLOW_LINK_MBIT_PER_S;
         run.duration = Duration::from_secs(4);
     })?;
