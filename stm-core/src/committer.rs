@@ -194,7 +194,7 @@ impl Committer {
                         self.adapter.as_deref(),
                         descriptor,
                         section,
-                        &mut self.copies.queue,
+                        (&mut self.copies.queue, &mut self.history.spares),
                         &mut self.staged,
                         digest,
                     )

@@ -11,6 +11,7 @@ use super::{MERGE, POP, PUSH, REMOVE, SET};
 use crate::adapter::{Adapter, Form, UNDECODABLE};
 use crate::engine::collection::{Collection, Kind, MAP_CONTENTS, MAP_LEN, QUEUE_HEAD, QUEUE_TAIL};
 use crate::engine::ordered::Draft;
+use crate::engine::ordered::spares::Spares;
 use crate::error::{DescriptorError, Malformed};
 use crate::hash::roll;
 use crate::id::{ObjectId, Space};
@@ -46,7 +47,7 @@ pub(crate) unsafe fn stage(
     adapter: Option<&Adapter>,
     descriptor: &[u8],
     section: &Section,
-    copies: &mut VecDeque<(Stored, usize)>,
+    (copies, spares): (&mut VecDeque<(Stored, usize)>, &mut Spares),
     staged: &mut Vec<Staged>,
     digest: u64,
 ) -> Result<u64, DescriptorError> {
@@ -63,6 +64,7 @@ pub(crate) unsafe fn stage(
         collection,
         input: Input(&descriptor[section.updates.clone()]),
         copies,
+        spares,
         last_digest: None,
         staged,
         digest: roll(digest, collection.name_digest),
@@ -84,6 +86,7 @@ struct Stager<'a> {
     input: Input<'a>,
     /// Empty, unless the updates are those of an exclusive run.
     copies: &'a mut VecDeque<(Stored, usize)>,
+    spares: &'a mut Spares,
     /// The digest of the value that was decoded last, if the decoder gave it.
     last_digest: Option<u64>,
     staged: &'a mut Vec<Staged>,
@@ -160,7 +163,7 @@ impl Stager<'_> {
                 new = Some(value.word());
                 draft.values.push(value);
             }
-            let old = draft.tree.set(&key, new);
+            let old = draft.tree.set(&key, new, self.spares);
             len = len + u64::from(new.is_some()) - u64::from(old.is_some());
             put_key(&mut draft.keys, &key);
             self.push(Space::Sparse, object, Next::Replaces(old))?;

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::collection::{Collection, MAP_CONTENTS};
 use super::log::Log;
+use super::ordered::spares::Spares;
 use super::ordered::written::Written;
 use super::ordered::{Draft, OldVersion, Version};
 use super::shard::OwnedShard;
@@ -28,6 +29,7 @@ pub(crate) struct History {
     shards: VecDeque<(Clock, OwnedShard)>,
     versions: VecDeque<(Clock, OldVersion)>,
     pub(crate) written: Written,
+    pub(crate) spares: Spares,
     old_bytes: u64,
 }
 
@@ -132,10 +134,12 @@ impl History {
 
     #[inline]
     fn free_version(&mut self, limit: Clock) -> bool {
-        let freed = self.versions.pop_front_if(|(clock, _)| *clock <= limit);
-        freed
-            .inspect(|(_, version)| self.old_bytes -= version.size_bytes)
-            .is_some()
+        let Some((_, version)) = self.versions.pop_front_if(|(clock, _)| *clock <= limit) else {
+            return false;
+        };
+        self.old_bytes -= version.size_bytes;
+        version.recycle(&mut self.spares);
+        true
     }
 
     #[inline]

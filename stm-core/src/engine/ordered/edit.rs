@@ -9,8 +9,9 @@ use smallvec::SmallVec;
 
 use super::Entry;
 use super::node::{Generation, Node};
-use super::rows::{Rows, packed};
+use super::rows::Rows;
 use super::span::Side;
+use super::spares::Spares;
 use super::tree::{Tree, free_since};
 use crate::value::key::{Key, trimmed};
 
@@ -43,15 +44,22 @@ impl Tree {
     /// Sets a key in the first version, before any other is made. Returns its old word.
     pub(crate) fn fill(&mut self, key: &Key, word: u64) -> Option<u64> {
         assert!(self.generation == Generation::default());
-        self.set(key, Some(word), &mut Nodes::new())
+        self.set(key, Some(word), &mut Nodes::new(), &mut Spares::none())
     }
 
     /// Nobody else may have seen the nodes of this generation.
-    fn set(&mut self, key: &Key, word: Option<u64>, replaced: &mut Nodes) -> Option<u64> {
+    fn set(
+        &mut self,
+        key: &Key,
+        word: Option<u64>,
+        replaced: &mut Nodes,
+        spares: &mut Spares,
+    ) -> Option<u64> {
         let generation = self.generation;
         let mut copier = Copier {
             generation,
             replaced,
+            spares,
         };
         // SAFETY: the root is alive and has this height, and each step gives the next live root.
         unsafe {
@@ -74,8 +82,8 @@ impl Tree {
 
 impl Edit {
     /// Sets or removes a key, and returns its old word.
-    pub(crate) fn set(&mut self, key: &Key, word: Option<u64>) -> Option<u64> {
-        self.tree.set(key, word, &mut self.replaced)
+    pub(crate) fn set(&mut self, key: &Key, word: Option<u64>, spares: &mut Spares) -> Option<u64> {
+        self.tree.set(key, word, &mut self.replaced, spares)
     }
 
     /// # Safety
@@ -105,12 +113,18 @@ impl Replaced {
             .map(|node| unsafe { node.size_bytes() } as u64)
             .sum()
     }
+
+    pub(super) fn recycle(&mut self, spares: &mut Spares) {
+        for node in self.0.drain(..) {
+            // SAFETY: `Edit::finish` was promised that nobody reads them any more.
+            spares.keep(unsafe { node.into_block() });
+        }
+    }
 }
 
 impl Drop for Replaced {
     fn drop(&mut self) {
-        // SAFETY: `Edit::finish` was promised that nobody reads them any more.
-        self.0.iter().for_each(|node| unsafe { node.free() });
+        self.recycle(&mut Spares::none());
     }
 }
 
@@ -118,6 +132,7 @@ impl Drop for Replaced {
 struct Copier<'a> {
     generation: Generation,
     replaced: &'a mut Nodes,
+    spares: &'a mut Spares,
 }
 
 impl Copier<'_> {
@@ -193,7 +208,7 @@ impl Copier<'_> {
         unsafe {
             if node.generation() != self.generation {
                 self.replaced.push(node);
-                node = Node::new(self.generation, node.rows().stride(), [node.rows().words()]);
+                node = self.spliced(node.rows(), 0..0, std::iter::empty());
             }
             node.set_word(row, word);
         }
@@ -216,7 +231,7 @@ impl Copier<'_> {
 
     /// A copy of `rows` with `entries` in the place of some.
     fn spliced<'e>(
-        &self,
+        &mut self,
         rows: Rows<'e>,
         place: Range<usize>,
         entries: impl Iterator<Item = Entry<'e>> + Clone,
@@ -228,26 +243,22 @@ impl Copier<'_> {
         {
             return self.pack(before.iter().chain(entries).chain(after.iter()));
         }
-        let middle = packed(rows.stride(), entries);
-        Node::new(
-            self.generation,
-            rows.stride(),
-            [before.words(), &middle, after.words()],
-        )
+        let kept = [before.words(), after.words()];
+        Node::new((self.generation, self.spares), rows.stride(), kept, entries)
     }
 
     /// A node that is as wide as the widest of `entries`.
-    fn pack<'e>(&self, entries: impl Iterator<Item = Entry<'e>> + Clone) -> Node {
+    fn pack<'e>(&mut self, entries: impl Iterator<Item = Entry<'e>> + Clone) -> Node {
         let widths = entries.clone().map(|(key, _)| trimmed(key).len());
         let stride = widths.fold(1, usize::max) + 1;
-        Node::new(self.generation, stride, [&packed(stride, entries)])
+        Node::new((self.generation, self.spares), stride, [&[]; 2], entries)
     }
 
     unsafe fn discard(&mut self, node: Node) {
         // SAFETY: nobody else has seen a node of this generation.
         unsafe {
             match node.generation() == self.generation {
-                true => node.free(),
+                true => self.spares.keep(node.into_block()),
                 false => self.replaced.push(node),
             }
         }

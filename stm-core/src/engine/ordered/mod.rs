@@ -14,6 +14,7 @@ pub(crate) mod indexer;
 mod node;
 mod rows;
 pub(crate) mod span;
+pub(crate) mod spares;
 pub(crate) mod tree;
 pub(crate) mod written;
 
@@ -21,6 +22,7 @@ use std::ptr;
 
 use crate::value::codec::Owned;
 use edit::{Edit, Replaced};
+use spares::Spares;
 use tree::Tree;
 use written::Later;
 
@@ -58,7 +60,7 @@ impl Version {
 /// A version that has been replaced. It is not a `Box`, because readers may still be using it.
 pub(crate) struct OldVersion {
     word: u64,
-    _nodes: Replaced,
+    nodes: Replaced,
     pub(crate) size_bytes: u64,
 }
 
@@ -69,8 +71,14 @@ impl OldVersion {
         Self {
             word,
             size_bytes: nodes.size_bytes(),
-            _nodes: nodes,
+            nodes,
         }
+    }
+
+    /// Like dropping it, but its nodes' memory is kept.
+    #[inline]
+    pub(crate) fn recycle(mut self, spares: &mut Spares) {
+        self.nodes.recycle(spares);
     }
 }
 

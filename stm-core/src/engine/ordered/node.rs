@@ -2,11 +2,13 @@
 
 use std::ptr;
 
+use super::Entry;
 use super::rows::Rows;
+use super::spares::{Spares, block_words};
 use crate::platform::prefetch_address;
 
 /// A node is split when its rows have more words than this, unless there are very few of them.
-/// With the header that is 1 KiB, up to which common allocators are at their fastest.
+/// With the header that is 1 KiB.
 const WORDS_MAX: usize = 126;
 const CAPACITY_MIN: usize = 8;
 const LINE_BYTES: usize = 64;
@@ -32,18 +34,30 @@ const HEADER_WORDS: usize = 2;
 pub(super) struct Node(pub(super) u64);
 
 impl Node {
-    /// Its rows have `stride` words each. They are the `parts`, one after another.
+    /// Its rows have `stride` words each, which must be wide enough for the `entries` that go
+    /// between the rows `before` and `after`.
     #[inline]
-    pub(super) fn new<const N: usize>(
-        generation: Generation,
+    pub(super) fn new<'e>(
+        (generation, spares): (Generation, &mut Spares),
         stride: usize,
-        parts: [&[u64]; N],
+        [before, after]: [&[u64]; 2],
+        entries: impl Iterator<Item = Entry<'e>> + Clone,
     ) -> Self {
-        let len: usize = parts.iter().map(|part| part.len()).sum();
-        let mut words = Vec::with_capacity(HEADER_WORDS + len);
-        words.extend([generation.0, (len as u64) << 32 | stride as u64]);
-        parts.iter().for_each(|part| words.extend_from_slice(part));
-        Self(Box::into_raw(words.into_boxed_slice()).expose_provenance() as u64)
+        let middle_len = stride * entries.clone().count();
+        let len = before.len() + middle_len + after.len();
+        let mut block = spares.take(HEADER_WORDS + len);
+        let (header, rows) = block.split_at_mut(HEADER_WORDS);
+        header.copy_from_slice(&[generation.0, (len as u64) << 32 | stride as u64]);
+        let (first, rest) = rows[..len].split_at_mut(before.len());
+        let (middle, last) = rest.split_at_mut(middle_len);
+        first.copy_from_slice(before);
+        for (row, (key, word)) in middle.chunks_exact_mut(stride).zip(entries) {
+            let mut limbs = key.iter().copied();
+            row.fill_with(|| limbs.next().unwrap_or(0));
+            row[stride - 1] = word;
+        }
+        last.copy_from_slice(after);
+        Self(Box::into_raw(block).expose_provenance() as u64)
     }
 
     #[inline(always)]
@@ -73,7 +87,7 @@ impl Node {
     #[inline]
     pub(super) unsafe fn size_bytes(self) -> usize {
         // SAFETY: the same contract.
-        size_of::<u64>() * (HEADER_WORDS + unsafe { self.rows() }.words().len())
+        size_of::<u64>() * block_words(HEADER_WORDS + unsafe { self.rows() }.words().len())
     }
 
     /// # Safety
@@ -92,14 +106,11 @@ impl Node {
     /// # Safety
     /// Nobody uses it afterwards.
     #[inline]
-    pub(super) unsafe fn free(self) {
+    pub(super) unsafe fn into_block(self) -> Box<[u64]> {
         // SAFETY: this is the box that `new` made.
         unsafe {
             let len = self.size_bytes() / size_of::<u64>();
-            drop(Box::from_raw(ptr::slice_from_raw_parts_mut(
-                self.header(),
-                len,
-            )));
+            Box::from_raw(ptr::slice_from_raw_parts_mut(self.header(), len))
         }
     }
 

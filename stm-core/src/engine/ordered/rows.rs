@@ -5,8 +5,6 @@
 
 #![deny(unsafe_code)]
 
-use smallvec::SmallVec;
-
 use super::Entry;
 use super::span::{Cut, Side, Span};
 use crate::value::key::compare;
@@ -17,20 +15,6 @@ pub(super) struct Rows<'t> {
     words: &'t [u64],
     /// The words in a row: two or more.
     stride: usize,
-}
-
-/// `entries` as rows of `stride` words, which must be wide enough.
-#[inline]
-pub(super) fn packed<'e>(
-    stride: usize,
-    entries: impl Iterator<Item = Entry<'e>>,
-) -> SmallVec<[u64; 128]> {
-    let mut words = SmallVec::new();
-    for (key, word) in entries {
-        words.extend((0..stride - 1).map(|limb| key.get(limb).copied().unwrap_or(0)));
-        words.push(word);
-    }
-    words
 }
 
 impl<'t> Rows<'t> {

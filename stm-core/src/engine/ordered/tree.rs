@@ -12,6 +12,7 @@
 use super::node::{Generation, Node};
 use super::rows::Rows;
 use super::span::{Side, Span};
+use super::spares::Spares;
 use crate::value::key::Key;
 
 const LEAVES_AHEAD_MAX: usize = 3;
@@ -37,7 +38,12 @@ impl Default for Tree {
     fn default() -> Self {
         let generation = Generation::default();
         Self {
-            root: Node::new(generation, Rows::NONE.stride(), []),
+            root: Node::new(
+                (generation, &mut Spares::none()),
+                Rows::NONE.stride(),
+                [&[]; 2],
+                std::iter::empty(),
+            ),
             height: 0,
             generation,
         }
@@ -138,7 +144,7 @@ pub(super) unsafe fn free_since(node: Node, height: u32, generation: Generation)
         for (_, child) in node.rows().iter().take_while(|_| height > 0) {
             free_since(Node(child), height - 1, generation);
         }
-        node.free();
+        drop(node.into_block());
     }
 }
 
