@@ -101,6 +101,16 @@ impl Iterator for Keys {
     fn size_hint(&self) -> (usize, Option<usize>) {
         (self.left, Some(self.left))
     }
+
+    /// Works on a copy, so that its state stays in registers as that of a plain loop does.
+    #[inline(always)]
+    fn fold<B, F: FnMut(B, usize) -> B>(self, mut folded: B, mut step: F) -> B {
+        let rng = Rng::with_seed(self.rng.get_seed());
+        for key in (Keys { rng, ..self }) {
+            folded = step(folded, key);
+        }
+        folded
+    }
 }
 
 /// Draws requests by the weights of a scenario's classes.

@@ -82,12 +82,15 @@ impl<'r, T: Value, I: Iterator<Item = usize>> Iterator for Gather<'r, T, I> {
         let (reader, mut ring, mut read) = (self.reader, self.ring, self.read);
         let held = self.fetched - read;
         if let Some(indexes) = self.indexes {
-            for later in indexes {
-                reader.prefetch(later);
-                let index = std::mem::replace(&mut ring[read % AHEAD], later);
-                read += 1;
-                folded = step(folded, reader.element(index));
-            }
+            (folded, read) = indexes.fold(
+                (folded, read),
+                #[inline(always)]
+                |(folded, read), later| {
+                    reader.prefetch(later);
+                    let index = std::mem::replace(&mut ring[read % AHEAD], later);
+                    (step(folded, reader.element(index)), read + 1)
+                },
+            );
         }
         for number in read..read + held {
             folded = step(folded, reader.element(ring[number % AHEAD]));
