@@ -64,6 +64,7 @@ pub struct Applier<S> {
     /// Whether it has yet to finish the batch that its predecessor was abandoned in.
     is_taking_over: bool,
     scratch: Scratch,
+    output: Output,
     stopwatch: Stopwatch,
     #[cfg(feature = "testing")]
     watch: Option<Watch>,
@@ -78,6 +79,7 @@ impl<S> Applier<S> {
             number,
             is_taking_over: number > 0,
             scratch: Scratch::default(),
+            output: Output::default(),
             stopwatch: Stopwatch::default(),
             #[cfg(feature = "testing")]
             watch: None,
@@ -201,19 +203,20 @@ impl<S> Applier<S> {
             unix_micros: call.invocation.unix_micros,
             time: self.shared.pipeline.program.time,
         };
-        let (program, mut output) = (&self.shared.pipeline.program, Output::default());
+        let (program, output) = (&self.shared.pipeline.program, &mut self.output);
         let mut run = store.begin(&mut self.scratch, inputs.run);
         let end = MutexGuard::unlocked(delivery, || {
             self.stopwatch.pace(Step::Execute);
             let irrevocable = call.is_irrevocable.then_some(replayed);
             execute_request(&mut run, irrevocable, inputs, |access| {
-                call.run(program, access, &mut output)
+                call.run(program, access, output)
             })
         });
         let goes_on = delivery.abandoned_runs == self.number && !delivery.has_stopped();
         if goes_on {
             delivery.end_request(call, (run, end, output), &mut self.stopwatch);
         }
+        output.clear();
         goes_on
     }
 }

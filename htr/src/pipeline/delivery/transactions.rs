@@ -23,8 +23,10 @@ use crate::panic::catch_panic;
 use crate::pipeline::algorithm::{commit_request, deliver_descriptor};
 use crate::pipeline::environment::Step;
 use crate::request::compatibility::{Change, Code, Compatibility};
-use crate::request::end::{End, RunResult, Sink};
+use crate::request::end::{End, RunResult, Sink, discard};
 use crate::request::program::{OldCode, Program};
+
+const OUTPUT_BYTES_KEPT: usize = 64 << 10;
 
 /// An SM request with all that it needs in order to run while the applier's state is unlocked.
 pub(super) struct Call<'m, S> {
@@ -48,6 +50,16 @@ enum Chosen<S> {
 pub(super) struct Output {
     typed: Option<Box<dyn Any + Send>>,
     encoded: Vec<u8>,
+}
+
+impl Output {
+    /// Keeps a small buffer for the next result.
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        discard(self.typed.take());
+        self.encoded.clear();
+        self.encoded.shrink_to(OUTPUT_BYTES_KEPT);
+    }
 }
 
 impl<S> Chosen<S> {
@@ -209,7 +221,7 @@ impl<S> Delivery<S> {
                 None => self.become_stuck(name, "removes a timer that this program cannot read"),
             }
         }
-        self.conclude(invocation, end, Output::default());
+        self.conclude(invocation, end, &mut Output::default());
     }
 
     /// The code that the request was written for, and whether it is irrevocable. Without it the
@@ -282,7 +294,7 @@ impl<S> Delivery<S> {
     pub(super) fn end_request(
         &mut self,
         call: &Call<'_, S>,
-        (mut run, end, output): (Run<'_>, End, Output),
+        (mut run, end, output): (Run<'_>, End, &mut Output),
         stopwatch: &mut Stopwatch,
     ) {
         let stall = self.stall.take().expect("a request was running");
@@ -334,20 +346,23 @@ impl<S> Delivery<S> {
     }
 
     #[inline]
-    fn conclude(&mut self, invocation: &Invocation<'_>, end: End, output: Output) {
+    fn conclude(&mut self, invocation: &Invocation<'_>, end: End, output: &mut Output) {
         let (Some(verdict), index) = (end.verdict(), self.position.index) else {
             return;
         };
         if let Some((ticket, _)) = invocation.session {
-            let answer = verdict.map(|()| output.encoded.into()).map_err(Box::new);
+            let answer = verdict
+                .map(|()| Encoded::from_slice(&output.encoded))
+                .map_err(Box::new);
             if self.completions.own(index).is_some() {
                 self.completions.answer(index, answer.clone());
             }
             return self.machine.sessions.record(ticket, answer);
         }
-        match (self.completions.own(index), output.typed) {
-            (Some(run), Some(result)) => run.request.body.keep(RunResult::Typed(result)),
-            (_, unwanted) => crate::request::end::discard(unwanted),
+        if let Some(run) = self.completions.own(index)
+            && let Some(result) = output.typed.take()
+        {
+            run.request.body.keep(RunResult::Typed(result));
         }
         self.completions.complete(index, Next::Finish(verdict));
     }
