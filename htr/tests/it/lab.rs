@@ -230,6 +230,12 @@ impl<S: Send + Sync + 'static> Site<S> {
         true
     }
 
+    pub fn backup(&self) -> Vec<u8> {
+        let mut file = Vec::new();
+        sans_io::backup(&self.applier.lock().0, &mut file).unwrap();
+        file
+    }
+
     /// Has `pace` called at each step of the applier.
     pub fn pace(&self, pace: impl FnMut(Step<'_>) + Send + 'static) {
         self.applier.lock().0.pace(pace);

@@ -492,3 +492,12 @@ fn updates_past_the_end_of_a_shorter_array_stop_the_replica() {
     let failure = short.replica.failure();
     assert!(matches!(failure, Some(Failure::UnfitUpdates(text)) if text.contains("words")));
 }
+
+#[test]
+fn a_backup_of_a_replica_that_has_applied_nothing_has_its_catalogue() {
+    let site = Site::new(&Arc::default(), 0, in_mode(v3::service(), Mode::Du));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, site.backup()).unwrap();
+    // A backup of the first release has none, so it cannot be dumped.
+    htr::admin::dump(file.path(), Some("accounts"), Vec::new()).unwrap();
+}

@@ -142,11 +142,15 @@ impl<S> Machine<S> {
         self.enter(InForce::first(catalogue, false))
     }
 
+    fn own_catalogue(&self) -> Catalogue {
+        self.pipeline.program.catalogue(self.own.layout().clone())
+    }
+
     /// Data of the first release has no catalogue, so it is taken to be this program's.
     pub(super) fn assume_first_release(&mut self) -> Result<(), Failure> {
         let given = self.first_release.as_ref().map(|it| &it.catalogue);
-        let catalogue = (self.file.assumed().or(given).cloned())
-            .unwrap_or_else(|| self.pipeline.program.catalogue(self.own.layout().clone()));
+        let catalogue =
+            (self.file.assumed().or(given).cloned()).unwrap_or_else(|| self.own_catalogue());
         if !catalogue.has_first_versions_only() {
             return Err(Failure::Incompatible(MAY_BE_OLDER.to_owned()));
         }
@@ -222,11 +226,14 @@ impl<S> Machine<S> {
 
     /// With `in_old_format`, a replica of the first release can read the result.
     pub(super) fn capture(&self, in_old_format: bool) -> Capture {
-        let in_force = self.catalogue.as_ref().filter(|_| !in_old_format);
+        // With nothing applied it holds this program's first contents. Without a catalogue they
+        // would pass for data of the first release.
+        let own = || InForce::first(self.own_catalogue(), false);
+        let in_force = || self.in_force().cloned().unwrap_or_else(own);
         let tables = Tables {
             sessions: self.sessions.clone(),
             comparisons: self.comparisons.progress,
-            in_force: in_force.map(|(it, _)| InForce::clone(it)),
+            in_force: (!in_old_format).then(in_force),
         };
         Capture {
             tables,
