@@ -86,6 +86,17 @@ fn a_starved_leader_is_replaced_and_a_starved_follower_changes_nothing() {
 }
 
 #[test]
+fn a_replica_does_not_catch_up_from_a_starved_peer() {
+    let mut cluster = cluster(5, Durability::Memory, tiny());
+    cluster.load(seconds(1), |_| {});
+    starve(&mut cluster, &[1], seconds(1));
+    cluster.network.latency = millis(1);
+    cluster.start(4);
+    starve(&mut cluster, &[1], seconds(3));
+    assert_eq!(cluster.get(4).app.restores, 1);
+}
+
+#[test]
 fn without_a_margin_a_slow_leader_stays() {
     let mut cluster = cluster(3, Durability::Disk, tolerant());
     starve(&mut cluster, &[0], seconds(5));

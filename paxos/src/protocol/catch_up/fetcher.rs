@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use crate::disk::Job;
 use crate::protocol::context::{Context, RarePath};
+use crate::protocol::health::slow_above;
 use crate::protocol::log::Log;
 use crate::protocol::message::{Chunk, Fetch, Message, Resume};
 use crate::protocol::peers::{Peers, Route};
@@ -18,6 +19,9 @@ use crate::types::{ReplicaId, Slot};
 #[derive(Debug, Default)]
 pub struct Fetcher {
     source: Option<ReplicaId>,
+    /// A transfer can itself make its source look slow. So until the replica needs none, it leaves
+    /// only one source for that reason, and none after a quarter of a snapshot has arrived.
+    bears_slow_source: bool,
     /// The source has sent nothing, perhaps because its application can take no snapshot now.
     tries_another: bool,
     request: u64,
@@ -40,7 +44,7 @@ struct Download {
 
 impl Fetcher {
     pub fn choose_source(
-        &self,
+        &mut self,
         cx: &Context,
         peers: &Peers,
         route: Option<Route>,
@@ -51,19 +55,27 @@ impl Fetcher {
             let next = ahead().find(|id| Some(*id) > self.source);
             return next.or_else(|| ahead().next()).or(self.source);
         }
+        let delay = |id| peers.round_trips(cx, id)?.typical();
+        let allowed = ahead().filter_map(delay).min().map(|it| slow_above(cx, it));
+        let is_prompt = |id: &ReplicaId| delay(*id) <= allowed;
+        let prompt = || ahead().filter(is_prompt);
         // The present source comes first, since it has kept the log behind its snapshot for us.
+        let present = ahead().find(|id| Some(*id) == self.source);
+        if present.is_some_and(|id| self.bears_slow_source || is_prompt(&id)) {
+            return present;
+        }
+        self.bears_slow_source |= present.is_some();
         // Then a follower, since the leader has the most to send.
-        ahead()
-            .find(|id| Some(*id) == self.source)
-            .or_else(|| route.and_then(|route| ahead().find(|id| *id != route.ballot.leader)))
+        (route.and_then(|route| prompt().find(|id| *id != route.ballot.leader)))
             .or(route.map(|route| route.via))
-            .or_else(|| ahead().next())
+            .or_else(|| prompt().next())
     }
 
     /// Turns to `source`, and asks it for more if there is room for the answer.
     pub fn flush(&mut self, cx: &mut Context, log: &Log, source: Option<ReplicaId>, is_full: bool) {
         self.tries_another = false;
         self.downloads *= u64::from(source.is_some());
+        self.bears_slow_source &= source.is_some();
         let overtaken = self.download.is_some_and(|it| it.slot <= log.decided());
         if let Some(former) = self.source.filter(|id| Some(*id) != source) {
             let request = self.request;
@@ -146,6 +158,7 @@ impl Fetcher {
         download.at.offset = end;
         self.download = Some(download);
         self.installing = end == len_bytes;
+        self.bears_slow_source |= end >= len_bytes / 4;
         self.unwritten_bytes += chunk.len();
         cx.journal.push(Job::WriteChunk {
             slot,

@@ -7,13 +7,11 @@
 use std::time::Duration;
 
 use crate::protocol::context::{Context, RarePath, Tick};
-use crate::protocol::health::{Health, RoundTrips};
+use crate::protocol::health::{Health, RoundTrips, SLOW_FACTOR, slow_above};
 use crate::protocol::membership::Membership;
 use crate::protocol::peers::Peers;
 use crate::types::{Ballot, ReplicaId, Slot};
 
-/// A leader is slow if its round trips take this many times those of a follower, plus the margin.
-const SLOW_FACTOR: u32 = 4;
 /// In `laggard_timeout`s: how soon a successor must be slow too for the load to be blamed, and for
 /// how long leaders are then left alone after the first change.
 const FUTILE_WITHIN: u64 = 2;
@@ -62,8 +60,7 @@ impl LeaderWatch {
             .filter(is_overdue)
             .or(round_trips.typical());
         let stall = is_overloaded(leader).then(|| timing.span(timing.stall_ticks));
-        let allowed = (own + health.own_wait(cx)).saturating_mul(SLOW_FACTOR);
-        let allowed = allowed.saturating_add(cx.settings().slow_leader_margin);
+        let allowed = slow_above(cx, own + health.own_wait(cx));
         let delay = theirs.unwrap_or_default() + stall.unwrap_or_default();
         (!health.is_overloaded() && delay > allowed).then_some(delay)
     }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use delay::Delay;
-pub use round_trips::RoundTrips;
+pub use round_trips::{RoundTrips, SLOW_FACTOR, slow_above};
 
 use super::context::{Context, Tick};
 use super::message::{Term, Vitals, Watermark, Witnessed};

@@ -20,6 +20,13 @@ pub struct RoundTrips {
     unanswered: VecDeque<Tick>,
 }
 
+pub const SLOW_FACTOR: u32 = 4;
+
+/// The round trip above which a peer is slow, beside one that takes `usual`.
+pub fn slow_above(cx: &Context, usual: Duration) -> Duration {
+    (usual.saturating_mul(SLOW_FACTOR)).saturating_add(cx.settings().slow_leader_margin)
+}
+
 impl RoundTrips {
     pub fn on_probe(&mut self, cx: &Context) {
         if self.unanswered.len() < SAMPLES_KEPT {
