@@ -11,6 +11,10 @@ use super::tally::Tally;
 
 /// A rare class keeps this many runs, however old.
 const RUNS_KEPT_MIN: f64 = 24.0;
+/// In SM mode DU runs are few. If they faded as fast as the others, a class whose every run aborts
+/// would seem to need only two or three. So this many fade so many times more slowly.
+const DU_RUNS_KEPT_MIN: f64 = 24.0;
+const DU_RUNS_SLOWER: f64 = 16.0;
 /// How far one tick moves the log-odds of SM mode, at most.
 const STEP: f64 = 0.75;
 /// The share of a class's cost that is spent on trying the dearer mode.
@@ -19,8 +23,10 @@ const EXPLORATION_MIN: f64 = 1e-4;
 const EXPLORATION_MAX: f64 = 0.05;
 /// The most aborts after which a request goes to SM mode.
 pub(super) const ABORTS_MAX: u32 = 128;
-/// A request that has been aborting for this long needs fewer aborts for that, to bound its latency.
-pub(super) const PATIENCE: Duration = Duration::from_millis(50);
+/// A request that has been aborting for this long goes to SM mode, which bounds its latency.
+const PATIENCE_MIN: Duration = Duration::from_millis(50);
+/// But not before so many times the length of its SM run, or slow requests would swamp the applier.
+const PATIENCE_SM_RUNS: f64 = 1000.0;
 /// A time counts for at most this many times what is usual in its class.
 const CLIP_FACTOR: f64 = 16.0;
 
@@ -31,8 +37,8 @@ pub(super) struct Plan {
     pub(super) sm_share: f64,
     /// Aborts after which a request goes to SM mode.
     pub(super) aborts_max: u32,
-    /// The same for a request that has been aborting for [`PATIENCE`].
-    pub(super) late_aborts_max: u32,
+    /// So does one that has aborted twice or more, and has been doing so for this long.
+    pub(super) patience: Duration,
     pub(super) clip_ns: f64,
 }
 
@@ -40,7 +46,7 @@ impl Plan {
     pub(super) const FIRST: Plan = Plan {
         sm_share: 0.001,
         aborts_max: 32,
-        late_aborts_max: 2,
+        patience: PATIENCE_MIN,
         clip_ns: f64::INFINITY,
     };
 }
@@ -101,13 +107,16 @@ impl ClassState {
     /// Takes in the runs since the last tick, and keeps the share `kept` of older ones.
     pub(super) fn learn(&mut self, fresh: &Tally, kept: f64, model: &CostModel) {
         self.contention_ended = self.contention.learn(fresh);
-        self.recent.scale(kept);
+        self.recent.scale(kept, kept);
         self.recent.add(fresh);
         if fresh.runs() == 0.0 {
             return;
         }
         let room = (RUNS_KEPT_MIN - fresh.runs()) / self.tally.runs().max(1.0);
-        self.tally.scale(kept.max(room.min(1.0)));
+        let kept_runs = kept.max(room.min(1.0));
+        let du_room = (DU_RUNS_KEPT_MIN - fresh.du().runs) / self.tally.du().runs.max(1.0);
+        let kept_du_runs = kept_runs.max(du_room.min(kept.powf(1.0 / DU_RUNS_SLOWER)));
+        self.tally.scale(kept_runs, kept_du_runs);
         self.tally.add(fresh);
 
         let own_ns = self.recent.sm.execution + self.recent.sm.commit;
@@ -156,11 +165,11 @@ impl ClassState {
             Strategy::Only(Mode::Du) => (costs.share_for(Mode::Du), ABORTS_MAX),
             Strategy::Only(Mode::Sm) => (costs.share_for(Mode::Sm), 1),
         };
+        let patience_ns = PATIENCE_SM_RUNS * costs.estimate.sm.applier_ns;
         Plan {
             sm_share,
             aborts_max,
-            // Its aborts must still have cost an SM run, or a busy cluster would give up on slow classes.
-            late_aborts_max: ((costs.sm / costs.du_run) as u32).max(2).min(aborts_max),
+            patience: Duration::from_nanos(patience_ns as u64).max(PATIENCE_MIN),
             clip_ns: CLIP_FACTOR * costs.estimate.work_ns.max(100.0),
         }
     }

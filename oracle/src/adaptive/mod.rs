@@ -56,7 +56,7 @@ pub struct Adaptive {
 struct SharedPlan {
     sm_probability: AtomicU32,
     aborts_max: AtomicU32,
-    late_aborts_max: AtomicU32,
+    patience_ns: AtomicU64,
     clip_ns_bits: AtomicU64,
 }
 
@@ -65,7 +65,8 @@ impl SharedPlan {
         self.sm_probability
             .store(Probability::new(plan.sm_share).0, Relaxed);
         self.aborts_max.store(plan.aborts_max, Relaxed);
-        self.late_aborts_max.store(plan.late_aborts_max, Relaxed);
+        self.patience_ns
+            .store(plan.patience.as_nanos() as u64, Relaxed);
         self.clip_ns_bits.store(plan.clip_ns.to_bits(), Relaxed);
     }
 }
@@ -150,8 +151,8 @@ impl Oracle for Adaptive {
         };
         let sm = match question.aborts {
             0 => Probability(plan.sm_probability.load(Relaxed)).hits(question.random),
-            aborts if question.aborting_for >= class::PATIENCE => {
-                aborts >= plan.late_aborts_max.load(Relaxed)
+            2.. if question.aborting_for.as_nanos() >= plan.patience_ns.load(Relaxed).into() => {
+                true
             }
             aborts => aborts >= plan.aborts_max.load(Relaxed),
         };

@@ -69,11 +69,11 @@ impl Tally {
         self.du_aborted_after.add(&other.du_aborted_after);
     }
 
-    pub(super) fn scale(&mut self, factor: f64) {
-        self.sm.scale(factor);
-        self.du_finished.scale(factor);
-        self.du_aborted_before.scale(factor);
-        self.du_aborted_after.scale(factor);
+    pub(super) fn scale(&mut self, sm_factor: f64, du_factor: f64) {
+        self.sm.scale(sm_factor);
+        self.du_finished.scale(du_factor);
+        self.du_aborted_before.scale(du_factor);
+        self.du_aborted_after.scale(du_factor);
     }
 
     /// All DU runs together.

@@ -122,13 +122,49 @@ fn a_slow_class_leaves_sm_mode_although_its_own_queue_causes_conflicts() {
 
 #[test]
 fn a_request_that_has_aborted_for_long_goes_to_sm_mode() {
-    let model = settled(&Policy::Adaptive, LIGHT, &[SLOW]);
-    let mode_after = |millis| {
-        let mut question = htr::Question::new(Class::new(0));
-        (question.aborts, question.aborting_for) = (7, Duration::from_millis(millis));
-        model.oracles[0].query(&question)
+    let modes_after = |sleep_ns, millis: [u64; 2]| {
+        let model = settled(&Policy::Adaptive, LIGHT, &[Work { sleep_ns, ..SLOW }]);
+        millis.map(|millis| {
+            let mut question = htr::Question::new(Class::new(0));
+            (question.aborts, question.aborting_for) = (2, Duration::from_millis(millis));
+            model.oracles[0].query(&question)
+        })
     };
-    assert_eq!([49, 50].map(mode_after), [Mode::Du, Mode::Sm]);
+    assert_eq!(modes_after(30_000, [49, 50]), [Mode::Du, Mode::Sm]);
+    assert_eq!(modes_after(150_000, [140, 160]), [Mode::Du, Mode::Sm]);
+}
+
+#[test]
+fn slow_requests_that_lose_patience_do_not_swamp_the_applier() {
+    let hardware = Hardware {
+        replicas: 9,
+        workers: 8,
+        clients: 64,
+        ..Hardware::SMALL
+    };
+    let work = Work {
+        reads: 2,
+        updates: 1,
+        range: 10,
+        sleep_ns: MS,
+        ..HOT
+    };
+    let ratio = ratio(hardware, &[work]);
+    assert!(ratio >= 0.9, "{ratio}");
+}
+
+#[test]
+fn a_class_whose_few_du_runs_all_abort_is_priced_as_such() {
+    let hardware = Hardware {
+        trip_ns: 50 * MS,
+        clients: 16,
+        ..Hardware::SMALL
+    };
+    let mut model = settled(&Policy::Adaptive, hardware, &[Work { range: 10, ..HOT }]);
+    model.run_for(5000 * MS);
+    let reason = reason(&model, 0, Mode::Sm);
+    let runs = reason.split("DU takes ").nth(1).unwrap().split(' ').next();
+    assert!(runs.unwrap().parse::<f64>().unwrap() > 10.0, "{reason}");
 }
 
 #[test]
