@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::coverage::Path;
 use super::event::{MachineId, Task};
-use super::machine::machines_of;
+use super::machine::{MemberState, machines_of};
 use super::workload::RequestId;
 use super::world::World;
 use crate::random::RngExt;
@@ -74,6 +74,10 @@ impl World {
         let is_late = self.queue.now() - Time::ZERO > self.plan.fault_phase + CATCH_UP_MAX;
         let lags = (self.machines[id].status()).is_some_and(|it| it.decided < held.slot);
         if is_late && lags {
+            // It is listed, so it counts towards the members although it has never voted.
+            if self.machines[id].state == MemberState::Joining {
+                self.machines[id].state = MemberState::Member;
+            }
             self.backup = None;
             self.wipe(id, Duration::ZERO);
         }

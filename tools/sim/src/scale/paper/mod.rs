@@ -67,7 +67,9 @@ pub fn plan() -> Result<Vec<(String, Experiment)>, Error> {
             }
             Ok::<(), Error>(())
         };
-    add("simple", "simple", &ORACLES, &|run| run.profile.clients = SIMPLE_CLIENTS)?;
+    add("simple", "simple", &ORACLES, &|run| {
+        run.profile.clients = SIMPLE_CLIENTS
+    })?;
     add("complex", "complex", &ORACLES, &|_| {})?;
     for percent in MISLABEL_PERCENTS {
         let series = format!("mislabel{percent}");
