@@ -90,10 +90,10 @@ fn a_replica_does_not_catch_up_from_a_starved_peer() {
     let mut cluster = cluster(5, Durability::Memory, tiny());
     cluster.load(seconds(1), |_| {});
     starve(&mut cluster, &[1], seconds(1));
-    cluster.network.latency = millis(1);
     cluster.start(4);
-    starve(&mut cluster, &[1], seconds(3));
+    starve(&mut cluster, &[1], seconds(2));
     assert_eq!(cluster.get(4).app.restores, 1);
+    assert_eq!(cluster.get(1).app.snapshots, 0);
 }
 
 #[test]
