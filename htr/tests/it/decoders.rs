@@ -48,3 +48,13 @@ fn spoilt_snapshots_and_backups_do_no_harm() {
 fn spoilt_descriptors_do_no_harm() {
     run("descriptors");
 }
+
+#[test]
+fn spoilt_catalogues_shapes_and_local_files_do_no_harm() {
+    run("programs");
+}
+
+#[test]
+fn spoilt_bytes_do_no_harm_to_the_sans_io_paxos() {
+    run("sans_io");
+}

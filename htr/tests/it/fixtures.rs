@@ -1,7 +1,6 @@
 //! A data folder and a backup from each released version, which every later one must read.
 //!
-//! Never write a released version's files again. To add those of a new version, run
-//! `cargo test --workspace --test it -- --ignored write_the_fixtures`.
+//! Never write a released version's files again. The ignored tests write those of a new version.
 
 use std::fs;
 use std::net::TcpListener;
@@ -17,7 +16,8 @@ use htr_paxos::testbed::hex;
 use serde::Serialize;
 
 use crate::depot::{self, Always, Depot, Receive, Ship, Stamp};
-use crate::shop::{PATIENCE, eventually, patient};
+use crate::library::{self, First, Lend, Library, Second, Shelve, Third, Year, Years};
+use crate::shop::{PATIENCE, crash, eventually, patient};
 
 fn fixtures(version: &str) -> PathBuf {
     let all = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
@@ -45,6 +45,22 @@ fn start(config: Config) -> Replica<Depot> {
     replica
 }
 
+fn start_library<Y: Year>(config: Config, mode: Mode) -> Replica<Library<Y>> {
+    let replica = library::builder(mode)
+        .start(config)
+        .unwrap()
+        .with(patient());
+    replica.sync().unwrap();
+    replica
+}
+
+fn copy_files(from: &Path, to: &Path) {
+    for file in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        // Not `fs::copy`, which would keep a read-only mode.
+        fs::write(to.join(file.file_name()), fs::read(file.path()).unwrap()).unwrap();
+    }
+}
+
 /// Makes one call as a client would, and returns the bytes of its answer.
 fn call(replica: &Replica<Depot>, call: &impl Serialize) -> Vec<u8> {
     let (connection, (sender, receiver)) = (sans_io::connection(replica), mpsc::channel());
@@ -58,14 +74,7 @@ fn call(replica: &Replica<Depot>, call: &impl Serialize) -> Vec<u8> {
 #[test]
 fn the_data_folder_of_0_1_0_gives_its_contents_members_and_sessions() {
     let (stored, copy) = (fixtures("0.1.0"), tempfile::tempdir().unwrap());
-    for file in fs::read_dir(stored.join("data"))
-        .unwrap()
-        .map(Result::unwrap)
-    {
-        // Not `fs::copy`, which would keep a read-only mode.
-        let bytes = fs::read(file.path()).unwrap();
-        fs::write(copy.path().join(file.file_name()), bytes).unwrap();
-    }
+    copy_files(&stored.join("data"), copy.path());
     let found = admin::inspect(copy.path()).unwrap();
     assert_eq!(found.owner, Some(Identity::new("depot", ReplicaId(1))));
     assert_eq!(found.damage, None);
@@ -108,6 +117,43 @@ fn the_backup_of_0_1_0_founds_a_cluster_with_its_contents() {
     assert_eq!(replica.execute(Ship), Ok(3));
 }
 
+/// Checks the stored contents, and that a later program can still migrate them.
+fn check_library(folder: &Path) {
+    let replica = start_library::<Second>(alone().1.data_dir(folder), Mode::Sm);
+    let contents = fs::read_to_string(fixtures("snapshot-2").join("contents.txt")).unwrap();
+    assert_eq!(library::contents(&replica), contents);
+    replica.execute(Shelve("Zola".into(), 1885)).unwrap();
+    drop(replica);
+    let migrated = start_library::<Third>(alone().1.data_dir(folder), Mode::Du);
+    let years = [11_815, 11_817, 11_851, 11_924, 11_885];
+    assert_eq!(migrated.execute(Years), Ok(years.to_vec()));
+}
+
+#[test]
+fn a_data_folder_with_a_snapshot_of_format_2_gives_its_contents() {
+    let copy = tempfile::tempdir().unwrap();
+    copy_files(&fixtures("snapshot-2").join("data"), copy.path());
+    let found = admin::inspect(copy.path()).unwrap();
+    assert!(found.snapshot.unwrap().slot < *found.slots.unwrap().end());
+    // Only the stored catalogue can refuse it this early.
+    assert!(
+        depot::builder(Mode::Du)
+            .start(alone().1.data_dir(copy.path()))
+            .is_err()
+    );
+    check_library(copy.path());
+}
+
+#[test]
+fn a_backup_with_a_snapshot_of_format_2_founds_a_cluster_with_its_contents() {
+    let (backup, folder) = (
+        fixtures("snapshot-2").join("library.backup"),
+        tempfile::tempdir().unwrap(),
+    );
+    admin::restore(backup, &alone().0, ReplicaId(1), folder.path()).unwrap();
+    check_library(folder.path());
+}
+
 /// Opens a session, in which a request commits and the same request then rolls back.
 fn visit(replica: &Replica<Depot>, number: u8) -> [u8; 8] {
     let session: [u8; 8] = *call(replica, &3_u8).first_chunk().unwrap();
@@ -123,7 +169,7 @@ fn visit(replica: &Replica<Depot>, number: u8) -> [u8; 8] {
 
 #[test]
 #[ignore = "it writes into the source tree"]
-fn write_the_fixtures() {
+fn write_the_fixtures_of_the_depot() {
     // Small sizes give several segments and blocks in a few kilobytes.
     let mut layout = Layout::default();
     (layout.segment_bytes, layout.growth_bytes) = (2000, 64);
@@ -182,4 +228,41 @@ fn write_the_fixtures() {
     for (name, bytes) in disk.files() {
         fs::write(out.join("data").join(name), bytes).unwrap();
     }
+}
+
+/// The snapshot is from after a switch, and the log behind it has runs of both modes.
+#[test]
+#[ignore = "it writes into the source tree"]
+fn write_the_fixtures_of_the_library() {
+    let (out, folder) = (fixtures("snapshot-2"), tempfile::tempdir().unwrap());
+    fs::create_dir(&out).expect("this format has no fixtures yet");
+    let (member, listener) = listen(1);
+    let cluster = Cluster::new("depot", [member]).unwrap();
+    let config = || {
+        let config = Config::new(cluster.clone(), ReplicaId(1)).data_dir(folder.path());
+        config.listener(listener.try_clone().unwrap())
+    };
+    let first = start_library::<First>(config(), Mode::Du);
+    for year in [1815, 1817] {
+        first.execute(Shelve("Austen".into(), year)).unwrap();
+    }
+    // The timers are not due for a century.
+    first.execute(Lend(u32::MAX)).unwrap();
+    drop(first);
+
+    let (second, operator) = (
+        start_library::<Second>(config(), Mode::Du),
+        Admin::new(cluster.clone()),
+    );
+    eventually("the switch", || operator.schema().unwrap().switches == 1);
+    operator.snapshot().unwrap();
+    second.execute(Shelve("Melville".into(), 1851)).unwrap();
+    second.set_oracle(Always(Mode::Sm));
+    second.execute(Shelve("Woolf".into(), 1924)).unwrap();
+    second.execute(Lend(u32::MAX)).unwrap();
+    fs::write(out.join("contents.txt"), library::contents(&second)).unwrap();
+    operator.backup(out.join("library.backup")).unwrap();
+    crash(second);
+    fs::create_dir(out.join("data")).unwrap();
+    copy_files(folder.path(), &out.join("data"));
 }

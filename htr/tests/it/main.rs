@@ -13,6 +13,7 @@ mod fixtures;
 mod hostile;
 mod idioms;
 mod lab;
+mod library;
 mod limits;
 mod model;
 mod ordered;

@@ -499,5 +499,5 @@ fn a_backup_of_a_replica_that_has_applied_nothing_has_its_catalogue() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, site.backup()).unwrap();
     // A backup of the first release has none, so it cannot be dumped.
-    htr::admin::dump(file.path(), Some("accounts"), Vec::new()).unwrap();
+    htr::admin::dump(file.path(), Some("mills"), Vec::new()).unwrap();
 }

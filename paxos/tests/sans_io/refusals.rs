@@ -149,6 +149,38 @@ fn a_checkpoint_alone_holds_the_snapshot_and_all_that_came_after_it() {
     ));
 }
 
+/// The records of format 1 are never written again: every later version must start from them.
+const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sans_io/format-1.bin");
+
+#[test]
+fn a_log_of_format_1_gives_its_snapshot_and_what_came_after_it() {
+    let log = postcard::from_bytes(&std::fs::read(FORMAT_1).unwrap()).unwrap();
+    let events = Lone::new(setup(ONE, 1), log).settle();
+    assert!(matches!(
+        &events[..],
+        [Event::Restore { slot: Slot(1), state, .. }, Event::Decided { value, .. }]
+            if state == "state" && value == "after"
+    ));
+}
+
+#[test]
+#[ignore = "it writes into the source tree"]
+fn write_the_fixtures_of_the_sans_io_log() {
+    let mut leader = Lone::leader();
+    leader.replica.propose("before").unwrap();
+    leader.settle();
+    leader.replica.request_snapshot();
+    let Some(Event::TakeSnapshot(request)) = leader.settle().pop() else {
+        panic!("no request");
+    };
+    leader.replica.save_snapshot(request, "state").unwrap();
+    leader.settle();
+    leader.replica.propose("after").unwrap();
+    leader.settle();
+    let file = std::fs::File::create_new(FORMAT_1).expect("this format has no fixture yet");
+    postcard::to_io(&leader.log, file).unwrap();
+}
+
 #[test]
 fn damaged_and_stray_messages_are_refused_with_their_cause() {
     let mut sender = Lone::new(setup(ONE, 2), Vec::new());

@@ -10,6 +10,8 @@ mod hostile;
 #[allow(dead_code)]
 #[path = "../../../htr/tests/it/lab.rs"]
 mod lab;
+#[path = "../../../htr/tests/it/library.rs"]
+mod library;
 
 use std::path::Path;
 
@@ -59,7 +61,7 @@ pub fn check(target: &str, input: &[u8]) {
     };
     if let Some(door) = doors(target).get(usize::from(index)) {
         let peak_bytes = allocator::measure(|| _ = (door.check)(input)).peak_bytes as usize;
-        let gap_bytes = GAP_BYTES_MAX * usize::from(matches!(target, "frames" | "log"));
+        let gap_bytes = GAP_BYTES_MAX * usize::from(matches!(target, "frames" | "log" | "sans_io"));
         let limit_bytes = PEAK_BYTES_MAX + gap_bytes + PEAK_BYTES_PER_BYTE_MAX * input.len();
         assert!(peak_bytes < limit_bytes, "{peak_bytes} bytes allocated");
     }

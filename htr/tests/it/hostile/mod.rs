@@ -8,7 +8,9 @@ mod frames;
 pub mod input;
 mod log;
 mod peer;
+mod programs;
 mod replica;
+mod sans_io;
 mod snapshots;
 
 /// One way into the decoders.
@@ -21,9 +23,11 @@ pub struct Door {
 }
 
 /// The first byte of a fuzzer's input picks one of its target's doors.
-pub const TARGETS: [(&str, &[Door]); 4] = [
+pub const TARGETS: [(&str, &[Door]); 6] = [
     ("frames", frames::DOORS),
     ("log", log::DOORS),
     ("snapshots", snapshots::DOORS),
     ("descriptors", descriptors::DOORS),
+    ("programs", programs::DOORS),
+    ("sans_io", sans_io::DOORS),
 ];

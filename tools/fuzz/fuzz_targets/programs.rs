@@ -1,0 +1,3 @@
+#![no_main]
+
+htr_fuzz::target!("programs");
