@@ -1,7 +1,7 @@
-//! Acting as a replica of another layout than the program's own.
+//! Lets a new program act as a replica of the old program's layout, until the switch.
 //!
-//! Descriptors, checkpoints and the digest are then those of that layout, while the store holds
-//! the program's own types, or with no program the encoded bytes.
+//! Its descriptors, checkpoints and digest are then those of the old layout. The store itself holds
+//! the new program's types or, while it awaits a migration, the encoded bytes.
 
 use std::fmt;
 

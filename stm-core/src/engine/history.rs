@@ -1,8 +1,7 @@
-//! What the past still holds, and freeing it in small steps.
+//! Old versions and undo records, and their garbage collection in small steps.
 //!
-//! Two things age at different speeds. An old *value* is needed only by readers, and goes as soon
-//! as they have. The *record* that named it is also needed by certification, and stays until it is
-//! behind the horizon too.
+//! An old *value* is needed only by readers, so it is freed once no open snapshot is that old. Its
+//! undo *record* is also needed by certification, so it stays until it is behind the horizon too.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;

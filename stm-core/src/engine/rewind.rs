@@ -1,8 +1,9 @@
-//! Taking a word back to a snapshot.
+//! Finds the word that an object held at an earlier snapshot.
 //!
-//! A reader near the present walks a short list and allocates nothing. One that is far behind would
-//! walk the same long lists for read after read, so it starts to index them: from then on it visits
-//! each record once, and its cost is linear in its reads plus the updates that it has missed.
+//! A reader with a recent snapshot walks a short list of undo records, and allocates nothing. One
+//! that is far behind would walk the same long lists for every read, so it starts to index them.
+//! From then on it visits each record once, and its cost is linear in its reads plus the updates
+//! that it has missed.
 
 use std::collections::hash_map::Entry;
 

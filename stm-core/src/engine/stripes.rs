@@ -1,8 +1,9 @@
-//! Finding the undo records of an object.
+//! Finds the undo records of an object.
 //!
-//! Objects share a few thousand stripes, which stay in cache. A stripe holds the clock of its last
-//! update and heads a list of its records, newest first. A clean stripe answers at once; a clash
-//! sends the question to the list, which names objects, so every answer is exact.
+//! Objects share a few thousand stripes, which stay in the cache. A stripe holds the clock of its
+//! last update, and a list of its records, newest first. If that clock is no later than a reader's
+//! snapshot, the object has not changed. Otherwise the list is searched. Its records name their
+//! objects, so there are no false conflicts.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 

@@ -1,6 +1,7 @@
-//! What `?` may end a run with, in the layer above: a conflict, or the transaction's own error.
+//! The traits that let `?` end a transaction of `htr` with a conflict, or with its own error.
 //!
-//! The traits are here because only this crate can promise that [`Conflict`] is not `Serialize`.
+//! They are here because their two impls overlap unless the compiler knows that [`Conflict`] is not
+//! `Serialize`, which it knows only in this crate.
 
 use serde::Serialize;
 

@@ -1,7 +1,8 @@
-//! One question about one place in a type, put to its `Deserialize`.
+//! Finds out what a type expects at one place, by calling its `Deserialize`.
 //!
-//! A probe steers the type's own code along a path to the place, notes the answer, and then fails.
-//! So no enclosing value is ever built, and a part that rejects every sample hides little else.
+//! A probe steers that code along a path to the place, notes what it asks for there, and then
+//! returns an error. No enclosing value is ever built, so a part that rejects every sample hides
+//! little else.
 
 use std::any::TypeId;
 use std::cell::Cell;

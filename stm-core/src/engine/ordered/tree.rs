@@ -1,13 +1,14 @@
 //! A copy-on-write B+-tree from keys to words.
 //!
-//! In a branch, the word of a row is a child, and its key is a *fence*: above all keys before that
-//! child, and above none in it.
+//! In a branch, the word of a row points to a child. The row's key is a *fence*: it is greater than
+//! every key of the earlier children, and no greater than any key of this child.
 //!
 //! Nodes have no reference counts, which would cost a cache miss for each child of a copied branch.
-//! Versions follow each other in a line, so the [`Edit`](super::edit::Edit) that makes the next one
-//! knows which nodes only the older ones still need.
+//! Each version is made from the one before, so the [`Edit`](super::edit::Edit) that makes it knows
+//! which nodes only older versions still need.
 //!
-//! Its shape depends on its history, so nothing that replicas compare may depend on its shape.
+//! The tree's shape depends on the order of past writes and restores, so nothing that replicas
+//! compare may depend on it.
 
 use super::node::{Generation, Node};
 use super::rows::Rows;

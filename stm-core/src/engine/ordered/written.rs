@@ -1,8 +1,8 @@
 //! The keys that commits wrote to ordered maps, for as long as certification needs them.
 //!
-//! The commits of one map form a list that grows at its end. Each version leads to the commits
-//! after it, so a run can check its own ranges on any thread. The writer keeps a way into the list
-//! for each commit within the horizon.
+//! The commits of one map form a linked list that grows at its end. Each version of the map points
+//! to the commits after it, so a run can check its own ranges on any thread. The writer keeps a
+//! pointer into the list for each commit within the horizon.
 
 #![deny(unsafe_code)]
 

@@ -1,6 +1,7 @@
-//! Swarm testing: most seeds bend their plan towards one part of the system.
+//! Swarm testing: most seeds concentrate their faults on one part of the system.
 //!
-//! A bug that takes four rare events in a row is out of reach of faults that are drawn evenly.
+//! A bug that takes four rare events in a row would hardly ever be found if faults were drawn
+//! evenly.
 
 use fastrand::Rng;
 use htr_paxos::{Durability, ReplicaId, Settings};
