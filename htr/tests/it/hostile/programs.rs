@@ -176,8 +176,11 @@ fn check_usable<Y: Year>(site: &Site<Library<Y>>) -> bool {
     if let Some(snapshot) = site.snapshot() {
         let before = library::contents(&site.replica);
         site.install(&snapshot);
-        assert!(site.replica.failure().is_none());
-        assert_eq!(library::contents(&site.replica), before);
+        match site.replica.failure() {
+            None => assert_eq!(library::contents(&site.replica), before),
+            // A forged descriptor can write the map without its index, and a restore says so.
+            Some(it) => assert!(it.to_string().contains("`by title`"), "{it}"),
+        }
     }
     pending.is_finished() && pending.wait().is_ok()
 }

@@ -46,6 +46,7 @@ const LOST_REPLY: usize = 3;
 const REQUESTS: usize = 6;
 /// The call that closes a session. In the lab, sessions have small numbers.
 const CLOSE: u8 = 5;
+const CHANGES: u32 = 9;
 
 /// Plays a client's part. `answer` gives the reply to a call, or `None` to end.
 fn visit(mut answer: impl FnMut(&[u8]) -> Option<Vec<u8>>) -> (ClientLogic, Vec<bool>) {
@@ -150,7 +151,10 @@ fn check_calls(input: &[u8]) -> bool {
     assert!(served.snapshot().unwrap() == other.snapshot().unwrap());
     drop((served, other));
     let replies = Vec::from_iter(replies.try_iter());
-    assert_eq!(replies.len(), pieces.len() - 1);
+    // The last long poll for changes ends with its connection.
+    let is_poll = |call: &&[u8]| postcard::from_bytes(call) == Ok(CHANGES);
+    let unanswered = pieces.len() - 1 - replies.len();
+    assert!(unanswered <= usize::from(pieces[1..].iter().any(is_poll)));
     let is_answer = |reply: &Vec<u8>| matches!(postcard::from_bytes(reply), Ok((0_u64.., 0_u8)));
     replies.iter().all(is_answer)
 }

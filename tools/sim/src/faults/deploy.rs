@@ -202,14 +202,16 @@ impl World {
         old.next().is_none().then_some(id)
     }
 
-    /// A machine whose addition was lost with a leader will never vote, so its state does not count.
+    /// A learner, or a machine whose addition was lost with a leader, will never vote. So once the
+    /// membership has settled, its state does not count.
     fn give_up_lost_additions(&mut self) {
         let status = self.leader().and_then(|id| self.machines[id].status());
         let is_late = self.queue.now() - Time::ZERO > self.plan.fault_phase + ADDITION_MAX;
-        if let Some(status) = status.filter(|_| is_late) {
-            let members = machines_of(&status.members);
+        if let Some(mut status) = status.filter(|_| is_late) {
+            status.members.retain(|it| it.voter);
+            let voters = machines_of(&status.members);
             for (id, machine) in self.machines.iter_mut().enumerate() {
-                machine.lost &= machine.state != MemberState::Joining || members.contains(&id);
+                machine.lost &= machine.state == MemberState::Member || voters.contains(&id);
             }
         }
     }
