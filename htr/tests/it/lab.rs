@@ -26,6 +26,8 @@ pub struct Log {
     pub wall_offsets: Mutex<[Duration; 3]>,
     /// Without one, each replica takes itself for the leader.
     pub leader: Mutex<Option<u64>>,
+    /// Set once a replica has asked that its log be served to no peer.
+    pub is_forgotten: AtomicBool,
     nanos: AtomicU64,
     entropy: AtomicU64,
 }
@@ -126,6 +128,10 @@ impl Broadcast for Port {
 
     fn network_load(&self) -> f32 {
         0.0
+    }
+
+    fn request_snapshot(&self, forget_log: bool) {
+        self.log.is_forgotten.fetch_or(forget_log, Relaxed);
     }
 
     fn flush(&self) {}

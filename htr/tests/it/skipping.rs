@@ -1,6 +1,7 @@
 //! What one replica promises when an operator wants to skip a request.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use htr::sans_io::{self, Fate, Position, SkipStep};
 use htr::{Cause, Clock, Error, Mode, Slot};
@@ -69,4 +70,21 @@ fn a_skip_binds_a_replica_that_has_not_reached_the_request_and_outlives_its_proc
     let restarted = start(&log, &Arc::new(folder.lock().clone().into()));
     restarted.settle();
     assert_eq!(restarted.replica.clock(), Clock(0));
+}
+
+#[test]
+fn the_log_with_a_skipped_request_is_given_up_before_the_skip_is_answered() {
+    let (log, folder): (Arc<Log>, Folder) = Default::default();
+    // No mark, stop, replay or running request; two crashes in `REQUEST`; no rulings.
+    let note = [0_u8, 0, 0, 0, 1, 2, 0, 2, 0];
+    let file = postcard::to_stdvec(&(crc32fast::hash(&note), &note[..])).unwrap();
+    folder.lock().insert(sans_io::LocalFile::Progress, file);
+    let site = start(&log, &folder);
+    let _held = site.replica.submit(Add(0, 1));
+    site.settle();
+    assert_eq!(sans_io::stalled(&site.replica), Some(REQUEST));
+    assert_eq!(step(&site, SkipStep::Hold), Fate::Unfinished);
+    assert!(!log.is_forgotten.load(Relaxed));
+    assert_eq!(step(&site, SkipStep::Skip), Fate::Skipped);
+    assert!(log.is_forgotten.load(Relaxed));
 }

@@ -123,6 +123,9 @@ impl<S> Delivery<S> {
             self.stall = None;
             if ruling == Some(Ruling::Hold) {
                 self.hold(name, HELD_BY_OPERATOR);
+            } else if ruling == Some(Ruling::Skip) {
+                // The operator may restart a replica before the applier has got to the skip.
+                self.pipeline.cx.tob.request_snapshot(true);
             }
             self.publish();
         }
