@@ -20,6 +20,7 @@ fn experiment(oracle: Policy, class: &str) -> Experiment {
         clients: 8,
         link_delay_ns: 1000.0,
         request_ns: 1.0,
+        message_ns: 0.0,
         certify_read_ns: 0.0,
         apply_update_ns: 0.0,
         socket_call_ns: 0.0,
