@@ -2,7 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use htr_paxos::sans_io::{DecodeError, Event, Output, Replica, Setup, StartError, Write};
+use htr_paxos::sans_io::{
+    DecodeError, Event, Output, Replica, Setup, SnapshotRequest, StartError, Write,
+};
 use htr_paxos::{Bytes, Durability, Fatal, Member, ProposeError, ReplicaId, Slot};
 
 use crate::world::{World, member};
@@ -64,6 +66,18 @@ impl Lone {
         }
         std::iter::from_fn(|| self.replica.poll_event()).collect()
     }
+}
+
+/// It has decided the value "before", which the snapshot is to cover.
+fn leader_asked_for_a_snapshot() -> (Lone, SnapshotRequest) {
+    let mut leader = Lone::leader();
+    leader.replica.propose("before").unwrap();
+    leader.settle();
+    leader.replica.request_snapshot();
+    let Some(Event::TakeSnapshot(request)) = leader.settle().pop() else {
+        panic!("no request");
+    };
+    (leader, request)
 }
 
 /// The bytes with one of them changed, under a right checksum.
@@ -128,13 +142,7 @@ fn a_write_or_a_request_from_before_a_restart_is_refused() {
 
 #[test]
 fn a_checkpoint_alone_holds_the_snapshot_and_all_that_came_after_it() {
-    let mut leader = Lone::leader();
-    leader.replica.propose("before").unwrap();
-    leader.settle();
-    leader.replica.request_snapshot();
-    let Some(Event::TakeSnapshot(request)) = leader.settle().pop() else {
-        panic!("no request");
-    };
+    let (mut leader, request) = leader_asked_for_a_snapshot();
     leader.replica.propose("after").unwrap();
     leader.settle();
     leader.replica.save_snapshot(request, "state").unwrap();
@@ -166,13 +174,7 @@ fn a_log_of_format_1_gives_its_snapshot_and_what_came_after_it() {
 #[test]
 #[ignore = "it writes into the source tree"]
 fn write_the_fixtures_of_the_sans_io_log() {
-    let mut leader = Lone::leader();
-    leader.replica.propose("before").unwrap();
-    leader.settle();
-    leader.replica.request_snapshot();
-    let Some(Event::TakeSnapshot(request)) = leader.settle().pop() else {
-        panic!("no request");
-    };
+    let (mut leader, request) = leader_asked_for_a_snapshot();
     leader.replica.save_snapshot(request, "state").unwrap();
     leader.settle();
     leader.replica.propose("after").unwrap();

@@ -66,3 +66,9 @@ pub fn encode(value: &impl serde::Serialize) -> Vec<u8> {
 pub fn sealed(bytes: &[u8]) -> Vec<u8> {
     [bytes, &crc32fast::hash(bytes).to_le_bytes()].concat()
 }
+
+/// `bytes`, and then the length and the checksum with which a backup ends.
+pub fn sealed_backup(bytes: &[u8]) -> Vec<u8> {
+    let (len, checksum) = (bytes.len() as u64, crc32fast::hash(bytes));
+    [bytes, &len.to_le_bytes(), &checksum.to_le_bytes()].concat()
+}

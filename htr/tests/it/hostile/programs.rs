@@ -10,7 +10,7 @@ use htr::{Failure, Mode, Options, ReplicaId};
 use htr_tob::Time;
 
 use super::Door;
-use super::input::{encode, join, split};
+use super::input::{encode, join, sealed_backup, split};
 use crate::lab::{Folder, Log, Site};
 use crate::library::{self, First, Lend, Library, Second, Shelve, Third, Year, Years};
 
@@ -209,10 +209,8 @@ fn check_files<Y: Year>(input: &[u8]) -> bool {
 }
 
 fn check_dump(input: &[u8]) -> bool {
-    let (len, checksum) = (input.len() as u64, crc32fast::hash(input));
-    let backup = [input, &len.to_le_bytes(), &checksum.to_le_bytes()].concat();
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, backup).unwrap();
+    std::fs::write(&file, sealed_backup(input)).unwrap();
     htr::admin::dump(file.path(), None, Vec::new()).is_ok()
 }
 

@@ -7,7 +7,7 @@ use htr_paxos::storage::{Folder, Snapshots};
 use htr_tob::Slot;
 
 use super::folders::{self, Files, header, sized, snapshot_file};
-use super::input::{encode, join, sealed, split};
+use super::input::{encode, join, sealed, sealed_backup, split};
 use super::peer::LIFE;
 use super::{Door, descriptors, replica};
 
@@ -62,11 +62,7 @@ pub const DOORS: &[Door] = &[
             let head = [&b"HTRBACK\n\x01\0\0\0"[..], &[1; 16]].concat();
             vec![[&head[..], &replica::STORY.snapshots[0]].concat()]
         },
-        check: |input| {
-            let len_bytes = (input.len() as u64).to_le_bytes();
-            let whole = [input, &len_bytes, &crc32fast::hash(input).to_le_bytes()].concat();
-            check_backup(input) | check_backup(&whole)
-        },
+        check: |input| check_backup(input) | check_backup(&sealed_backup(input)),
     },
 ];
 
