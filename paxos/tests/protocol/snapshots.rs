@@ -56,6 +56,26 @@ fn in_memory_a_snapshot_exists_only_while_a_peer_needs_it() {
 }
 
 #[test]
+fn no_peer_needs_a_snapshot_of_an_application_that_has_had_no_value() {
+    let mut settings = tiny();
+    settings.retained_bytes_max = 1;
+    let mut cluster = cluster(3, Durability::Memory, settings);
+    let restores_after_restart = |cluster: &mut Cluster| {
+        let decided = cluster.status(0).decided;
+        cluster.start(2);
+        cluster.run_for(seconds(2));
+        assert!(cluster.status(2).role != Role::Recovering && cluster.status(2).decided > decided);
+        cluster.get(2).app.restores
+    };
+    assert_eq!(
+        [(); 3].map(|()| restores_after_restart(&mut cluster)),
+        [0; 3]
+    );
+    cluster.commit(1);
+    assert_eq!(restores_after_restart(&mut cluster), 1);
+}
+
+#[test]
 fn a_crash_at_any_step_of_writing_a_snapshot_converges() {
     for steps in 0..120 {
         let mut cluster = seeded(1, Durability::Disk, tiny(), steps);

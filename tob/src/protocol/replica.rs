@@ -253,6 +253,9 @@ impl Tob {
         };
         if !self.table.admit(&header) {
             self.counts.dropped += 1;
+            if self.table.is_empty() {
+                self.paxos.discount_values();
+            }
             return None;
         }
         let (sender, me) = (header.sender, self.pending.sender);
@@ -431,5 +434,43 @@ impl Protocol for Tob {
 
     fn status(&self) -> Status {
         self.paxos.status()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use htr_paxos::Durability;
+    use htr_paxos::testbed::{Adapter, Testbed};
+
+    use super::*;
+
+    #[test]
+    fn the_log_is_kept_until_a_batch_has_been_admitted() {
+        let mut settings = Settings::default();
+        settings.retained_bytes_max = 1;
+        let adapter = Adapter {
+            start: Tob::new,
+            apply: |_, _| {},
+        };
+        let mut bed = Testbed::new(adapter, 1, Durability::Memory, settings, 1);
+        bed.settle();
+        let is_kept_after = |first| {
+            let tob = &mut bed.at(0).core;
+            let header = Header {
+                sender: Sender {
+                    replica: ReplicaId(7),
+                    ..tob.pending.sender
+                },
+                first: Seq(first),
+                count: 1,
+            };
+            let batch = [&header.encode()[..], &[0]].concat();
+            tob.paxos.propose(batch.into()).unwrap();
+            bed.run_for(Duration::from_secs(1));
+            bed.at(0).core.status().log_bytes > 0
+        };
+        assert_eq!([1, 2, 0, 5].map(is_kept_after), [true, true, false, false]);
     }
 }

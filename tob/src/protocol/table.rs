@@ -33,6 +33,10 @@ impl Table {
         self.rows.get(&replica).copied()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+
     /// Whether this batch is its sender's next. If so it is counted, and must be delivered.
     pub fn admit(&mut self, header: &Header) -> bool {
         let sender = header.sender;

@@ -40,6 +40,8 @@ pub struct Delivery {
     replay_end: Option<Slot>,
     /// For how many ticks the backlog has been full with nothing taken from it.
     stuck_ticks: u64,
+    /// Whether this process has given the application a value.
+    pub has_delivered_value: bool,
     barriers: Barriers,
     forwarded: Option<Forwarded>,
 }
@@ -103,6 +105,7 @@ impl Delivery {
     /// The event for the next decided entry, unless the protocol used the slot for itself.
     pub fn deliver(&mut self, slot: Slot, entry: &Entry) -> Option<Event> {
         self.stuck_ticks = 0;
+        self.has_delivered_value |= entry.kind == Kind::Value;
         (entry.kind == Kind::Value).then(|| Event::Decided {
             slot,
             value: entry.value.clone(),

@@ -119,6 +119,12 @@ impl Paxos {
         self.delivery.take_forwarded()
     }
 
+    /// The layer above has dropped every value so far, so the log is kept until the next.
+    #[doc(hidden)]
+    pub fn discount_values(&mut self) {
+        self.delivery.has_delivered_value = false;
+    }
+
     /// Stops for good.
     #[doc(hidden)]
     pub fn stop(&mut self, fatal: Fatal) {

@@ -79,6 +79,11 @@ impl Paxos {
     }
 
     fn trim(&mut self) {
+        // An application may need a first value before it can take a snapshot, and deciding one may
+        // take the vote of a peer that lacks the entries so far. Those are few and small.
+        if !self.delivery.has_delivered_value {
+            return;
+        }
         let learned_by_all = match &self.role {
             RoleState::Leader(leader) => leader.learned_by_all(self.log.decided()),
             _ => self.acceptor.leader_report().trimmed,
