@@ -55,20 +55,24 @@ impl Fetcher {
             let next = ahead().find(|id| Some(*id) > self.source);
             return next.or_else(|| ahead().next()).or(self.source);
         }
+        // The present source comes first, since it has kept the log behind its snapshot for us.
+        let present = ahead().find(|id| Some(*id) == self.source);
+        if present.is_some() && self.bears_slow_source {
+            return present;
+        }
         let delay = |id| peers.round_trips(cx, id)?.typical();
         let allowed = ahead().filter_map(delay).min().map(|it| slow_above(cx, it));
         let is_prompt = |id: &ReplicaId| delay(*id) <= allowed;
-        let prompt = || ahead().filter(is_prompt);
-        // The present source comes first, since it has kept the log behind its snapshot for us.
-        let present = ahead().find(|id| Some(*id) == self.source);
-        if present.is_some_and(|id| self.bears_slow_source || is_prompt(&id)) {
+        if present.as_ref().is_some_and(is_prompt) {
             return present;
         }
         self.bears_slow_source |= present.is_some();
-        // Then a follower, since the leader has the most to send.
-        (route.and_then(|route| prompt().find(|id| *id != route.ballot.leader)))
+        // Then a follower, since the leader has the most to send. A relay that is not ahead comes
+        // last: it may be slow, and offer a route to a leader that has long been deposed.
+        let leader = route.map(|route| route.ballot.leader);
+        (ahead().filter(is_prompt))
+            .min_by_key(|id| Some(*id) == leader)
             .or(route.map(|route| route.via))
-            .or_else(|| prompt().next())
     }
 
     /// Turns to `source`, and asks it for more if there is room for the answer.

@@ -34,11 +34,9 @@ impl Paxos {
         }
 
         let (is_full, decided) = (self.is_full(), self.log.decided());
-        // A candidate has deposed the leader to which a slow peer may still offer a route.
-        let route = (self.route()).filter(|_| !matches!(self.role, RoleState::Candidate(_)));
         let source = match self.is_in_step() {
             true => None,
-            false => (self.fetcher).choose_source(&self.cx, &self.peers, route, decided),
+            false => (self.fetcher).choose_source(&self.cx, &self.peers, self.route(), decided),
         };
         let (cx, log) = (&mut self.cx, &self.log);
         self.fetcher.flush(cx, log, source, is_full);

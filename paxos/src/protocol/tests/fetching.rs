@@ -30,6 +30,17 @@ fn a_fetcher_keeps_its_source_and_else_prefers_a_follower() {
 }
 
 #[test]
+fn a_fetcher_asks_a_relay_only_while_no_peer_is_ahead() {
+    let cx = plain();
+    let mut peers = alive(&cx, &[1, 2]);
+    peers.on_gossip(ReplicaId(1), gossip(3, Some(ballot(1, 2))));
+    peers.on_gossip(ReplicaId(2), gossip(5, None));
+    let route = peers.relayed_route(&cx);
+    let source = |decided| Fetcher::default().choose_source(&cx, &peers, route, Slot(decided));
+    assert_eq!([2, 3, 5].map(source), [1, 2, 1].map(ReplicaId).map(Some));
+}
+
+#[test]
 fn a_fetcher_has_one_request_out_and_releases_a_former_source() {
     let (mut cx, mut fetcher) = (plain(), Fetcher::default());
     let mut flush = |source: Option<u64>, is_full| {
