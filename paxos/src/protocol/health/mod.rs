@@ -14,8 +14,8 @@ use super::message::{Term, Vitals, Watermark, Witnessed};
 use crate::types::{Ballot, Conditions, Slot};
 
 /// A tick at which the replica is full outweighs so many at which it is not. So one that holds up
-/// more than a fifth of the work comes to count as overloaded.
-const FULL_WEIGHT: u64 = 4;
+/// more than a tenth of the work comes to count as overloaded.
+const FULL_WEIGHT: u64 = 9;
 /// A fork that lies more leaderships back than this is left to the application's digests.
 const TERMS_KEPT: usize = 16;
 

@@ -8,6 +8,7 @@ mod bootstrap;
 mod delivery;
 mod election;
 mod fetching;
+mod health;
 mod leader;
 mod limits;
 mod peers;
