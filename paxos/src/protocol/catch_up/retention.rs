@@ -111,8 +111,8 @@ impl Retention {
             learned_by_all
         };
         // The application may put the snapshot off until it has the vote of a peer that lags.
-        let obsolete = match cx.journal.is_durable() && self.snapshot < self.forgotten {
-            true => obsolete,
+        let obsolete = match cx.journal.is_durable() {
+            true => self.forgotten.min(self.snapshot),
             false => obsolete.max(self.forgotten),
         };
         let has_excess =

@@ -103,8 +103,8 @@ fn a_restarted_replica_keeps_its_log_until_the_replay_is_delivered() {
 }
 
 #[test]
-fn a_durable_log_is_forgotten_only_once_a_snapshot_covers_it() {
-    for (snapshot, trimmed) in [(1, 0), (2, 2), (3, 2)] {
+fn a_durable_log_is_forgotten_only_as_far_as_a_snapshot_covers_it() {
+    for (snapshot, trimmed) in [(0, 0), (1, 1), (2, 2), (3, 2)] {
         let (mut log, mut retention) = (log(3, 3), Retention::default());
         retention.forget_through(Slot(2));
         retention.note_snapshot(Slot(snapshot));
