@@ -42,6 +42,11 @@ impl Log {
 
 pub type Folder = Arc<Mutex<BTreeMap<LocalFile, Vec<u8>>>>;
 
+/// A local file with these contents and the right checksum.
+pub fn sealed(contents: &[u8]) -> Vec<u8> {
+    postcard::to_stdvec(&(crc32fast::hash(contents), contents)).unwrap()
+}
+
 impl Environment for Port {
     fn now(&self) -> Time {
         Time::from_nanos(self.log.nanos.load(Relaxed))
