@@ -101,8 +101,11 @@ impl Health {
         if waited_ticks >= timing.election_ticks {
             self.slow_sync = Some((cx.clock.tick(), waited_ticks));
         }
+        // A slow disk counts from half the limit, so that a leader goes before it holds anyone up.
+        let is_disk_behind =
+            waited_ticks > 1 && cx.journal.unsynced_bytes() > cx.settings().backlog_bytes_max / 2;
         let limit = FULL_WEIGHT * timing.stall_ticks;
-        self.fullness = match is_full {
+        self.fullness = match is_full || is_disk_behind {
             true => limit.min(self.fullness + FULL_WEIGHT),
             false => self.fullness.saturating_sub(1),
         };
