@@ -7,6 +7,7 @@
 set -euo pipefail
 
 program=${HTR_KV:-$(dirname "$0")/../../target/release/htr-kv}
+type "$program" redis-cli redis-benchmark >/dev/null # It names the one that is missing.
 port=${PORT:-7400}
 folder=$(mktemp -d)
 pids=()

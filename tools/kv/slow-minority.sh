@@ -9,6 +9,7 @@ set -euo pipefail
 [[ ${INSIDE:-} ]] || INSIDE=1 exec unshare --net --mount "$0" "$@"
 
 program=${HTR_KV:-$(dirname "$0")/../../target/release/htr-kv}
+type "$program" redis-cli redis-benchmark >/dev/null # It names the one that is missing.
 span=${SPAN:-10}
 folder=$(mktemp -d)
 declare -A pids
