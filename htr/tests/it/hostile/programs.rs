@@ -10,7 +10,7 @@ use htr::{Failure, Mode, Options, ReplicaId};
 use htr_tob::Time;
 
 use super::Door;
-use super::input::{encode, join, sealed_backup, split};
+use super::input::{join, sealed_backup, split};
 use crate::lab::{Folder, Log, Site, sealed};
 use crate::library::{self, First, Lend, Library, Second, Shelve, Third, Year, Years};
 
