@@ -41,6 +41,23 @@ fn a_fetcher_asks_a_relay_only_while_no_peer_is_ahead() {
 }
 
 #[test]
+fn a_fetcher_avoids_a_slow_peer_but_leaves_only_one_source_for_that() {
+    let (mut cx, mut fetcher) = (plain(), Fetcher::default());
+    let source_when_slow = |slow| {
+        let mut peers = alive(&cx, &[1, 2]);
+        for id in [1, 2] {
+            let millis = if id == slow { 200 } else { 1 };
+            peers.on_gossip(ReplicaId(id), gossip(5, None));
+            peers.on_echo(&cx, ReplicaId(id), std::time::Duration::from_millis(millis));
+        }
+        let source = fetcher.choose_source(&cx, &peers, None, Slot(0));
+        fetcher.flush(&mut cx, &log(0, 0), source, false);
+        source.unwrap().0
+    };
+    assert_eq!([1, 2, 1].map(source_when_slow), [2, 1, 1]);
+}
+
+#[test]
 fn a_fetcher_has_one_request_out_and_releases_a_former_source() {
     let (mut cx, mut fetcher) = (plain(), Fetcher::default());
     let mut flush = |source: Option<u64>, is_full| {
