@@ -100,20 +100,18 @@ impl Retention {
         learned_by_all: Slot,
         snapshot_bytes: u64,
     ) {
-        // A replica with a disk may come back behind what it had reported. One without comes
-        // back empty, and only a log that is still whole can spare it a snapshot.
         let retained_bytes_max = cx.settings().retained_bytes_max;
         let is_young =
             log.trimmed() == Slot(0) && log.closed_bytes() <= retained_bytes_max / WHOLE_SHARE;
-        let obsolete = if cx.journal.is_durable() || is_young {
-            Slot(0)
+        let obsolete = if cx.journal.is_durable() {
+            // A replica with a disk may come back behind what it had reported. And the application
+            // may put the snapshot off until it has the vote of a peer that lags.
+            self.forgotten.min(self.snapshot)
+        } else if is_young {
+            // One without comes back empty, and only a whole log can spare it a snapshot.
+            self.forgotten
         } else {
-            learned_by_all
-        };
-        // The application may put the snapshot off until it has the vote of a peer that lags.
-        let obsolete = match cx.journal.is_durable() {
-            true => self.forgotten.min(self.snapshot),
-            false => obsolete.max(self.forgotten),
+            self.forgotten.max(learned_by_all)
         };
         let has_excess =
             |log: &Log| log.trimmed() < obsolete || log.closed_bytes() > retained_bytes_max;
