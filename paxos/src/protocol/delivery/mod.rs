@@ -41,7 +41,7 @@ pub struct Delivery {
     /// For how many ticks the backlog has been full with nothing taken from it.
     stuck_ticks: u64,
     /// Whether this process has given the application a value.
-    pub has_delivered_value: bool,
+    has_delivered_value: bool,
     barriers: Barriers,
     forwarded: Option<Forwarded>,
 }
@@ -49,6 +49,14 @@ pub struct Delivery {
 impl Delivery {
     pub fn is_stopped(&self) -> bool {
         self.stopped
+    }
+
+    pub fn has_delivered_value(&self) -> bool {
+        self.has_delivered_value
+    }
+
+    pub fn discount_values(&mut self) {
+        self.has_delivered_value = false;
     }
 
     pub fn is_application_stuck(&self, cx: &Context) -> bool {

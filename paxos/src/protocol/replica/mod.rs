@@ -122,7 +122,7 @@ impl Paxos {
     /// The layer above has dropped every value so far, so the log is kept until the next.
     #[doc(hidden)]
     pub fn discount_values(&mut self) {
-        self.delivery.has_delivered_value = false;
+        self.delivery.discount_values();
     }
 
     /// Stops for good.

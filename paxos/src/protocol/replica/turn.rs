@@ -79,7 +79,7 @@ impl Paxos {
     fn trim(&mut self) {
         // An application may need a first value before it can take a snapshot, and deciding one may
         // take the vote of a peer that lacks the entries so far. Those are few and small.
-        if !self.delivery.has_delivered_value {
+        if !self.delivery.has_delivered_value() {
             return;
         }
         let learned_by_all = match &self.role {
