@@ -43,7 +43,7 @@ impl Log {
 pub type Folder = Arc<Mutex<BTreeMap<LocalFile, Vec<u8>>>>;
 
 /// A local file with these contents and the right checksum.
-pub fn sealed(contents: &[u8]) -> Vec<u8> {
+pub fn sealed_local_file(contents: &[u8]) -> Vec<u8> {
     postcard::to_stdvec(&(crc32fast::hash(contents), contents)).unwrap()
 }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use htr::sans_io::{self, Fate, Position, SkipStep};
 use htr::{Cause, Clock, Error, Mode, Slot};
 
-use crate::lab::{Folder, Log, Site, result, sealed};
+use crate::lab::{Folder, Log, Site, result, sealed_local_file};
 use crate::shop::{self, Add, Shop};
 
 /// In the lab the first request follows the announcement.
@@ -79,7 +79,7 @@ fn the_log_with_a_skipped_request_is_given_up_before_the_skip_is_answered() {
     let note = [0_u8, 0, 0, 0, 1, 2, 0, 2, 0];
     folder
         .lock()
-        .insert(sans_io::LocalFile::Progress, sealed(&note));
+        .insert(sans_io::LocalFile::Progress, sealed_local_file(&note));
     let site = start(&log, &folder);
     let _held = site.replica.submit(Add(0, 1));
     site.settle();

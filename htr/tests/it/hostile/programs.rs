@@ -11,7 +11,7 @@ use htr_tob::Time;
 
 use super::Door;
 use super::input::{join, sealed_backup, split};
-use crate::lab::{Folder, Log, Site, sealed};
+use crate::lab::{Folder, Log, Site, sealed_local_file};
 use crate::library::{self, First, Lend, Library, Second, Shelve, Third, Year, Years};
 
 /// Calls a check with the program that the input's first byte picks.
@@ -199,7 +199,7 @@ fn check_snapshot<Y: Year>(snapshot: &[u8]) -> bool {
 fn check_files<Y: Year>(input: &[u8]) -> bool {
     let folder = Folder::default();
     for (file, contents) in FILES.into_iter().zip(split(input)) {
-        folder.lock().insert(file, sealed(contents));
+        folder.lock().insert(file, sealed_local_file(contents));
     }
     let program = size_of::<Y>().ilog2() as usize;
     let log = log_with(&STORY.histories[program - 1][1..]);
